@@ -1,0 +1,77 @@
+"""Weighted MAX k-CSP by semidefinite relaxation, parallel rounding and local search, with proven bounds."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Names load on first use: torch alone takes seconds to import.
+_HOMES = {
+    "InputError": "errors",
+    "WorkerError": "errors",
+    "memory_limit": "limits",
+    "Problem": "problem.model",
+    "Score": "problem.model",
+    "ProblemBuilder": "problem.builder",
+    "generate": "problem.generators",
+    "read": "formats.reading",
+    "write": "formats.native",
+    "read_solution": "formats.solutions",
+    "Relaxation": "sdp.relaxation",
+    "relax": "sdp.relaxing",
+    "BestSample": "rounding.rounder",
+    "Rounder": "rounding.rounder",
+    "Estimate": "estimation.table",
+    "estimate": "estimator",
+    "Progress": "result",
+    "Result": "result",
+    "solve": "solver",
+}
+__all__ = [
+    "BestSample",
+    "Estimate",
+    "InputError",
+    "Problem",
+    "ProblemBuilder",
+    "Progress",
+    "Relaxation",
+    "Result",
+    "Rounder",
+    "Score",
+    "WorkerError",
+    "estimate",
+    "generate",
+    "memory_limit",
+    "read",
+    "read_solution",
+    "relax",
+    "solve",
+    "write",
+]
+
+if TYPE_CHECKING:
+    from gpukcsp.errors import InputError, WorkerError
+    from gpukcsp.estimation.table import Estimate
+    from gpukcsp.estimator import estimate
+    from gpukcsp.formats.native import write
+    from gpukcsp.formats.reading import read
+    from gpukcsp.formats.solutions import read_solution
+    from gpukcsp.limits import memory_limit
+    from gpukcsp.problem.builder import ProblemBuilder
+    from gpukcsp.problem.generators import generate
+    from gpukcsp.problem.model import Problem, Score
+    from gpukcsp.result import Progress, Result
+    from gpukcsp.rounding.rounder import BestSample, Rounder
+    from gpukcsp.sdp.relaxation import Relaxation
+    from gpukcsp.sdp.relaxing import relax
+    from gpukcsp.solver import solve
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'gpukcsp' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"gpukcsp.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,64 @@
+"""Helpers for ragged arrays, stored flat with the start of each row (CSR)."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def starts_of(lengths: Array) -> Array:
+    start = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=start[1:])
+    return start
+
+
+def owners_of(lengths: Array) -> Array:
+    """The row of each entry."""
+    return np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
+
+
+def ranges(first: Array, lengths: Array) -> Array:
+    """first[i], first[i] + 1, ... for lengths[i] entries, for one i after another."""
+    start = starts_of(lengths)
+    return np.repeat(first - start[:-1], lengths) + np.arange(start[-1])
+
+
+def positions_in(lengths: Array) -> Array:
+    """The place of each entry within its row."""
+    return ranges(np.zeros(len(lengths), np.int64), lengths)
+
+
+def grouped(keys: Array, count: int) -> tuple[Array, Array]:
+    """The start of each key's group, and the stable order that sorts `keys`, which lie in range(count)."""
+    return starts_of(np.bincount(keys, minlength=count)), stable_order(keys)
+
+
+def stable_order(keys: Array) -> Array:
+    """A stable argsort of non-negative integers."""
+    shift = len(keys).bit_length()
+    if int(keys.max(initial=0)).bit_length() + shift > 63:
+        return np.argsort(keys, kind="stable")
+    # Sorting values is vectorised in NumPy, and several times faster than a stable argsort.
+    tagged = (keys.astype(np.int64) << shift) | np.arange(len(keys))
+    tagged.sort()
+    return tagged & ((1 << shift) - 1)
+
+
+def groups_of(keys: Array) -> list[tuple[int, Array]]:
+    """Each distinct non-negative key, with the indices at which it stands."""
+    if not len(keys):
+        return []
+    order = stable_order(keys)
+    cuts = np.flatnonzero(np.diff(keys[order])) + 1
+    return [(int(keys[part[0]]), part) for part in np.split(order, cuts)]
+
+
+def reduce_rows(operation: np.ufunc, entries: Array, start: Array, empty: Any) -> Array:
+    """Reduce each row; a row with no entries gives `empty`."""
+    result = np.full(len(start) - 1, empty, entries.dtype)
+    filled = start[1:] > start[:-1]
+    if filled.any():
+        result[filled] = operation.reduceat(entries, start[:-1][filled])
+    return result

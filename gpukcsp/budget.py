@@ -1,0 +1,118 @@
+"""The time budget: a clock that skips compilation, deadlines, a stop flag, and stages that cannot overrun."""
+
+import contextvars
+import math
+import numbers
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
+
+from gpukcsp.errors import InputError, shown
+
+T = TypeVar("T")
+_POLL_SECONDS = 0.05
+_GRACE_SECONDS = 0.5
+
+
+class Clock:
+    """Wall time, less the pauses in which kernels were compiled."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._depth = 0
+        self._skipped = 0.0
+        self._paused_at = 0.0
+
+    @property
+    def paused(self) -> bool:
+        return self._depth > 0
+
+    def now(self) -> float:
+        with self._lock:
+            return (self._paused_at if self._depth else time.monotonic()) - self._skipped
+
+    def pause(self) -> None:
+        with self._lock:
+            if not self._depth:
+                self._paused_at = time.monotonic()
+            self._depth += 1
+
+    def resume(self) -> None:
+        with self._lock:
+            self._depth -= 1
+            if not self._depth:
+                self._skipped += time.monotonic() - self._paused_at
+
+
+clock = Clock()
+
+
+class OutOfTime(Exception):
+    """The budget ended before a step had anything to return."""
+
+
+@dataclass(frozen=True)
+class Budget:
+    """A deadline and a stop flag. With no deadline, every stage does a fixed amount of work."""
+
+    deadline: float = math.inf
+    stop: threading.Event = field(default_factory=threading.Event)
+
+    @staticmethod
+    def of(seconds: float | None) -> "Budget":
+        if seconds is None:
+            return Budget()
+        if not (isinstance(seconds, numbers.Real) and 0 <= seconds < math.inf):
+            raise InputError(f"the time limit must be a finite number of seconds, 0 or more, not {shown(seconds)}")
+        return Budget(clock.now() + float(seconds))
+
+    @property
+    def timed(self) -> bool:
+        return self.deadline < math.inf
+
+    def remaining(self) -> float:
+        return 0.0 if self.stop.is_set() else max(0.0, self.deadline - clock.now())
+
+    def expired(self) -> bool:
+        return self.remaining() <= 0
+
+    def check(self) -> None:
+        if self.expired():
+            raise OutOfTime
+
+    def share(self, fraction: float) -> "Budget":
+        """A budget that ends after this fraction of the time that is left."""
+        return replace(self, deadline=clock.now() + fraction * self.remaining()) if self.timed else self
+
+    def guard(self, stage: Callable[[], T], poll: Callable[[], None] = lambda: None) -> T:
+        """Run `stage` on its own thread, so that this one stays free for signals and for `poll`.
+
+        Stages watch the budget themselves. One that is stuck in a long library call is left behind, to end at its
+        next look at the budget, and OutOfTime is raised.
+        """
+        outcome: Future[T] = Future()
+
+        def run() -> None:
+            try:
+                outcome.set_result(stage())
+            except BaseException as error:
+                outcome.set_exception(error)
+
+        threading.Thread(target=contextvars.copy_context().run, args=(run,), name="gpukcsp-stage").start()
+        give_up = math.inf
+        try:
+            while not wait([outcome], _POLL_SECONDS).done:
+                poll()
+                if self.expired():
+                    give_up = min(give_up, time.monotonic() + _GRACE_SECONDS)
+                if time.monotonic() > give_up:
+                    raise OutOfTime
+        except (KeyboardInterrupt, Exception) as error:
+            if not isinstance(error, OutOfTime):
+                self.stop.set()
+                wait([outcome], _GRACE_SECONDS)
+            raise
+        return outcome.result()

@@ -1,0 +1,107 @@
+"""DIMACS cnf, and wcnf in its old, old partial and 2022 forms."""
+
+import re
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpukcsp.arrays import Array, ranges, starts_of
+from gpukcsp.errors import shown
+from gpukcsp.formats.text import Text
+from gpukcsp.formats.tokens import Tokens, without_comments
+from gpukcsp.limits import MAX_LITERALS, require_domains
+from gpukcsp.problem.labels import Labels
+from gpukcsp.problem.model import Outcomes, Problem
+from gpukcsp.problem.tables import assemble, single_rows, soft
+
+
+class _Header(NamedTuple):
+    weighted: bool
+    tokens: int = 0
+    variables: int | None = None
+    clauses: int | None = None
+    top: int | None = None
+
+
+def parse(text: Text, weighted: bool) -> Problem:
+    """`weighted` says how to read a file with no header."""
+    text = without_comments(text, b"cC")
+    if trailer := re.search(rb"\n[ \t]*%", text.data):  # SATLIB ends its files with "%" and "0"
+        if text.data[trailer.end() :].split() not in ([], [b"0"]):
+            text.warn("what follows the '%' line was not read", text.line_at(trailer.end()))
+        text = replace(text, data=text.data[: trailer.start()])
+    tokens = Tokens(text)
+    header = _header(tokens, weighted)
+    first, end = _clause_spans(tokens, header)
+
+    hard, cost = np.zeros(len(first), bool), np.ones(len(first), np.int64)
+    if header.weighted:
+        hard = ~tokens.is_integer[first] & (tokens.initials(first) == ord("h"))
+        weights = tokens.exact_integers(first[~hard], "a weight or 'h'")
+        tokens.refuse(weights < 0, first[~hard], "the weight {} is negative")
+        cost = cost.astype(weights.dtype)
+        cost[~hard] = weights
+        if header.top is not None:
+            hard |= cost >= header.top
+        first = first + 1
+    entries = ranges(first, end - first)
+    literals = tokens.integers(entries, "a literal")
+    variables = np.abs(literals) - 1
+    tokens.refuse(variables >= MAX_LITERALS // 2, entries, f"the literal {{}} is past the limit of {MAX_LITERALS // 2}")
+    count = int(variables.max(initial=-1)) + 1
+    if header.variables is not None and count > header.variables:
+        tokens.warn(entries[variables.argmax()], f"the header declares {header.variables} variables, but {count} is used")
+    if header.clauses is not None and header.clauses != len(first):
+        tokens.warn(0, f"the header declares {header.clauses} clauses, but the file has {len(first)}")
+    count = max(count, header.variables or 0)
+    require_domains(count, 2 * count)
+    del tokens, entries
+
+    falsified = single_rows(starts_of(end - first), variables, literals < 0, Outcomes(-cost, hard))
+    default = soft(np.zeros(len(first), np.int64))
+    return assemble(np.full(count, 2), default, falsified, sense="min", labels=Labels(first_number=1))
+
+
+def _header(tokens: Tokens, weighted: bool) -> _Header:
+    if not len(tokens):
+        raise tokens.error(0, "the file holds only comments")
+    if tokens.word(0).lower() != "p":
+        if not weighted:
+            raise tokens.error(0, "expected the header 'p cnf VARIABLES CLAUSES'; for a 2022 wcnf use --format wcnf")
+        return _Header(weighted=True)
+    kind = tokens.word(1).lower()
+    if kind not in ("cnf", "wcnf"):
+        raise tokens.error(1, f"expected 'p cnf' or 'p wcnf', but found {shown('p ' + kind)}")
+    line_end = tokens.text.data.find(b"\n", tokens.offsets[0])
+    length = len(tokens) if line_end < 0 else int(np.searchsorted(tokens.offsets, line_end))
+    if length < 4:
+        raise tokens.error(0, "the header must give the numbers of variables and of clauses")
+    variables, clauses = tokens.integer(2, "the number of variables"), tokens.integer(3, "the number of clauses")
+    require_domains(variables, 2 * variables)
+    if length > (5 if kind == "wcnf" else 4):
+        raise tokens.error(0, f"the header has a stray token, {shown(tokens.word(length - 1))}")
+    if length == len(tokens) and clauses:
+        raise tokens.error(0, f"the header declares {clauses} clauses, but none follow; the file may be cut short")
+    top = tokens.integer(4, "the weight of hard clauses", 1) if length == 5 else None
+    return _Header(kind == "wcnf", length, variables, clauses, top)
+
+
+def _clause_spans(tokens: Tokens, header: _Header) -> tuple[Array, Array]:
+    """Each clause's first token, and the token that ends it."""
+    zeros = np.flatnonzero(tokens.is_integer & (tokens.values == 0))
+    end = zeros[zeros >= header.tokens]
+    if header.weighted:
+        # A zero that opens a clause is its weight, so in a run of zeros every other one is an end.
+        marks = np.concatenate([[header.tokens - 1], end])
+        run_start = np.maximum.accumulate(np.where(np.diff(marks, prepend=-3) > 1, marks, -1))
+        end = marks[(marks - run_start) % 2 == 0][1:]
+    unfinished = len(tokens) - (end[-1] + 1 if len(end) else header.tokens)
+    if unfinished:
+        if header.weighted and unfinished == 1:
+            raise tokens.error(len(tokens) - 1, "the last clause has a weight and nothing else; the file is cut short")
+        if not len(end) and not header.tokens:
+            raise tokens.error(0, "no clause ends with 0, so this is not a wcnf file")
+        tokens.warn(len(tokens) - 1, "the last clause lacks its closing 0; the file may be cut short")
+        end = np.append(end, len(tokens))
+    return np.concatenate([[header.tokens], end + 1])[:-1], end

@@ -1,0 +1,72 @@
+"""Graphs: Gset/rudy files for Max-k-Cut, and DIMACS .col files for colouring."""
+
+import numpy as np
+
+from gpukcsp.arrays import Array
+from gpukcsp.errors import shown
+from gpukcsp.formats.text import Text
+from gpukcsp.formats.tokens import Tokens, without_comments
+from gpukcsp.limits import MAX_WEIGHT, require_domains
+from gpukcsp.problem.labels import Labels
+from gpukcsp.problem.model import Problem
+from gpukcsp.problem.tables import assemble, equal_values, soft
+
+
+def parse_gset(text: Text, colors: int) -> Problem:
+    """Each edge line is a constraint; one that is a self-loop is never cut."""
+    tokens = Tokens(without_comments(text, b"#%cC"))
+    vertices, declared = tokens.integer(0, "the number of vertices"), tokens.integer(1, "the number of edges")
+    require_domains(vertices, vertices * colors)
+    starts = tokens.line_starts()
+    if starts[1] < 2:
+        raise tokens.error(0, "the first line must give the numbers of vertices and of edges")
+    if starts[1] > 2:
+        tokens.warn(2, f"ignored {shown(tokens.word(2))} after the numbers of vertices and edges")
+    lines = starts[1:-1]
+    tokens.refuse(np.diff(starts[1:]) != 3, lines, "expected an edge: two vertices and a weight")
+    edges = _edges(tokens, lines, vertices, declared)
+    if len(edges) != declared:
+        tokens.warn(0, f"the header declares {declared} edges, but the file has {len(edges)}")
+    read = tokens.exact_integers if tokens.is_integer[lines + 2].all() else tokens.reals
+    weights = read(lines + 2, "a weight")
+    tokens.refuse(np.abs(weights) > MAX_WEIGHT, lines + 2, "the weight {} is too large")
+    uncut = equal_values(edges, colors, np.zeros(len(edges), np.int64))
+    return assemble(np.full(vertices, colors), soft(weights), [uncut], labels=Labels(first_number=1))
+
+
+def parse_col(text: Text, colors: int | None) -> Problem:
+    tokens = Tokens(without_comments(text, b"cC"))
+    starts = tokens.line_starts()
+    if tokens.word(0).lower() != "p" or tokens.word(1).lower() not in ("edge", "edges", "col") or starts[1] != 4:
+        raise tokens.error(0, "expected the header 'p edge VERTICES EDGES'")
+    if colors is None:
+        raise text.error("a colouring file does not say how many colours to use; give --colors N")
+    vertices, declared = tokens.integer(2, "the number of vertices"), tokens.integer(3, "the number of edges")
+    require_domains(vertices, vertices * colors)
+    lines = starts[1:-1]
+    kind = tokens.initials(lines)
+    tokens.refuse((kind != ord("e")) & (kind != ord("n")), lines, "expected a line 'e VERTEX VERTEX', but found {}")
+    tokens.refuse(np.diff(starts[1:]) != 3, lines, "expected two numbers after {}")
+    if (kind == ord("n")).any():
+        tokens.warn(lines[kind == ord("n")][0], "ignored the vertex weights ('n' lines), which colouring does not use")
+    lines = lines[kind == ord("e")]
+    edges = np.sort(_edges(tokens, lines + 1, vertices, declared), axis=1)
+    loops = edges[:, 0] == edges[:, 1]
+    if loops.any():
+        tokens.warn(lines[loops][0], f"dropped {loops.sum()} self-loop(s), which no colouring could satisfy")
+    edges = edges[~loops]
+    edges = edges[np.sort(np.unique(edges[:, 0] * vertices + edges[:, 1], return_index=True)[1])]
+    if declared not in (len(lines), 2 * len(lines), len(lines) // 2, len(edges), 2 * len(edges)):
+        tokens.warn(0, f"the header declares {declared} edges, but the file has {len(lines)}; it may be cut short")
+    clashes = equal_values(edges, colors, np.full(len(edges), -1))
+    default = soft(np.zeros(len(edges), np.int64))
+    return assemble(np.full(vertices, colors), default, [clashes], sense="min", labels=Labels(first_number=1))
+
+
+def _edges(tokens: Tokens, first: Array, vertices: int, declared: int) -> Array:
+    if declared and not len(first):
+        raise tokens.error(0, f"the header declares {declared} edges, but none follow; the file may be cut short")
+    indices = first[:, None] + np.arange(2)
+    ends = tokens.integers(indices, "a vertex")
+    tokens.refuse((ends < 1) | (ends > vertices), indices, f"vertex {{}} is outside 1..{vertices}")
+    return ends - 1

@@ -1,0 +1,144 @@
+"""Solution files: ours, and those that other solvers write."""
+
+import re
+from typing import Any
+from xml.sax.saxutils import escape
+
+import numpy as np
+
+from gpukcsp.arrays import Array
+from gpukcsp.errors import InputError, shown
+from gpukcsp.files import PathLike
+from gpukcsp.formats import jsontext, xmltree
+from gpukcsp.formats.text import Text, load
+from gpukcsp.formats.tokens import Tokens
+from gpukcsp.formats.xcsp3 import instantiation_values
+from gpukcsp.formats.xcsp3_variables import INTEGER, value_ranges
+from gpukcsp.problem.model import Problem
+from gpukcsp.problem.numbers import Number
+
+_MAXSAT_STATUS = {
+    "optimal": ("OPTIMUM FOUND", 30),
+    "infeasible": ("UNSATISFIABLE", 20),
+    "feasible": ("SATISFIABLE", 10),
+    "unknown": ("UNKNOWN", 0),
+}
+
+
+def read_solution(problem: Problem, path: PathLike) -> dict[Any, Any]:
+    """The assignment in a solution file, as a mapping of names to values.
+
+    It reads our JSON results, a JSON object of names and values, a line of value indices (.sol), MaxSAT `v` lines,
+    UAI MPE files and XCSP3 instantiations.
+    """
+    text = load(path)
+    try:
+        return problem.named(problem.indices(_assignment(problem, text)))
+    except InputError as error:
+        raise (error if error.file else text.error(error.cause)) from None
+
+
+def _assignment(problem: Problem, text: Text) -> Any:
+    if text.data.lstrip().startswith(b"{"):
+        document = jsontext.loads(text)
+        if not isinstance(document.get("assignment"), dict):
+            return document
+        jsontext.require_version(text, document)
+        return document["assignment"]
+    if b"<instantiation" in text.data:
+        return _instantiation(problem, text)
+    if re.search(rb"^[ \t]*[vs]\b", text.data, re.MULTILINE):
+        return _v_lines(problem, text)
+    tokens = Tokens(text)
+    first = 0
+    if tokens.word(0).upper() in ("MPE", "MAP"):
+        first = int(np.flatnonzero(~tokens.is_integer)[-1]) + 1  # the solution after the last -BEGIN- counts
+        first += 2 if len(tokens) - first == problem.variable_count + 2 and tokens.values[first] == 1 else 1
+        if tokens.integer(first - 1, "the number of variables") != problem.variable_count:
+            raise tokens.error(first - 1, f"the problem has {problem.variable_count} variables")
+    indices = np.arange(first, len(tokens))
+    values = tokens.integers(indices, "a value index")
+    if len(values) != problem.variable_count:
+        raise tokens.error(len(tokens), f"expected {problem.variable_count} values, but found {len(values)}")
+    if problem.format in ("uai", "lg"):  # an observed variable is written with its value in the network
+        return dict(zip(problem.names, values.tolist(), strict=True))
+    tokens.refuse((values < 0) | (values >= problem.sizes), indices, "the value {} is outside its variable's domain")
+    return values
+
+
+def _v_lines(problem: Problem, text: Text) -> Any:
+    matches = list(re.finditer(rb"^[ \t]*v\b(.*)", text.data, re.MULTILINE))
+    if not matches:
+        raise text.error("there is no 'v' line with an assignment")
+    line = text.line_at(matches[0].start())
+    words = b" ".join(match[1] for match in matches).decode().split()
+    count, joined = problem.variable_count, "".join(words)
+    if len(joined) == count and set(joined) <= {"0", "1"}:
+        return [int(digit) for digit in joined]
+    if not all(re.fullmatch(INTEGER, word) for word in words):
+        raise text.error(f"expected {count} digits 0 or 1, or signed literals, but found {shown(joined)}", line)
+    numbers = list(map(int, words))
+    if problem.format not in ("cnf", "wcnf"):
+        return numbers
+    literals = [number for number in numbers if number]
+    if sorted(map(abs, literals)) != list(range(1, count + 1)):
+        raise text.error(f"the 'v' lines must give each of the {count} variables once", line)
+    return [int(literal > 0) for literal in sorted(literals, key=abs)]
+
+
+def _instantiation(problem: Problem, text: Text) -> dict[str, int]:
+    data = re.sub(rb"(?m)^v\b", b"", text.data[text.data.rindex(b"<instantiation") :])
+    root = xmltree.parse(Text(text.name, b"".join(data.partition(b"</instantiation>")[:2])))
+    parts = {child.tag: child.text for child in root.children}
+    known = set(problem.names)
+    names = [
+        name for word in parts.get("list", "").split() for name in ([word] if word in known else _cells(problem, word))
+    ]
+    values = instantiation_values(parts.get("values", ""))
+    if len(names) != len(values) or not all(re.fullmatch(INTEGER + r"|\*", value) for value in values):
+        raise InputError(f"<values> must hold one whole number for each of the {len(names)} listed variables")
+    free = dict(zip(problem.names, problem.labels.values(np.zeros(problem.variable_count, int)), strict=True))
+    return {name: free[name] if value == "*" else int(value) for name, value in zip(names, values, strict=True)}
+
+
+def _cells(problem: Problem, word: str) -> list[str]:
+    """The variables that a compact list such as x[][1..2] names."""
+    spans = [next(value_ranges(part), (0, 2**62)) for part in re.findall(r"\[([^\]]*)\]", word)]
+    pattern = re.compile(re.escape(word.partition("[")[0]) + r"\[([0-9]+)\]" * len(spans))
+    cells = [
+        match[0]
+        for match in (pattern.fullmatch(str(name)) for name in problem.names)
+        if match and all(low <= int(at) <= high for at, (low, high) in zip(match.groups(), spans, strict=True))
+    ]
+    if not cells:
+        raise InputError(f"the problem has no variable {shown(word)}")
+    return cells
+
+
+def sol_text(problem: Problem, indices: Array) -> str:
+    """One line of value indices. XCSP3, whose solutions hold values, gets an instantiation."""
+    if problem.format == "xcsp3":
+        names, values = escape(" ".join(map(str, problem.names))), " ".join(map(str, problem.labels.values(indices)))
+        return f"<instantiation> <list> {names} </list> <values> {values} </values> </instantiation>\n"
+    numbers = problem.labels.values(indices) if problem.format in ("uai", "lg") else indices.tolist()
+    return " ".join(map(str, numbers)) + "\n"
+
+
+def competition_text(problem: Problem, indices: Array, objective: Number, status: str) -> tuple[str, int | None]:
+    """The lines that solvers of the problem's format print, and that format's exit code if it has its own."""
+    solved = status in ("optimal", "feasible")
+    line = sol_text(problem, indices)
+    verdict, code = _MAXSAT_STATUS[status]
+    match problem.format:
+        case "cnf" | "wcnf":
+            return f"o {objective}\ns {verdict}\nv {line.replace(' ', '')}" if solved else f"s {verdict}\n", code
+        case "xcsp3":
+            verdict = "SATISFIABLE" if objective == 0 else "UNSATISFIABLE" if status == "optimal" else "UNKNOWN"
+            return f"o {objective}\ns {verdict}\nv {line}", None
+        case "uai" | "lg":
+            return f"MPE\n{problem.variable_count} {line}", None
+        case "wcsp" if solved:
+            return f"{line}{'Optimum' if status == 'optimal' else 'Primal bound'}: {objective}\n", None
+        case "wcsp":
+            return "No solution\n" if status == "infeasible" else "No solution found\n", None
+    return f"o {objective}\ns {verdict}\nv {line}" if solved else f"s {verdict}\n", None

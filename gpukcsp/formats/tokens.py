@@ -1,0 +1,154 @@
+"""Whitespace-separated tokens, split and converted in bulk, that still know their line."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from gpukcsp.arrays import Array
+from gpukcsp.errors import InputError, shown
+from gpukcsp.formats.text import Text
+from gpukcsp.problem.numbers import INT64_SAFE
+
+_CHUNK = 1 << 20
+_FAST_DIGITS = 18
+_MOST_DIGITS = 100
+_TOKEN = re.compile(rb"[^\x00- ]+")
+_SPACE = re.compile(rb"[\x00- ]")
+_INTEGER = re.compile(rb"([+-]?\d{1,%d})(?:\.0*)?" % _MOST_DIGITS)
+_REAL = re.compile(rb"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
+_LOOKALIKES = {"\u00a0": b" ", "\u202f": b" ", "\u2009": b" ", "\u3000": b" ", "\u2212": b"-"}
+
+
+def without_comments(text: Text, markers: bytes) -> Text:
+    """Blank the lines whose first character is one of `markers`; line numbers stay."""
+    pattern = rb"\n[ \t]*[" + re.escape(markers) + rb"][^\n]*"
+    return replace(text, data=re.sub(pattern, b"\n", b"\n" + _plain(text.data))[1:])
+
+
+def _plain(data: bytes) -> bytes:
+    if not data.isascii():
+        for character, plain in _LOOKALIKES.items():
+            data = data.replace(character.encode(), plain)
+    return data
+
+
+class Tokens:
+    """`values` holds each integer token, clipped to ±INT64_SAFE, and 0 for every other token."""
+
+    def __init__(self, text: Text) -> None:
+        self.text = text = replace(text, data=_plain(text.data))
+        data = np.frombuffer(text.data, np.uint8)
+        parts, begin = [_scan(data[:0], 0)], 0
+        while begin < len(data):
+            space = _SPACE.search(text.data, begin + _CHUNK)
+            end = space.start() if space else len(data)
+            parts.append(_scan(data[begin:end], begin))
+            begin = end
+        self.offsets, self.values, self.is_integer, doubtful = (np.concatenate(part) for part in zip(*parts, strict=True))
+        for index in np.flatnonzero(doubtful).tolist():
+            if match := _INTEGER.fullmatch(self._bytes(index)):
+                self.values[index] = max(-INT64_SAFE, min(INT64_SAFE, int(match[1])))
+                self.is_integer[index] = True
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def _bytes(self, index: int) -> bytes:
+        match = _TOKEN.match(self.text.data, self.offsets[index])
+        assert match is not None
+        return match[0]
+
+    def word(self, index: int) -> str:
+        return self._bytes(index).decode() if index < len(self) else ""
+
+    def initials(self, indices: Array) -> Array:
+        """The lower-case code of tokens that are one letter long, and 0 for the others."""
+        data = np.frombuffer(self.text.data + b" ", np.uint8)
+        offsets = self.offsets[indices]
+        return np.where(data[offsets + 1] <= 32, data[offsets] | 32, 0)
+
+    def line(self, index: int) -> int:
+        return self.text.line_at(self.offsets[index] if index < len(self) else len(self.text.data))
+
+    def line_starts(self) -> Array:
+        """The first token of each line that has any, and then the number of tokens."""
+        line_ends = np.flatnonzero(np.frombuffer(self.text.data, np.uint8) == ord("\n"))
+        starts = np.concatenate([[0], np.searchsorted(self.offsets, line_ends), [len(self)]])
+        return starts[np.diff(starts, prepend=-1) > 0]
+
+    def error(self, index: int, cause: str) -> InputError:
+        return self.text.error(cause, self.line(index))
+
+    def warn(self, index: int, message: str) -> None:
+        self.text.warn(message, self.line(index))
+
+    def refuse(self, bad: Array, indices: Array, cause: str) -> None:
+        """Raise at the first of the tokens `indices` that is `bad`; {} in the cause stands for the token."""
+        if bad.any():
+            index = int(np.broadcast_to(indices, bad.shape)[bad].min())
+            word = self.word(index)
+            raise self.error(index, cause.replace("{}", word if self.is_integer[index] else shown(word)))
+
+    def require(self, count: int, what: str) -> None:
+        if count > len(self):
+            raise self.error(len(self), f"the file ends before {what}; it may be cut short")
+
+    def integer(self, index: int, what: str, least: int | None = 0) -> int:
+        self.require(index + 1, what)
+        if not self.is_integer[index]:
+            raise self.error(index, f"expected {what}, a whole number, but found {shown(self.word(index))}")
+        value = int(self._bytes(index).partition(b".")[0])
+        if least is not None and value < least:
+            raise self.error(index, f"{what} must be at least {least}, not {value}")
+        return value
+
+    def integers(self, indices: Array, what: str) -> Array:
+        self.refuse(~self.is_integer[indices], indices, f"expected {what}, a whole number, but found {{}}")
+        return self.values[indices]
+
+    def exact_integers(self, indices: Array, what: str) -> Array:
+        """As `integers`, but with Python integers where some are too large for int64."""
+        values = self.integers(indices, what)
+        clipped = np.flatnonzero(np.abs(values) == INT64_SAFE)
+        if len(clipped):
+            values = values.astype(object)
+            values[clipped] = [self.integer(index, what, None) for index in indices[clipped].tolist()]
+        return values
+
+    def reals(self, indices: Array, what: str) -> Array:
+        values = self.values[indices].astype(np.float64)
+        slow = np.flatnonzero(~self.is_integer[indices] | (np.abs(values) >= INT64_SAFE))
+        for place, index in zip(slow.tolist(), indices[slow].tolist(), strict=True):
+            word = self._bytes(index)
+            if len(word) > 1000 or not _REAL.fullmatch(word):
+                hint = "; write decimals with a point" if b"," in word else ""
+                raise self.error(index, f"expected {what}, a number, but found {shown(word.decode())}{hint}")
+            values[place] = float(word)
+        return values
+
+
+def _scan(data: Array, base: int) -> tuple[Array, Array, Array, Array]:
+    """Offsets, values, which tokens are short integers, and which others may be integers in a longer form."""
+    edges = np.flatnonzero(np.diff(data > 32, prepend=False, append=False))
+    start, end = edges[::2], edges[1::2]
+    first = data[start]
+    negative = first == ord("-")
+    cursor = start + (negative | (first == ord("+")))
+    digits = end - cursor
+    values = np.zeros(len(start), np.int64)
+    plain = (digits > 0) & (digits <= _FAST_DIGITS)
+    for count in np.flatnonzero(np.bincount(digits[plain])):
+        members = np.flatnonzero(digits == count)
+        at = cursor[members]
+        total, worst = np.zeros(len(members), np.int64), np.zeros(len(members), np.uint8)
+        for place in range(count):
+            digit = data[at + place] - np.uint8(ord("0"))
+            np.maximum(worst, digit, out=worst)
+            total *= 10
+            total += digit
+        values[members], plain[members] = total, worst <= 9
+    values[~plain] = 0
+    last = data[end - 1]
+    doubtful = ~plain & ((digits > _FAST_DIGITS) | (last == ord("0")) | (last == ord(".")))
+    return start + base, np.where(negative, -values, values), plain, doubtful

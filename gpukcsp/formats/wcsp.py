@@ -1,0 +1,117 @@
+"""toulbar2's wcsp format: cost functions in extension."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gpukcsp.arrays import Array, groups_of, owners_of, positions_in
+from gpukcsp.errors import InputError, shown
+from gpukcsp.formats.text import Text
+from gpukcsp.formats.tokens import Tokens
+from gpukcsp.limits import require_memory
+from gpukcsp.problem.model import Outcomes, Problem
+from gpukcsp.problem.tables import BYTES_PER_LITERAL, Tables, assemble
+
+_HEADER = 5
+_SHARED_DEFAULT_ARITY = 3  # up to here toulbar2 keeps a shared table's own default
+
+
+class _Functions(NamedTuple):
+    at: Array  # the token that opens each function
+    arity: Array
+    source: Array  # the function that lists its tuples: itself, unless it reuses a shared table
+
+
+def parse(text: Text) -> Problem:
+    tokens = Tokens(text)
+    variables = tokens.integer(1, "the number of variables")
+    tokens.integer(2, "the largest domain size", None)
+    declared, top = tokens.integer(3, "the number of cost functions"), tokens.integer(4, "top", 1)
+    tokens.require(_HEADER + variables, f"all {variables} domain sizes")
+    size_tokens = np.arange(_HEADER, _HEADER + variables)
+    sizes = tokens.integers(size_tokens, "a domain size")
+    tokens.refuse(sizes < 0, size_tokens, "the domain size {} marks an interval variable, which is not supported")
+    tokens.refuse(sizes == 0, size_tokens, "a domain size must be at least 1")
+
+    functions = _find_functions(tokens, _HEADER + variables, declared)
+    at, arity, source = functions
+    default = _outcomes(tokens, np.where(arity <= _SHARED_DEFAULT_ARITY, at[source], at) + arity + 1, top)
+    return assemble(sizes, default, _tables(tokens, functions, sizes, top), sense="min", cost_limit=top)
+
+
+def _find_functions(tokens: Tokens, position: int, declared: int) -> _Functions:
+    values, total = tokens.values.data, len(tokens)
+    words = np.flatnonzero(~tokens.is_integer[position:])
+    end = position + int(words[0]) if len(words) else total
+    opens: list[int] = []
+    for _ in range(declared):
+        if position >= end:
+            break
+        opens.append(position)
+        arity = abs(values[position])
+        position += arity + 3
+        if position > end:
+            break
+        if values[position - 1] > 0:
+            position += values[position - 1] * (arity + 1)
+    if position > end or (len(opens) < declared and end < total):
+        raise _cut_short(tokens, end, opens)
+    if declared and not opens:
+        raise tokens.error(total, f"the header declares {declared} cost functions, but none follow")
+    if len(opens) < declared:
+        tokens.warn(total, f"the header declares {declared} cost functions, but the file ends after {len(opens)}")
+    elif position < total:
+        tokens.warn(position, f"{total - position} tokens after the {declared} declared cost functions were not read")
+
+    at = np.array(opens, np.int64)
+    arities = np.abs(tokens.values[at])
+    count_at = at + arities + 2
+    reuses = np.flatnonzero(tokens.values[count_at] < 0)
+    shared = np.flatnonzero(tokens.values[at] < 0)
+    number = -tokens.values[count_at[reuses]] - 1
+    tokens.refuse(number >= np.searchsorted(shared, reuses), count_at[reuses], "{} names no earlier shared table")
+    source = np.arange(len(at))
+    source[reuses] = shared[number]
+    while (source != source[source]).any():  # a reuse may itself be shared
+        source = source[source]
+    tokens.refuse(arities != arities[source], count_at, "the shared table {} has another arity")
+    return _Functions(at, arities, source)
+
+
+def _cut_short(tokens: Tokens, end: int, opens: list[int]) -> InputError:
+    if end == len(tokens):
+        return tokens.error(end, f"the file ends inside the cost function that starts on line {tokens.line(opens[-1])}")
+    word = shown(tokens.word(end))
+    if tokens.values[end - 1] == -1:
+        return tokens.error(end, f"the global or intensional cost function {word} is not supported; only tables are")
+    return tokens.error(end, f"expected a whole number, but found {word}")
+
+
+def _outcomes(tokens: Tokens, indices: Array, top: int) -> Outcomes:
+    costs = tokens.exact_integers(indices, "a cost")
+    tokens.refuse(costs < 0, indices, "the cost {} is negative")
+    return Outcomes(-costs, costs >= top)
+
+
+def _tables(tokens: Tokens, functions: _Functions, sizes: Array, top: int) -> Iterator[Tables]:
+    at, arities, source = functions
+    counts = tokens.values[at + arities + 2][source]
+    require_memory(BYTES_PER_LITERAL * float(counts @ (arities + 1.0)), "applying the shared tables")
+    for arity, members in groups_of(arities):
+        columns = np.arange(arity)
+        scope_tokens = at[members, None] + 1 + columns
+        scopes = tokens.values[scope_tokens]
+        outside = (scopes < 0) | (scopes >= len(sizes))
+        tokens.refuse(outside, scope_tokens, f"variable {{}} is outside 0..{len(sizes) - 1}")
+        origin = at[source[members]]
+        mismatch = sizes[scopes] != sizes[tokens.values[origin[:, None] + 1 + columns]]
+        tokens.refuse(mismatch, scope_tokens, "variable {} has another domain size than the shared table expects")
+
+        table = owners_of(counts[members])
+        row_at = origin[table] + arity + 3 + positions_in(counts[members]) * (arity + 1)
+        value_tokens = row_at[:, None] + columns
+        rows = tokens.values[value_tokens]
+        outside = (rows < 0) | (rows >= sizes[scopes][table])
+        tokens.refuse(outside, value_tokens, "the value {} is outside its variable's domain")
+        yield Tables(members, scopes, table, rows, _outcomes(tokens, row_at + arity, top))

@@ -1,0 +1,1 @@
+"""The model, its builder, exact scoring, Trevisan's reduction and generators."""

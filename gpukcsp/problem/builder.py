@@ -1,0 +1,253 @@
+"""Building a problem one named variable and one constraint at a time."""
+
+import itertools
+import math
+import numbers
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gpukcsp.arrays import Array, owners_of
+from gpukcsp.errors import InputError, one_of, shown, suggestion
+from gpukcsp.limits import MAX_LITERALS, MAX_PREDICATE_ROWS, TooLarge, require_domains
+from gpukcsp.problem.labels import Labels
+from gpukcsp.problem.model import Outcomes, Problem, Sense
+from gpukcsp.problem.numbers import Number, as_weight, as_weights
+from gpukcsp.problem.tables import Tables, assemble
+
+FORBIDDEN = None  # in place of a gain
+Gain = Number | None
+
+
+@dataclass
+class _Batch:
+    """The tables of one arity, in flat lists."""
+
+    constraints: list[int] = field(default_factory=list)
+    scopes: list[int] = field(default_factory=list)
+    row_counts: list[int] = field(default_factory=list)
+    rows: list[int] = field(default_factory=list)
+    gains: list[Gain] = field(default_factory=list)
+
+    def tables(self, arity: int) -> Tables:
+        return Tables(
+            np.array(self.constraints),
+            np.array(self.scopes, np.int64).reshape(len(self.constraints), arity),
+            owners_of(np.array(self.row_counts)),
+            np.array(self.rows, np.int32).reshape(len(self.gains), arity),
+            _outcomes(self.gains),
+        )
+
+
+def _outcomes(gains: list[Gain]) -> Outcomes:
+    forbidden: Array = np.array([gain is FORBIDDEN for gain in gains], bool)
+    return Outcomes(as_weights([gain or 0 for gain in gains]), forbidden)
+
+
+class ProblemBuilder:
+    """Collects variables and constraints; `build` returns the Problem.
+
+    With sense "max" the objective is the weight of the satisfied constraints; with "min" it is the weight of the
+    violated ones. A hard constraint must hold, and adds nothing to the objective.
+
+    >>> builder = ProblemBuilder()
+    >>> builder.add_variable("room", ["red", "blue"])
+    >>> builder.add_clause({"room": "blue"}, weight=2)
+    >>> builder.build().score({"room": "blue"})
+    Score(objective=2, hard_violations=0)
+    """
+
+    def __init__(self, sense: Sense = "max") -> None:
+        one_of("sense", sense, ("max", "min"))
+        self._sense = sense
+        self._variables: dict[Hashable, int] = {}
+        self._sizes: list[int] = []
+        self._domains: dict[int, Sequence[Hashable]] = {}
+        self._value_indices: dict[int, dict[Hashable, int]] = {}
+        self._value_count = 0
+        self._defaults: list[Gain] = []
+        self._names: dict[int, Hashable] = {}
+        self._batches: dict[int, _Batch] = {}
+
+    def add_variable(self, name: Hashable, domain: int | Iterable[Hashable]) -> None:
+        """Add a variable. `domain` is a size, for the values 0, 1, ..., or the values themselves."""
+        if not _hashable(name) or name in self._variables:
+            raise InputError(f"the variable name {shown(name)} is already used, or is not hashable")
+        if isinstance(domain, numbers.Integral) and not isinstance(domain, bool):
+            domain = range(int(domain))
+        if isinstance(domain, str | bytes | Mapping) or not isinstance(domain, Iterable):
+            raise InputError(f"the domain of {shown(name)} must be a size or a list of values, not {shown(domain)}")
+        if isinstance(domain, set | frozenset):  # a set's own order varies with PYTHONHASHSEED
+            domain = sorted(domain, key=lambda value: (0, value) if isinstance(value, int) else (1, repr(value)))
+        values = domain if isinstance(domain, range) else list(domain)
+        if not values:
+            raise InputError(f"the domain of {shown(name)} is empty")
+        if values[MAX_LITERALS:]:
+            raise TooLarge(f"the domain of {shown(name)} is past the limit of {MAX_LITERALS} values")
+        if len(values) > 10**4:
+            require_domains(len(self._sizes) + 1, self._value_count + len(values))
+        variable = len(self._sizes)
+        if not isinstance(values, range):
+            if not all(_hashable(value) and value == value for value in values) or len(set(values)) < len(values):
+                raise InputError(f"the values of {shown(name)} must be distinct, hashable and not NaN")
+            self._value_indices[variable] = {value: index for index, value in enumerate(values)}
+        if values != range(len(values)):
+            self._domains[variable] = values
+        self._variables[name] = variable
+        self._sizes.append(len(values))
+        self._value_count += len(values)
+
+    def add_clause(
+        self, literals: Mapping[Any, Any], *, weight: float = 1, hard: bool = False, name: Hashable = None
+    ) -> None:
+        """Add a conjunction: it holds when every variable in `literals` takes the value given there."""
+        if not isinstance(literals, Mapping):
+            raise InputError(f"a clause must map variable names to values, not be {shown(literals)}")
+        self.add_table(list(literals), allowed=[list(literals.values())], weight=weight, hard=hard, name=name)
+
+    def add_table(
+        self,
+        scope: Iterable[Hashable],
+        *,
+        allowed: Iterable[Iterable[Hashable]] | None = None,
+        forbidden: Iterable[Iterable[Hashable]] | None = None,
+        weight: float = 1,
+        hard: bool = False,
+        name: Hashable = None,
+    ) -> None:
+        """Add a constraint that holds on just the `allowed` rows of values, or on all but the `forbidden` ones."""
+        if (allowed is None) == (forbidden is None):
+            raise InputError("a table needs either 'allowed' or 'forbidden' rows, and not both")
+        variables = self._scope(scope)
+        listed = _listed("the rows", forbidden if allowed is None else allowed)
+        rows = [self._row(variables, row) for row in listed]
+        holds, fails = self._gains(weight, hard)
+        on_rows, default = (fails, holds) if allowed is None else (holds, fails)
+        self._add(variables, rows, [on_rows] * len(rows), default, name)
+
+    def add_predicate(
+        self,
+        scope: Iterable[Hashable],
+        predicate: Callable[..., object],
+        *,
+        weight: float = 1,
+        hard: bool = False,
+        name: Hashable = None,
+    ) -> None:
+        """Add a constraint that holds where predicate(*values) is true. It is called now, once for each row."""
+        variables = self._scope(scope)
+        sizes = [self._sizes[variable] for variable in variables]
+        if math.prod(sizes) > MAX_PREDICATE_ROWS:
+            raise TooLarge(
+                f"a predicate on these {len(sizes)} variables has {shown(math.prod(sizes))} rows, and the limit is "
+                f"{MAX_PREDICATE_ROWS}; split it, or list its allowed or forbidden rows with add_table"
+            )
+        domains = [self._domain(variable) for variable in variables]
+        truth = np.fromiter((bool(predicate(*row)) for row in itertools.product(*domains)), bool)
+        holds, fails = self._gains(weight, hard)
+        mostly_true = bool(2 * truth.sum() > len(truth))
+        on_rows, default = (fails, holds) if mostly_true else (holds, fails)
+        rows = list(itertools.compress(itertools.product(*map(range, sizes)), (truth != mostly_true).tolist()))
+        self._add(variables, rows, [on_rows] * len(rows), default, name)
+
+    def add_scores(
+        self,
+        scope: Iterable[Hashable],
+        scores: Iterable[tuple[Iterable[Hashable], float | None]] | Mapping[Any, float | None],
+        *,
+        default: float | None = 0,
+        name: Hashable = None,
+    ) -> None:
+        """Add a table that puts a number into the objective: that of its row in `scores`, or else `default`.
+
+        `scores` maps rows to numbers, or lists such pairs. None, in place of a number, forbids the row.
+        """
+        variables = self._scope(scope)
+        entries = _listed("the scores", scores.items() if isinstance(scores, Mapping) else scores)
+        pairs = [_listed("a score", pair) for pair in entries]
+        if any(len(pair) != 2 for pair in pairs):
+            raise InputError("each score must be a pair: a row of values, and a number or null")
+        rows = [self._row(variables, row) for row, _ in pairs]
+        if len(set(map(tuple, rows))) < len(rows):
+            raise InputError("a row is given two scores")
+        sign = 1 if self._sense == "max" else -1
+        *gains, otherwise = [
+            FORBIDDEN if score is None else sign * as_weight(score) for _, score in [*pairs, [None, default]]
+        ]
+        self._add(variables, rows, gains, otherwise, name)
+
+    def build(self) -> Problem:
+        """The problem so far. The builder can go on afterwards."""
+        labels = Labels(list(self._variables), 0, dict(self._domains), dict(self._names))
+        batches = (batch.tables(arity) for arity, batch in self._batches.items())
+        sizes = np.array(self._sizes, np.int64)
+        return assemble(sizes, _outcomes(self._defaults), batches, sense=self._sense, labels=labels)
+
+    def _gains(self, weight: float, hard: bool) -> tuple[Gain, Gain]:
+        """The gain when a constraint holds, and when it fails."""
+        weight = as_weight(weight)
+        if not isinstance(hard, bool | np.bool_):
+            raise InputError(f"'hard' must be true or false, not {shown(hard)}")
+        if hard:
+            return 0, FORBIDDEN
+        return (weight, 0) if self._sense == "max" else (0, -weight)
+
+    def _domain(self, variable: int) -> Sequence[Hashable]:
+        return self._domains.get(variable) or range(self._sizes[variable])
+
+    def _scope(self, scope: Iterable[Hashable]) -> list[int]:
+        names = _listed("a scope", scope)
+        try:
+            return [self._variables[name] for name in names]
+        except (KeyError, TypeError):
+            name = next(name for name in names if not _hashable(name) or name not in self._variables)
+            raise InputError(f"unknown variable {shown(name)}{suggestion(name, self._variables)}") from None
+
+    def _row(self, variables: list[int], row: Iterable[Hashable]) -> list[int]:
+        values = _listed("a row", row)
+        if len(values) != len(variables):
+            raise InputError(f"the row {shown(values)} has {len(values)} values for {len(variables)} variables")
+        indices = []
+        for variable, value in zip(variables, values, strict=True):
+            try:
+                known = self._value_indices.get(variable)
+                indices.append(self._domain(variable).index(value) if known is None else known[value])
+            except (KeyError, TypeError, ValueError):
+                name, domain = list(self._variables)[variable], self._domain(variable)
+                raise InputError(
+                    f"the value {shown(value)} is outside the domain of {shown(name)}, which is {shown(domain)}"
+                ) from None
+        return indices
+
+    def _add(
+        self, variables: list[int], rows: Sequence[Sequence[int]], gains: list[Gain], default: Gain, name: Hashable
+    ) -> None:
+        if len(variables) not in self._batches:
+            self._batches[len(variables)] = _Batch()
+        batch = self._batches[len(variables)]
+        if name is not None:
+            self._names[len(self._defaults)] = name
+        batch.constraints.append(len(self._defaults))
+        batch.scopes += variables
+        batch.row_counts.append(len(rows))
+        batch.rows += itertools.chain.from_iterable(rows)
+        batch.gains += gains
+        self._defaults.append(default)
+
+
+def _hashable(thing: object) -> bool:
+    try:
+        hash(thing)
+    except TypeError:
+        return False
+    return True
+
+
+def _listed(what: str, things: Any) -> list[Any]:
+    if type(things) is list:
+        return things
+    if isinstance(things, str | bytes | Mapping) or not isinstance(things, Iterable):
+        raise InputError(f"{what} must be a list, not {shown(things)}")
+    return list(things)

@@ -1,0 +1,51 @@
+"""Conjunctions of literals in flat arrays."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpukcsp.arrays import Array, owners_of, ranges, reduce_rows, starts_of
+
+
+@dataclass(frozen=True, eq=False)
+class Clauses:
+    """Clause c is the conjunction of literals[start[c]:start[c + 1]], on distinct variables, and is never empty.
+
+    Literal number first_literal[u] + i says that variable u takes its value i.
+    """
+
+    start: Array  # int64 [clauses + 1]
+    literals: Array  # int32
+    constraint: Array  # int32 [clauses]: the user's constraint that each came from
+
+    def __len__(self) -> int:
+        return len(self.constraint)
+
+    @cached_property
+    def lengths(self) -> Array:
+        return np.diff(self.start)
+
+    @cached_property
+    def longest(self) -> int:
+        return int(self.lengths.max(initial=0))
+
+    def owners(self) -> Array:
+        """The clause of each entry of `literals`."""
+        return owners_of(self.lengths)
+
+    def take(self, chosen: Array) -> "Clauses":
+        lengths = self.lengths[chosen]
+        literals = self.literals[ranges(self.start[:-1][chosen], lengths)]
+        return Clauses(starts_of(lengths), literals, self.constraint[chosen])
+
+    def followed_by(self, other: "Clauses") -> "Clauses":
+        return Clauses(
+            np.concatenate([self.start, self.start[-1] + other.start[1:]]),
+            np.concatenate([self.literals, other.literals]),
+            np.concatenate([self.constraint, other.constraint]),
+        )
+
+    def reduce(self, operation: np.ufunc, per_literal: Array) -> Array:
+        """For each clause, the reduction of per_literal over its literals."""
+        return reduce_rows(operation, per_literal[self.literals], self.start, 0)

@@ -1,0 +1,45 @@
+"""Random and planted instances."""
+
+import numpy as np
+
+from gpukcsp.arrays import Array
+from gpukcsp.errors import InputError, checked_seed, whole_number
+from gpukcsp.limits import require_domains, require_memory
+from gpukcsp.problem.model import Problem
+from gpukcsp.problem.tables import BYTES_PER_LITERAL
+
+
+def generate(
+    variables: int,
+    domain: int,
+    arity: int,
+    clauses: int,
+    *,
+    planted: float = 0.0,
+    max_weight: int = 1,
+    seed: int | None = None,
+) -> tuple[Problem, Array]:
+    """A problem of random conjunctions, each on `arity` distinct variables, and a hidden assignment.
+
+    The fraction `planted` of the clauses is made to hold under the hidden assignment, which is returned as value
+    indices. Weights are uniform in 1..max_weight.
+    """
+    variables, domain = whole_number("the number of variables", variables, 1), whole_number("the domain", domain, 1)
+    arity, clauses = whole_number("the arity", arity, 1, variables), whole_number("the number of clauses", clauses)
+    max_weight = whole_number("the largest weight", max_weight, 1)
+    if not 0 <= planted <= 1:
+        raise InputError(f"the planted fraction must lie between 0 and 1, not {planted}")
+    require_domains(variables, variables * domain)
+    require_memory(BYTES_PER_LITERAL * clauses * arity, f"generating {clauses} clauses")
+    random = np.random.default_rng(checked_seed(seed))
+    hidden = random.integers(domain, size=variables)
+    scopes = np.zeros((clauses, arity), np.int64)
+    for column, highest in enumerate(range(variables - arity, variables)):  # Floyd's sampling without replacement
+        drawn = random.integers(highest + 1, size=clauses)
+        scopes[:, column] = np.where((scopes[:, :column] == drawn[:, None]).any(axis=1), highest, drawn)
+    scopes.sort(axis=1)
+    values = random.integers(domain, size=(clauses, arity))
+    chosen = random.permutation(clauses)[: round(planted * clauses)]
+    values[chosen] = hidden[scopes[chosen]]
+    weights = random.integers(1, max_weight + 1, size=clauses)
+    return Problem.from_clauses(np.full(variables, domain), scopes, values, weights), hidden

@@ -1,0 +1,221 @@
+"""The problem, and its exact scoring."""
+
+import hashlib
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from gpukcsp.arrays import Array, owners_of, reduce_rows, starts_of
+from gpukcsp.errors import InputError
+from gpukcsp.problem.clauses import Clauses
+from gpukcsp.problem.labels import Labels
+from gpukcsp.problem.numbers import Number, exact_sum
+from gpukcsp.problem.trie import covers_everything
+
+Sense = Literal["max", "min"]
+
+
+class Score(NamedTuple):
+    """An assignment's exact worth: its objective in the problem's own terms, and the hard constraints it breaks."""
+
+    objective: Number
+    hard_violations: int
+
+
+class Outcomes(NamedTuple):
+    """What a constraint is worth in each of several cases. A forbidden case has gain 0."""
+
+    gain: Array
+    forbidden: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """A weighted constraint problem. Make one with `read`, `ProblemBuilder` or `Problem.from_clauses`.
+
+    Public: `sizes`, `sense`, `names`, `warnings`, `variable_count`, `constraint_count`, `domain`,
+    `constraint_name`, `score` and `violated`. The other members are the solver's own.
+    """
+
+    # A constraint takes the outcome of the one of its clauses that holds, or else its default. Its clauses are
+    # adjacent, and are the sorted leaves of a decision tree (see trie.py), so at most one holds.
+    # Gains are always maximised: where the sense is "min" they are costs with the sign changed.
+    sizes: Array
+    clauses: Clauses
+    listed: Outcomes  # per clause
+    default: Outcomes  # per constraint
+    sense: Sense = "max"
+    labels: Labels = field(default_factory=Labels)
+    cost_limit: int | None = None  # a total cost this high is itself a hard violation (wcsp's top)
+    format: str = "json"
+    warnings: tuple[str, ...] = ()
+
+    @staticmethod
+    def from_clauses(sizes: Any, variables: Any, values: Any, weights: Any = None) -> "Problem":
+        """Maximise the weight of satisfied conjunctions; clause c asks that variables[c, j] = values[c, j] for all j.
+
+        sizes: [n] domain sizes. variables, values: [m, k] integers, or lists of rows of different lengths.
+        weights: [m] numbers of either sign; 1 by default.
+        """
+        from gpukcsp.problem.tables import from_conjunctions
+
+        return from_conjunctions(sizes, variables, values, weights)
+
+    def __repr__(self) -> str:
+        return f"<Problem: {self.sense}, {self.variable_count} variables, {self.constraint_count} constraints>"
+
+    @property
+    def variable_count(self) -> int:
+        """The number of variables, used or not."""
+        return len(self.sizes)
+
+    @property
+    def constraint_count(self) -> int:
+        """The number of constraints, as the user gave them."""
+        return len(self.default.gain)
+
+    @cached_property
+    def names(self) -> Sequence[Hashable]:
+        """The variables' names, in order."""
+        return self.labels.variable_names(self.variable_count)
+
+    def domain(self, variable: int) -> Sequence[Hashable]:
+        """The values of the variable at this position, in the order of their indices."""
+        return self.labels.domains.get(variable, range(self.sizes[variable]))
+
+    def constraint_name(self, constraint: int) -> Hashable:
+        """The name that the user gave to the constraint at this position, or "c" and the position."""
+        return self.labels.constraint_names.get(constraint, f"c{constraint}")
+
+    def score(self, assignment: Any) -> Score:
+        """Score exactly a mapping of names to values, or a sequence with each variable's value index."""
+        outcomes = self.outcomes(self.indices(assignment))
+        gain = exact_sum(outcomes.gain)
+        return Score(self.signed(gain), int(outcomes.forbidden.sum()) + self.over_cost_limit(gain))
+
+    def violated(self, assignment: Any) -> list[dict[str, Any]]:
+        """The constraints that miss their best value: `index`, `name`, `hard`, and the objective `lost` on each."""
+        outcomes = self.outcomes(self.indices(assignment))
+        missed = np.flatnonzero(~self.at_best(outcomes, np.arange(self.constraint_count)))
+        hard, lost = outcomes.forbidden[missed].tolist(), (self.best_gains - outcomes.gain)[missed].tolist()
+        rows = [
+            {"index": index, "name": self.constraint_name(index), "hard": is_hard, "lost": 0 if is_hard else loss}
+            for index, is_hard, loss in zip(missed.tolist(), hard, lost, strict=True)
+        ]
+        if self.over_cost_limit(exact_sum(outcomes.gain)):
+            rows.append({"index": None, "name": f"total cost below top ({self.cost_limit})", "hard": True, "lost": 0})
+        return rows
+
+    def indices(self, assignment: Any) -> Array:
+        if isinstance(assignment, Mapping):
+            return self.labels.indices(assignment, self.sizes)
+        indices = np.asarray(assignment.cpu() if hasattr(assignment, "cpu") else assignment)
+        if indices.shape != self.sizes.shape or (indices.size and indices.dtype.kind not in "iub"):
+            raise InputError(f"expected {self.variable_count} whole value indices, got {indices.size} entries")
+        outside = np.flatnonzero((indices < 0) | (indices >= self.sizes))
+        if len(outside):
+            at = outside[0]
+            raise InputError(f"the value {indices[at]} is outside the domain of variable {self.names[at]!r}")
+        return indices.astype(np.int64)
+
+    def named(self, indices: Array) -> dict[Any, Any]:
+        return dict(zip(self.names, self.labels.values(indices), strict=True))
+
+    def outcomes(self, indices: Array) -> Outcomes:
+        """The outcome of each constraint."""
+        chosen = np.zeros(self.literal_count, bool)
+        chosen[self.first_literal[:-1] + indices] = True
+        holding = np.flatnonzero(self.clauses.reduce(np.logical_and, chosen))
+        gain, forbidden = self.default.gain.copy(), self.default.forbidden.copy()
+        gain[self.clauses.constraint[holding]] = self.listed.gain[holding]
+        forbidden[self.clauses.constraint[holding]] = self.listed.forbidden[holding]
+        return Outcomes(gain, forbidden)
+
+    def signed(self, number: Any) -> Any:
+        """A gain as an objective in the user's terms, or the reverse."""
+        return number if self.sense == "max" else 0 - number
+
+    def over_cost_limit(self, gain: Number) -> bool:
+        return self.cost_limit is not None and -gain >= self.cost_limit
+
+    def at_best(self, outcomes: Outcomes, constraints: Array) -> Array:
+        return ~outcomes.forbidden & (outcomes.gain == self.best_gains[constraints])
+
+    @cached_property
+    def first_literal(self) -> Array:
+        return starts_of(self.sizes)
+
+    @property
+    def literal_count(self) -> int:
+        return int(self.first_literal[-1])
+
+    @cached_property
+    def variable_of(self) -> Array:
+        """The variable of each literal."""
+        return owners_of(self.sizes)
+
+    @cached_property
+    def largest_domain(self) -> int:
+        return int(self.sizes.max(initial=1))
+
+    @cached_property
+    def first_clause(self) -> Array:
+        """Where each constraint's clauses start."""
+        return starts_of(np.bincount(self.clauses.constraint, minlength=self.constraint_count))
+
+    @property
+    def integral(self) -> bool:
+        return self.default.gain.dtype.kind != "f"
+
+    @cached_property
+    def has_hard(self) -> bool:
+        return bool(self.listed.forbidden.any() or (self.default.forbidden & self.default_reachable).any())
+
+    @cached_property
+    def default_reachable(self) -> Array:
+        """For each constraint, whether some assignment satisfies none of its clauses."""
+        return ~covers_everything(self.clauses, self.sizes, self.variable_of, self.constraint_count)
+
+    @cached_property
+    def satisfiable_alone(self) -> Array:
+        """For each constraint, whether it has a case that is not forbidden."""
+        listed = reduce_rows(np.logical_or, ~self.listed.forbidden, self.first_clause, False)
+        return listed | (self.default_reachable & ~self.default.forbidden)
+
+    @cached_property
+    def best_gains(self) -> Array:
+        """Each constraint's highest gain in a case that is not forbidden."""
+        return self._extreme_gains(np.maximum)
+
+    @cached_property
+    def worst_gains(self) -> Array:
+        """Each constraint's lowest gain in a case that is not forbidden."""
+        return self._extreme_gains(np.minimum)
+
+    def _extreme_gains(self, extreme: np.ufunc) -> Array:
+        allowed = ~self.listed.forbidden
+        counts = np.bincount(self.clauses.constraint[allowed], minlength=self.constraint_count)
+        listed = reduce_rows(extreme, self.listed.gain[allowed], starts_of(counts), 0)
+        with_default = np.where(counts > 0, extreme(listed, self.default.gain), self.default.gain)
+        return np.where(self.default_reachable & ~self.default.forbidden, with_default, listed)
+
+    @cached_property
+    def trivial_gain_bound(self) -> Number:
+        """The gain if every constraint took its best value at once."""
+        return exact_sum(self.best_gains)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of the mathematical content; names play no part. Saved relaxations carry it, so it must not change."""
+        digest = hashlib.sha256(self.sense.encode())
+        clauses = self.clauses
+        for array in (self.sizes, clauses.start, clauses.literals, clauses.constraint, *self.listed, *self.default):
+            digest.update(f";{len(array)}:".encode())
+            if array.dtype == object:
+                digest.update(repr(array.tolist()).encode())
+            else:
+                digest.update((array + 0).astype("<f8" if array.dtype.kind == "f" else "<i8").tobytes())
+        return digest.hexdigest()

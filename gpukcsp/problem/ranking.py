@@ -1,0 +1,87 @@
+"""One int64 key that orders assignments by (hard violations, objective), for kernels and local search."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpukcsp.arrays import Array
+from gpukcsp.problem.model import Problem
+from gpukcsp.problem.numbers import Number, exact_sum
+
+_KEY_BITS = 61
+_FRACTION_BITS = 44  # enough to tell real weights apart, and each further bit slows the adders
+
+
+@dataclass(frozen=True, eq=False)
+class Ranking:
+    """key = Σ weights[C]·[C holds], higher is better, with weights = soft − hard·violation_price."""
+
+    soft: Array  # per clause, in units
+    hard: Array  # per clause: the change in the number of violations
+    violation_price: int
+    unit: Number
+    offset: Number  # the gain when no clause holds
+    base_violations: int  # the violations when no clause holds
+    error: float  # offset + unit·Σ soft is within this of the true gain; 0 means exact
+
+    @property
+    def weights(self) -> Array:
+        return self.soft - self.hard * self.violation_price
+
+    def split(self, keys: Array | int) -> tuple[Array, Array]:
+        """The hard violations and the soft units that keys stand for."""
+        broken = -((np.asarray(keys) + self.violation_price // 2) // self.violation_price)
+        return broken + self.base_violations, keys + broken * self.violation_price
+
+    def key_for(self, gain: Number) -> int:
+        """The least key of an assignment without violations that could reach this gain."""
+        if self.error or isinstance(gain, float):
+            units = math.ceil((gain - self.offset - self.error) / self.unit - 1e-9)
+        else:
+            units = -int((self.offset - gain) // self.unit)
+        half = self.violation_price // 2
+        return max(-half, min(half, units)) + self.base_violations * self.violation_price
+
+
+def rank(problem: Problem) -> Ranking:
+    constraint = problem.clauses.constraint
+    hard = problem.listed.forbidden.astype(np.int64) - problem.default.forbidden[constraint]
+    differences = problem.listed.gain - problem.default.gain[constraint]
+    room = 2 ** (_KEY_BITS - 2 - int(np.count_nonzero(hard)).bit_length())
+    soft, unit, error = _in_units(differences, room)
+    if not problem.integral:
+        magnitude = np.abs(problem.listed.gain).sum() + np.abs(problem.default.gain).sum()
+        error += 4 * np.finfo(float).eps * float(magnitude)
+    price = 2 << int(np.abs(soft).sum()).bit_length()
+    offset = exact_sum(problem.default.gain)
+    return Ranking(soft, hard, price, unit, offset, int(problem.default.forbidden.sum()), error)
+
+
+def _in_units(weights: Array, room: int) -> tuple[Array, Number, float]:
+    """Whole multiples of a unit, whose sizes sum to about `room` at most, and the total error of that form."""
+    if not weights.any():
+        return np.zeros(len(weights), np.int64), 1, 0.0
+    if weights.dtype.kind != "f":
+        divisor = abs(int(np.gcd.reduce(weights)))
+        if exact_sum(np.abs(weights)) // divisor <= room:
+            return (weights // divisor).astype(np.int64), divisor, 0.0
+    else:
+        room = min(room, 2**_FRACTION_BITS)
+    reals = weights.astype(np.float64)
+    total = float(np.abs(reals).sum())
+    unit = _decimal_unit(reals, total / room) or max(total / room, 1e-300)
+    units = np.rint(reals / unit)
+    units = np.where(units == 0, np.sign(reals), units)  # a tiny weight still breaks ties
+    error = float(np.abs(reals - units * unit).sum()) + 4 * np.finfo(float).eps * total
+    return units.astype(np.int64), unit, error
+
+
+def _decimal_unit(weights: Array, finest: float) -> float | None:
+    """The common unit of weights that were written as decimals, so that scaling them changes nothing."""
+    unit = 10.0 ** math.floor(math.log10(np.abs(weights[weights != 0]).min()) + 1e-9)
+    while unit >= max(finest, 1e-300):
+        if all(np.allclose(part / unit, np.rint(part / unit), rtol=1e-14, atol=0) for part in (weights[:64], weights)):
+            return unit * abs(int(np.gcd.reduce(np.rint(weights / unit).astype(np.int64))))
+        unit /= 10
+    return None

@@ -1,0 +1,85 @@
+"""Trevisan's reduction: any constraint as a constant plus disjoint conjunctions with weights of one sign."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpukcsp.arrays import Array, reduce_rows, stable_order
+from gpukcsp.problem.clauses import Clauses
+from gpukcsp.problem.model import Outcomes, Problem
+from gpukcsp.problem.numbers import Number, exact_sum
+from gpukcsp.problem.trie import complement
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """gain = offset + Σ weights[C]·[C holds] for every assignment without hard violations. Weights are positive."""
+
+    clauses: Clauses
+    weights: Array  # float64
+    offset: Number
+    at_best: Array  # per clause: its constraint takes its best value when it holds
+
+
+def explicit_cases(
+    problem: Problem, listed: Array, default: Array, most_literals: float = np.inf
+) -> tuple[Clauses, Outcomes] | None:
+    """The `listed` clauses, and the default case of the `default` constraints as clauses too, by constraint.
+
+    None if the default cases would take more than most_literals.
+    """
+    own = problem.clauses
+    rest = complement(
+        own.take(np.flatnonzero(default[own.constraint])), problem.sizes, problem.variable_of, most_literals
+    )
+    if rest is None:
+        return None
+    kept = np.flatnonzero(listed)
+    clauses = own.take(kept).followed_by(rest)
+    order = stable_order(clauses.constraint)
+    gain, forbidden = (
+        np.concatenate([of_clause[kept], of_constraint[rest.constraint]])[order]
+        for of_clause, of_constraint in zip(problem.listed, problem.default, strict=True)
+    )
+    return clauses.take(order), Outcomes(gain, forbidden)
+
+
+def hard_penalties(problem: Problem) -> Array:
+    """A finite price for breaking each constraint: the most soft weight at stake on one of its variables.
+
+    It is 0 for a constraint with no forbidden case.
+    """
+    if not problem.has_hard:
+        return np.zeros(problem.constraint_count)
+    clauses, first_clause = problem.clauses, problem.first_clause
+    spread = (problem.best_gains - problem.worst_gains).astype(np.float64)
+    per_clause = (spread / np.maximum(np.diff(first_clause), 1))[clauses.constraint]
+    stake = np.bincount(
+        problem.variable_of[clauses.literals], np.repeat(per_clause, clauses.lengths), problem.variable_count
+    )
+    highest = reduce_rows(np.maximum, clauses.reduce(np.maximum, stake[problem.variable_of]), first_clause, 0)
+    typical = stake[stake > 0].mean() if stake.any() else 1.0
+    forbids = reduce_rows(np.logical_or, problem.listed.forbidden, first_clause, False)
+    forbids |= problem.default.forbidden & problem.default_reachable
+    return np.where(forbids, np.where(highest > 0, highest, typical), 0.0)
+
+
+def positive_form(problem: Problem) -> Reduction:
+    """Each case of a constraint weighs what it gains over the worst case; a forbidden case is worse by its penalty."""
+    penalty, worst = hard_penalties(problem), problem.worst_gains
+
+    def weights_of(outcomes: Outcomes, constraints: Array) -> Array:
+        above_worst = (outcomes.gain - worst[constraints]).astype(np.float64) + penalty[constraints]
+        return np.where(outcomes.forbidden, 0.0, above_worst)
+
+    cases = explicit_cases(
+        problem,
+        weights_of(problem.listed, problem.clauses.constraint) > 0,
+        weights_of(problem.default, np.arange(problem.constraint_count)) > 0,
+    )
+    assert cases is not None
+    clauses, outcomes = cases
+    offset = exact_sum(worst) - exact_sum(penalty) if penalty.any() else exact_sum(worst)
+    return Reduction(
+        clauses, weights_of(outcomes, clauses.constraint), offset, problem.at_best(outcomes, clauses.constraint)
+    )
