@@ -66,6 +66,6 @@ def import_extra(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise InputError(
-            f"{module.partition('.')[0]} is not installed; it comes with the '{extra}' extra, gpukcsp[{extra}]: "
+            f"{error.name or module} is not installed; it comes with the '{extra}' extra, gpukcsp[{extra}]: "
             f"run pip install '.[{extra}]' in the project's folder"
         ) from error

@@ -1,0 +1,1 @@
+"""What compiled CPU code shares: the numba decorators, vector types, and threads."""

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: draw, project, pick and score, in torch, numba and Triton behind one interface."""

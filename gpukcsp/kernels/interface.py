@@ -1,0 +1,141 @@
+"""What every backend takes and gives.
+
+Samples travel as bit planes: uint8 [blocks, literals, 64], in which bit b of byte j of a block says whether that
+block's sample 8j + b makes the literal true. Bits past the last sample may hold anything.
+"""
+
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from gpukcsp.arrays import Array, starts_of
+
+BLOCK = 512  # samples
+T = TypeVar("T")
+
+
+def register_arrays(module: nn.Module, **arrays: Array) -> None:
+    for name, array in arrays.items():
+        module.register_buffer(name, torch.from_numpy(np.ascontiguousarray(array)))
+
+
+def to_numpy(tensor: Tensor) -> Array:
+    return tensor.cpu().numpy()
+
+
+class Rule(nn.Module):
+    """One way of giving every variable a value.
+
+    Variable u has positions 0..size − 1, and position p stands for literal[first[u] + p]. With probability
+    threshold[u] / 2³², u takes a uniform position from tail[u] on. Otherwise it takes one of the first head[u]:
+    uniformly if the rule does not project, and else the one with the largest ⟨vectors[row], g⟩ + slack[row]·ξ, in
+    absolute value unless `signed`, where row = first_row[u] + p. The first of equals wins.
+    """
+
+    first: Tensor
+    literal: Tensor
+    head: Tensor
+    tail: Tensor
+    threshold: Tensor
+    first_row: Tensor
+    vectors: Tensor  # [rows, rank]
+    slack: Tensor  # [rows], or empty
+
+    def __init__(
+        self,
+        sizes: Array,
+        literal: Array,
+        head: Array,
+        tail: Array,
+        tail_probability: Array,
+        vectors: Array | None = None,
+        slack: Array | None = None,
+        signed: bool = False,
+    ) -> None:
+        super().__init__()
+        self.signed = signed
+        self.projects = vectors is not None
+        self.has_slack = slack is not None and bool(slack.any())
+        self.has_lottery = not self.projects or bool(tail_probability.any())
+        self.largest = int(sizes.max(initial=1))
+        register_arrays(
+            self,
+            first=starts_of(sizes),
+            literal=literal.astype(np.int32),
+            head=head.astype(np.int32),
+            tail=tail.astype(np.int32),
+            threshold=np.minimum(np.rint(tail_probability * 2.0**32), 2**32 - 1).astype(np.int64),
+            first_row=starts_of(head),
+            vectors=np.zeros((0, 0), np.float32) if vectors is None else vectors.astype(np.float32),
+            slack=np.zeros(0, np.float32) if slack is None or not self.has_slack else slack.astype(np.float32),
+        )
+
+    def draw(self, backend: "Backend", seed: int, samples: Tensor) -> Tensor:
+        return backend.draw(self, seed, samples)
+
+
+class ClauseSet(nn.Module):
+    """Conjunctions with int64 weights, whose sizes must sum to less than 2⁶²."""
+
+    start: Tensor
+    literals: Tensor
+    weights: Tensor
+
+    def __init__(self, start: Array, literals: Array, weights: Array) -> None:
+        super().__init__()
+        register_arrays(self, start=start, literals=literals.astype(np.int32), weights=weights.astype(np.int64))
+
+
+class Backend(ABC):
+    """Kernels for one device. With `bf16`, both factors of the product are rounded to bfloat16 first."""
+
+    name: str
+    threads = 1  # how many batches may run at once
+
+    def __init__(self, device: torch.device, bf16: bool) -> None:
+        self.device, self.bf16 = device, bf16
+        self._layouts: dict[tuple[nn.Module, Any], Any] = {}
+        self._lock = threading.Lock()
+
+    def laid_out(self, module: Any, layout: Callable[[Any], T]) -> T:
+        """layout(module), computed once."""
+        with self._lock:
+            if (module, layout) not in self._layouts:
+                self._layouts[module, layout] = layout(module)
+            return self._layouts[module, layout]
+
+    def rounded(self, factor: Tensor) -> Tensor:
+        return (factor.to(torch.bfloat16) if self.bf16 else factor).to(torch.float32)
+
+    @abstractmethod
+    def batch_size(self, literals: int, rank: int, clause_literals: int) -> int:
+        """How many samples to take at once."""
+
+    @abstractmethod
+    def coins(self, seed: int, samples: Tensor) -> Tensor:
+        """The COIN word of each sample index, as int64."""
+
+    @abstractmethod
+    def draw(self, rule: Rule, seed: int, samples: Tensor) -> Tensor:
+        """The planes of the samples with these indices."""
+
+    @abstractmethod
+    def score(self, clauses: ClauseSet, planes: Tensor, count: int, hits: Tensor | None = None) -> Tensor:
+        """For each of `count` samples, the weight of the clauses that hold. Also adds each clause's count to `hits`."""
+
+
+def free_memory(device: torch.device) -> int:
+    """Bytes that batches may take."""
+    if device.type != "cuda":
+        return 2**29
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return (torch.cuda.mem_get_info(device)[0] + cached) // 2
+
+
+def whole_blocks(samples: float, most: int) -> int:
+    return int(max(BLOCK, min(samples, most) // BLOCK * BLOCK))

@@ -1,0 +1,259 @@
+"""The GPU kernels. They see planes as int32 [blocks, literals, 16], and form every large offset in 64 bits."""
+
+import math
+from typing import Any
+
+import triton
+import triton.language as tl
+
+from gpukcsp.kernels import streams
+from gpukcsp.kernels.interface import BLOCK
+
+_COIN = tl.constexpr(streams.COIN)
+_GAUSSIAN = tl.constexpr(streams.GAUSSIAN)
+_LOTTERY = tl.constexpr(streams.LOTTERY)
+_SLACK = tl.constexpr(streams.SLACK)
+_SCRAMBLER = tl.constexpr(streams.SCRAMBLER)
+_BLOCK_WORDS = tl.constexpr(BLOCK // 32)
+_TO_UNIT = tl.constexpr(2.0**-31)
+_TO_ANGLE = tl.constexpr(math.pi * 2.0**-31)
+
+
+@triton.jit
+def _philox(seed: Any, sample: Any, index: Any, stream: Any) -> Any:
+    """Four words for each pair of `sample` and `index`, which broadcast against each other."""
+    zero = (sample * 0 + index * 0).to(tl.uint32)
+    low, high = zero + sample.to(tl.uint32), zero + (sample >> 32).to(tl.uint32)
+    return tl.philox(seed, low, high, zero + index.to(tl.uint32), (zero + stream).to(tl.uint32))
+
+
+@triton.jit
+def _box_muller(first: Any, second: Any) -> Any:
+    uniform = ((first >> 1).to(tl.float32) + 0.5) * _TO_UNIT
+    angle = second.to(tl.int32, bitcast=True).to(tl.float32) * _TO_ANGLE
+    radius = tl.sqrt(tl.maximum(-2.0 * tl.log(uniform), 0.0))
+    return radius * tl.cos(angle), radius * tl.sin(angle)
+
+
+@triton.jit
+def _interleaved(a: Any, b: Any, c: Any, d: Any) -> Any:
+    """[samples, q] four times, to [4q, samples] with rows a0, b0, c0, d0, a1, ..."""
+    joined = tl.join(tl.join(a, c), tl.join(b, d))
+    return tl.trans(tl.reshape(joined, (a.shape[0], 4 * a.shape[1])))
+
+
+@triton.jit
+def _gaussian_tile(seed: Any, sample: Any, tile: Any, DEPTH: tl.constexpr, BF16: tl.constexpr) -> Any:
+    quad = tile * (DEPTH // 4) + tl.arange(0, DEPTH // 4)
+    w0, w1, w2, w3 = _philox(seed, sample[:, None], quad[None, :], _GAUSSIAN)
+    a, b = _box_muller(w0, w1)
+    c, d = _box_muller(w2, w3)
+    gaussian = _interleaved(a, b, c, d)
+    if BF16:  # to nearest even, in integers so that the interpreter agrees with the hardware
+        bits = gaussian.to(tl.uint32, bitcast=True)
+        gaussian = ((bits + 0x7FFF + ((bits >> 16) & 1)) >> 16 << 16).to(tl.float32, bitcast=True)
+    return gaussian
+
+
+@triton.jit
+def _product(rows: Any, gaussian: Any, accumulator: Any, DOT: tl.constexpr) -> Any:
+    if DOT == "bf16":
+        return tl.dot(rows, gaussian.to(tl.bfloat16), accumulator)
+    else:
+        return tl.dot(rows, gaussian, accumulator, input_precision=DOT)
+
+
+@triton.jit(do_not_specialize=["count"])
+def toss_coins(seeds: Any, samples: Any, count: Any, coins: Any, SAMPLES: tl.constexpr) -> None:
+    lane = tl.program_id(0).to(tl.int64) * SAMPLES + tl.arange(0, SAMPLES)
+    sample = tl.load(samples + lane, lane < count, 0)
+    word, _, _, _ = _philox(tl.load(seeds), sample, sample * 0, _COIN)
+    tl.store(coins + lane, word.to(tl.int64), lane < count)
+
+
+@triton.jit(do_not_specialize=["count", "variables", "literal_count", "rank_tiles"])
+def draw_planes(
+    seeds: Any,
+    samples: Any,
+    count: Any,
+    first: Any,
+    literal: Any,
+    head: Any,
+    tail: Any,
+    threshold: Any,
+    first_row: Any,
+    vectors: Any,  # [rows, rank_tiles·DEPTH]
+    slack: Any,
+    spill: Any,  # [programs, rank_tiles − 1, DEPTH, SAMPLES]: the part of g that does not stay on the chip
+    planes: Any,
+    variables: Any,
+    literal_count: Any,
+    rank_tiles: Any,
+    PROJECTS: tl.constexpr,
+    SIGNED: tl.constexpr,
+    SLACK: tl.constexpr,
+    LOTTERY: tl.constexpr,
+    BF16: tl.constexpr,
+    DOT: tl.constexpr,
+    SPILLS: tl.constexpr,
+    VARIABLES: tl.constexpr,
+    SAMPLES: tl.constexpr,
+    DEPTH: tl.constexpr,
+) -> None:
+    """A program takes SAMPLES samples through its share of the variables, one position of VARIABLES at a time."""
+    program = tl.program_id(0).to(tl.int64)
+    seed = tl.load(seeds)
+    lane = program * SAMPLES + tl.arange(0, SAMPLES)
+    sample = tl.load(samples + lane, lane < count, 0)
+    word = program * (SAMPLES // 32) + tl.arange(0, SAMPLES // 32)
+    word_offset = word // _BLOCK_WORDS * literal_count * _BLOCK_WORDS + word % _BLOCK_WORDS
+    depth = tl.arange(0, DEPTH)
+    if PROJECTS:
+        gaussian = _gaussian_tile(seed, sample, 0, DEPTH, BF16)
+    if SPILLS:
+        own = (program * tl.num_programs(1) + tl.program_id(1)) * (rank_tiles - 1) - 1
+        spilled = spill + own * (DEPTH * SAMPLES) + depth[:, None] * SAMPLES + tl.arange(0, SAMPLES)[None, :]
+        for tile in range(1, rank_tiles):
+            tl.store(spilled + tile * (DEPTH * SAMPLES), _gaussian_tile(seed, sample, tile, DEPTH, BF16))
+        tl.debug_barrier()
+
+    for base in range(tl.program_id(1) * VARIABLES, variables, tl.num_programs(1) * VARIABLES):
+        u = base + tl.arange(0, VARIABLES)
+        real = u < variables
+        start, heads = tl.load(first + u, real, 0), tl.load(head + u, real, 0)
+        size = (tl.load(first + u + 1, real, 0) - start).to(tl.int32)
+        position = tl.zeros((VARIABLES, SAMPLES), tl.int32)
+        if PROJECTS:
+            row = tl.load(first_row + u, real, 0)
+            best = tl.full((VARIABLES, SAMPLES), -3e38, tl.float32)
+            if SLACK:
+                next_noise = tl.zeros((VARIABLES, SAMPLES), tl.float32)
+            for p in range(tl.max(heads)):
+                live = p < heads
+                entries = vectors + (row + p)[:, None] * (rank_tiles * DEPTH) + depth[None, :]
+                rival = tl.zeros((VARIABLES, SAMPLES), tl.float32)
+                if SLACK:
+                    noise = next_noise
+                    if p % 2 == 0:  # recomputing Philox for a quad's second pair is cheaper than two more live tiles
+                        w0, w1, w2, w3 = _philox(seed, sample[None, :], u[:, None], _SLACK + p // 4)
+                        noise, next_noise = _box_muller(tl.where(p % 4 == 0, w0, w2), tl.where(p % 4 == 0, w1, w3))
+                    rival = noise * tl.load(slack + row + p, live, 0.0)[:, None]
+                rival = _product(tl.load(entries, live[:, None], 0.0), gaussian, rival, DOT)
+                if SPILLS:
+                    for tile in range(1, rank_tiles):
+                        rows = tl.load(entries + tile * DEPTH, live[:, None], 0.0)
+                        rival = _product(rows, tl.load(spilled + tile * (DEPTH * SAMPLES)), rival, DOT)
+                if not SIGNED:
+                    rival = tl.abs(rival)
+                leads = (rival > best) & live[:, None]
+                best, position = tl.where(leads, rival, best), tl.where(leads, p, position)
+        if LOTTERY:
+            quad = base // 4 + tl.arange(0, VARIABLES // 4)
+            t0, t1, t2, t3 = _philox(seed, sample[:, None], quad[None, :], _LOTTERY)
+            ticket = _interleaved(t0, t1, t2, t3)
+            spread = ticket * tl.full((1, 1), _SCRAMBLER, tl.uint32)
+            if not PROJECTS:
+                position = tl.umulhi(spread, heads.to(tl.uint32)[:, None]).to(tl.int32)
+            tails = tl.load(tail + u, real, 0)
+            by_lot = tails[:, None] + tl.umulhi(spread, (size - tails).to(tl.uint32)[:, None]).to(tl.int32)
+            position = tl.where(ticket < tl.load(threshold + u, real, 0).to(tl.uint32)[:, None], by_lot, position)
+        bit = 1 << (tl.arange(0, SAMPLES) % 32)
+        for p in range(tl.max(size)):
+            bits = tl.sum(tl.reshape(tl.where(position == p, bit[None, :], 0), (VARIABLES, SAMPLES // 32, 32)), 2)
+            target = tl.load(literal + start + p, p < size, 0).to(tl.int64) * _BLOCK_WORDS
+            tl.store(planes + target[:, None] + word_offset[None, :], bits, (p < size)[:, None])
+
+
+@triton.jit
+def _conjunction(words: Any, inside: Any, start: Any, literals: Any, term: Any) -> Any:
+    """The plane of the clause that `term` points at; the padding −1 never holds."""
+    clause = tl.load(term)
+    holds = tl.where(inside & (clause >= 0), -1, 0)
+    for entry in range(tl.load(start + clause, clause >= 0, 0), tl.load(start + clause + 1, clause >= 0, 0)):
+        holds &= tl.load(words + tl.load(literals + entry).to(tl.int64) * _BLOCK_WORDS, inside, 0)
+    return holds
+
+
+@triton.jit
+def _add_three(a: Any, b: Any, c: Any) -> Any:
+    return a ^ b ^ c, (a & b) | (c & (a | b))
+
+
+@triton.jit
+def _add_four_terms(ones: Any, twos: Any, words: Any, inside: Any, start: Any, literals: Any, terms: Any) -> Any:
+    a, b = _conjunction(words, inside, start, literals, terms), _conjunction(words, inside, start, literals, terms + 1)
+    ones, first_carry = _add_three(ones, a, b)
+    a = _conjunction(words, inside, start, literals, terms + 2)
+    ones, second_carry = _add_three(ones, a, _conjunction(words, inside, start, literals, terms + 3))
+    twos, carry = _add_three(twos, first_carry, second_carry)
+    return ones, twos, carry
+
+
+@triton.jit(do_not_specialize=["count", "literal_count", "word_tiles"])
+def score_planes(
+    planes: Any,
+    count: Any,
+    literal_count: Any,
+    start: Any,
+    literals: Any,
+    terms: Any,
+    segment_start: Any,
+    segment_scale: Any,
+    keys: Any,
+    word_tiles: Any,
+    WORDS: tl.constexpr,
+) -> None:
+    """A program counts, for WORDS·32 samples, the clauses of one segment, which all share one bit of their weight."""
+    segment = tl.program_id(0) // word_tiles
+    word = (tl.program_id(0) % word_tiles).to(tl.int64) * WORDS + tl.arange(0, WORDS)
+    inside = word * 32 < count
+    words = planes + word // _BLOCK_WORDS * literal_count * _BLOCK_WORDS + word % _BLOCK_WORDS
+    shift = tl.arange(0, 8)[None, :]
+    ones, twos, fours = tl.zeros((WORDS,), tl.int32), tl.zeros((WORDS,), tl.int32), tl.zeros((WORDS,), tl.int32)
+    eights = tl.zeros((WORDS, 8), tl.int32)  # four byte-wide counters in each entry
+    for at in range(tl.load(segment_start + segment), tl.load(segment_start + segment + 1), 8):
+        ones, twos, first_carry = _add_four_terms(ones, twos, words, inside, start, literals, terms + at)
+        ones, twos, second_carry = _add_four_terms(ones, twos, words, inside, start, literals, terms + at + 4)
+        fours, carry = _add_three(fours, first_carry, second_carry)
+        eights += (carry[:, None] >> shift) & 0x01010101
+    scale = tl.load(segment_scale + segment)
+    for byte in tl.static_range(4):
+        bit = 8 * byte + shift
+        low = ((ones[:, None] >> bit) & 1) + 2 * ((twos[:, None] >> bit) & 1) + 4 * ((fours[:, None] >> bit) & 1)
+        held = low + 8 * ((eights >> (8 * byte)) & 0xFF)
+        sample = word[:, None] * 32 + bit
+        tl.atomic_add(keys + sample, held.to(tl.int64) * scale, sample < count, sem="relaxed")
+
+
+@triton.jit(do_not_specialize=["count", "literal_count", "clause_count"])
+def count_hits(
+    planes: Any,
+    count: Any,
+    literal_count: Any,
+    start: Any,
+    literals: Any,
+    clause_count: Any,
+    hits: Any,
+    CLAUSES: tl.constexpr,
+    WORDS: tl.constexpr,
+) -> None:
+    """A program counts CLAUSES clauses over its share of the samples."""
+    clause = tl.program_id(0).to(tl.int64) * CLAUSES + tl.arange(0, CLAUSES)
+    real = clause < clause_count
+    begin = tl.load(start + clause, real, 0)
+    length = (tl.load(start + clause + 1, real, 0) - begin).to(tl.int32)
+    totals = tl.zeros((CLAUSES, WORDS), tl.int32)
+    for first_word in range(tl.program_id(1) * WORDS, tl.cdiv(count, 32), tl.num_programs(1) * WORDS):
+        word = (first_word + tl.arange(0, WORDS)).to(tl.int64)
+        left = tl.minimum(tl.maximum(count - word * 32, 0), 32)
+        words = planes + word // _BLOCK_WORDS * literal_count * _BLOCK_WORDS + word % _BLOCK_WORDS
+        holds = tl.where(real[:, None], ((1 << left) - 1).to(tl.int32)[None, :], 0)
+        for column in range(tl.max(length)):
+            row = tl.load(literals + begin + column, column < length, 0).to(tl.int64) * _BLOCK_WORDS
+            holds &= tl.load(words[None, :] + row[:, None], (column < length)[:, None] & (left > 0)[None, :], -1)
+        holds = (holds & 0x55555555) + ((holds >> 1) & 0x55555555)
+        holds = (holds & 0x33333333) + ((holds >> 2) & 0x33333333)
+        holds = (holds & 0x0F0F0F0F) + ((holds >> 4) & 0x0F0F0F0F)
+        holds += holds >> 8
+        totals += (holds + (holds >> 16)) & 0x3F
+    tl.atomic_add(hits + clause, tl.sum(totals, 1).to(tl.int64), real, sem="relaxed")
