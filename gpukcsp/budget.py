@@ -116,3 +116,27 @@ class Budget:
                 wait([outcome], _GRACE_SECONDS)
             raise
         return outcome.result()
+
+
+class Effort:
+    """How much of a stage's allowance is used up.
+
+    Under a deadline the clock decides. Without one, the stage reports the seconds that a cost model gives for its
+    work, so that it does the same work on every run.
+    """
+
+    def __init__(self, budget: Budget, untimed_seconds: float) -> None:
+        self.budget = budget
+        self.seconds = max(budget.remaining() if budget.timed else untimed_seconds, 1e-9)
+        self._modelled = 0.0
+
+    def spend(self, modelled_seconds: float) -> None:
+        self._modelled += modelled_seconds
+
+    def left(self) -> float:
+        if self.budget.timed or self.budget.expired():
+            return self.budget.remaining()
+        return max(0.0, self.seconds - self._modelled)
+
+    def used(self) -> float:
+        return 1 - self.left() / self.seconds

@@ -1,0 +1,1 @@
+"""Problem to Relaxation: the SCS, low-rank and pairwise solvers, and their certificates."""

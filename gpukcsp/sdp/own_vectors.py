@@ -1,0 +1,86 @@
+"""Checking, valuing and certifying vectors that the user brings."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from gpukcsp.arrays import Array, positions_in
+from gpukcsp.budget import Budget, Effort
+from gpukcsp.compiled.threads import Pool, single_threaded_libraries
+from gpukcsp.errors import InputError
+from gpukcsp.problem.model import Problem
+from gpukcsp.sdp.certificate import Certifier
+from gpukcsp.sdp.objective import Objective
+from gpukcsp.sdp.program import Group, Program, Solution
+
+_TOLERANCE = 1e-5  # float32 vectors pass
+_CERTIFICATE_SECONDS = 2.0
+
+
+def solution_from_vectors(problem: Problem, vectors: Any, slack: Any) -> Solution:
+    shape = (problem.variable_count, problem.largest_domain)
+    vectors = _finite_array("vectors", vectors, shape, 3)
+    slack = np.zeros(shape) if slack is None else np.abs(_finite_array("slack", slack, shape, 2))
+    _require_feasible(problem, vectors, slack)
+    places = (problem.variable_of, positions_in(problem.sizes))
+    rows, slack = vectors[places], slack[places]
+
+    program = Program(problem)
+    values, bound = np.zeros(len(program.weights)), 0.0
+    if program.groups:
+        with single_threaded_libraries(), Pool(1) as pool:
+            for group in program.groups:
+                values[group.clauses] = _exact_values(group, rows, slack)
+            diagonal = np.square(slack) + 1e-4 / problem.sizes[problem.variable_of]  # any y gives a valid bound
+            evaluation = Objective(program, torch.device("cpu"), pool)(*map(torch.from_numpy, (rows, diagonal)), Budget())
+            certifier = Certifier(program)
+            guess = certifier.first_guess(rows, diagonal, evaluation.pull.numpy(), [it.numpy() for it in evaluation.mixes])
+            bound = certifier.bound(guess, 1e-3 * float(evaluation.value), Effort(Budget(), _CERTIFICATE_SECONDS))
+    return Solution(rows, slack, values, program.gain(float(program.weights @ values)), program.gain_bound(bound))
+
+
+def _finite_array(what: str, given: Any, shape: tuple[int, int], dimensions: int) -> Array:
+    try:
+        array = np.array(given.detach().cpu().double().numpy() if torch.is_tensor(given) else given, np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be an array of numbers") from error
+    if array.ndim != dimensions or array.shape[:2] != shape:
+        wanted = f"[{shape[0]}, {shape[1]}{', rank' * (dimensions == 3)}]"
+        raise InputError(f"{what} must have the shape {wanted}, not {list(array.shape)}")
+    if not np.isfinite(array).all():
+        raise InputError(f"{what} must be finite")
+    return array
+
+
+def _require_feasible(problem: Problem, vectors: Array, slack: Array) -> None:
+    gram = vectors @ vectors.transpose(0, 2, 1)
+    squares = np.einsum("uii->ui", gram) + np.square(slack)
+    absent = np.arange(problem.largest_domain) >= problem.sizes[:, None]
+    crossed = np.abs(gram * (1 - np.eye(problem.largest_domain))).max(axis=(1, 2), initial=0)
+    for excess, cause in (
+        ((squares * absent).sum(axis=1), "must be zero past its domain"),
+        (squares.sum(axis=1) - 1, "have squared lengths that sum to more than 1"),
+        (crossed, "are not orthogonal"),
+    ):
+        if (excess > _TOLERANCE).any():
+            name = problem.names[int(excess.argmax())]
+            raise InputError(f"infeasible vectors: those of variable {name!r} {cause} (by {excess.max():.3g})")
+
+
+def _exact_values(group: Group, rows: Array, slack: Array) -> Array:
+    """1 / bᵀG⁺b, or 0 where b is outside G's range. These Gram matrices may well be singular."""
+    values = np.zeros(len(group.rows))
+    width = group.rows.shape[1]
+    step = max(1, 2**22 // (width * (width + rows.shape[1])))
+    for at in range(0, len(values), step):
+        literals, wanted = group.rows[at : at + step], group.wanted[at : at + step]
+        gram = rows[literals] @ rows[literals].transpose(0, 2, 1)
+        gram[:, np.arange(width), np.arange(width)] += np.square(slack[literals])
+        eigenvalues, basis = np.linalg.eigh(gram)
+        parts = np.square(np.einsum("cij,ci->cj", basis, wanted))
+        in_range = eigenvalues > 1e-12 * eigenvalues[:, -1:] + 1e-300
+        resistance = (parts / np.where(in_range, eigenvalues, np.inf)).sum(axis=1)
+        reachable = (parts * ~in_range).sum(axis=1) < _TOLERANCE**2
+        values[at : at + step] = np.divide(1, resistance, out=np.zeros(len(literals)), where=reachable)
+    return values

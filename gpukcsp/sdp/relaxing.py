@@ -1,0 +1,152 @@
+"""Choosing a solver for the relaxation, and running it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from gpukcsp.budget import Budget, Effort, OutOfTime
+from gpukcsp.compiled.threads import Pool, single_threaded_libraries, thread_count
+from gpukcsp.errors import InputError, checked_seed, one_of, whole_number
+from gpukcsp.kernels.choice import choose_device
+from gpukcsp.limits import TooLarge
+from gpukcsp.problem.model import Problem
+from gpukcsp.problem.numbers import sum_rounded_up
+from gpukcsp.sdp import lowrank, mixing, objective, scs
+from gpukcsp.sdp.pairwise import solve_pairwise
+from gpukcsp.sdp.program import Program, Solution
+from gpukcsp.sdp.relaxation import Relaxation, relaxation_of
+
+SOLVERS = ("auto", "scs", "lowrank", "pairwise", "none")
+_UNTIMED_SECONDS = 60.0
+_USEFUL_STEPS = 20  # of the low-rank solver; with fewer, neither the vectors nor the bound beat none at all
+_USEFUL_SWEEPS = 20
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    sdp: str
+    rank: int | None
+    seed: int
+    device: torch.device
+    threads: int
+    needs_clause_values: bool = False  # "auto" then keeps to the paper's program
+    for_bound: bool = False  # stop as soon as it is clear that the trivial bound cannot be beaten
+
+    def check(self, problem: Problem) -> None:
+        """Refuse what cannot work before anything large is allocated."""
+        one_of("relaxation solver", self.sdp, SOLVERS)
+        if self.sdp == "scs":
+            scs.require_room(problem.literal_count)
+        if self.rank is not None:
+            whole_number("the rank", self.rank, 1)
+            if self.sdp in ("scs", "none"):
+                raise InputError(f"--rank is for the lowrank and pairwise solvers, not for {self.sdp}")
+            least = 2 if _solver_for(problem, self) == "pairwise" else problem.largest_domain
+            lowrank.checked_rank(self.rank, min(least, problem.largest_domain), problem.literal_count)
+
+
+def relax(
+    problem: Problem,
+    *,
+    sdp: str = "auto",
+    rank: int | None = None,
+    time_limit: float | None = None,
+    seed: int | None = 0,
+    device: str | torch.device = "auto",
+    threads: int | None = None,
+) -> Relaxation:
+    """Solve a semidefinite relaxation of the problem, and prove a bound on its optimum.
+
+    sdp: "lowrank" or "scs" for the paper's program, "pairwise" for constraints on at most two variables, "none" for
+        the trivial bound, or "auto".
+    rank: the dimension of the vectors; by default it follows the problem's size and the time.
+    time_limit: seconds. Without one the work is fixed, so that the same seed gives the same relaxation.
+    """
+    budget = Budget.of(time_limit)
+    options = SolverOptions(sdp, rank, checked_seed(seed), choose_device(device), thread_count(threads))
+    return relax_within(problem, options, budget, _UNTIMED_SECONDS)
+
+
+def relax_within(
+    problem: Problem,
+    options: SolverOptions,
+    budget: Budget,
+    untimed_seconds: float,
+    share: float = 1.0,
+    report: Callable[[float], None] = lambda bound: None,
+    poll: Callable[[], None] = lambda: None,
+) -> Relaxation:
+    """Aim to take this share of the budget. `report` hears each new bound, as a gain."""
+    options.check(problem)
+    effort = Effort(budget.share(share), untimed_seconds)
+    try:
+        with single_threaded_libraries():
+            return budget.guard(lambda: _relax(problem, options, effort, report), poll)
+    except OutOfTime:
+        cause = "was stopped" if budget.stop.is_set() else "ran out of time"
+        return no_relaxation(problem, f"the relaxation {cause} before it had a result")
+
+
+def no_relaxation(problem: Problem, reason: str | None = None) -> Relaxation:
+    """Independent vectors of equal length, which every scheme rounds as a random assignment, and the trivial bound."""
+    slack = 1 / np.sqrt(problem.sizes[problem.variable_of])
+    solution = Solution(np.zeros((len(slack), 0)), slack, None, None, sum_rounded_up(problem.trivial_gain_bound))
+    return relaxation_of(problem, "none", solution, (f"{reason}; the bound is the trivial one",) if reason else ())
+
+
+def _solver_for(problem: Problem, options: SolverOptions) -> str:
+    if options.sdp != "auto":
+        return options.sdp
+    return "pairwise" if problem.clauses.longest <= 2 and not options.needs_clause_values else "lowrank"
+
+
+def _relax(problem: Problem, options: SolverOptions, effort: Effort, report: Callable[[float], None]) -> Relaxation:
+    solver = _solver_for(problem, options)
+    if solver == "none":
+        return no_relaxation(problem)
+    if options.sdp != "auto":
+        return relaxation_of(problem, solver, _solve(problem, solver, options, effort, report))
+    needed = useful_seconds(problem, solver, options.rank) / (1 if options.device.type == "cpu" else 4)
+    if needed > max(effort.seconds, 0.1):
+        return no_relaxation(
+            problem, f"skipped the relaxation, which needs about {needed:.2g} s to pay and has {effort.seconds:.2g} s"
+        )
+    try:
+        return relaxation_of(problem, solver, _solve(problem, solver, options, effort, report))
+    except TooLarge as error:
+        return no_relaxation(problem, f"skipped the relaxation: {error}")
+
+
+def useful_seconds(problem: Problem, solver: str, rank: int | None = None) -> float:
+    """A model of the least time in which a solver gives something of use."""
+    clauses, literals = problem.clauses, problem.literal_count
+    if solver == "pairwise":
+        return 6e-7 * len(clauses) + _USEFUL_SWEEPS * mixing.sweep_seconds(2 * len(clauses), literals, rank or 16)
+    rank = rank or max(16, problem.largest_domain)
+    widths = clauses.reduce(np.add, problem.sizes[problem.variable_of])
+    # A lone clause that is worse than its default becomes about `width − length` prefixes, mostly narrower.
+    worse = (problem.listed.gain < problem.default.gain[clauses.constraint]) | problem.listed.forbidden
+    alone = np.diff(problem.first_clause)[clauses.constraint] == 1
+    counts = np.where(worse & alone, 1 + (widths - clauses.lengths) / 3, 1)
+    distinct, inverse = np.unique(widths, return_inverse=True)
+    step = sum(objective.step_seconds(count, float(width), rank) for count, width in zip(np.bincount(inverse, counts), distinct, strict=True))
+    return 3e-7 * float(counts @ widths) + _USEFUL_STEPS * (step + lowrank.overhead_seconds(literals, rank, problem.largest_domain))
+
+
+def _solve(problem: Problem, solver: str, options: SolverOptions, effort: Effort, report: Callable[[float], None]) -> Solution:
+    rank = None if options.rank is None else int(options.rank)
+    ceiling = float(problem.trivial_gain_bound) if options.for_bound else math.inf
+    if solver == "pairwise":
+        return solve_pairwise(problem, rank, effort, options.seed, report, ceiling)
+    program = Program(problem)
+    if not program.groups:
+        idle = no_relaxation(problem)
+        return Solution(np.zeros((problem.literal_count, rank or 0)), idle._slack, np.zeros(0), program.gain(0), program.gain_bound(0))
+    effort.budget.check()
+    with Pool(options.threads) as pool:
+        if solver == "scs":
+            return scs.solve_scs(program, pool, effort)
+        return lowrank.LowRank(program, options.device, pool, effort, options.seed).solve(rank, report, ceiling)

@@ -1,0 +1,99 @@
+"""The paper's relaxation by cvxpy and SCS, for small problems.
+
+SCS runs in a child process: it swallows Ctrl-C, and neither its set-up nor cvxpy's can be stopped from outside.
+"""
+
+import contextlib
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+import numpy as np
+import torch
+
+from gpukcsp.arrays import Array
+from gpukcsp.budget import Budget, Effort, OutOfTime
+from gpukcsp.compiled.threads import Pool
+from gpukcsp.errors import InputError
+from gpukcsp.limits import require_memory
+from gpukcsp.sdp.certificate import Multipliers
+from gpukcsp.sdp.lowrank import TOLERANCE, LowRank
+from gpukcsp.sdp.program import Program, Solution
+from gpukcsp.sdp.scs_model import Request
+
+_BYTES_PER_ENTRY = 1500  # of the semidefinite blocks: cvxpy's model and SCS's factorisation
+
+
+def require_room(literal_count: int, block_entries: float = 0) -> None:
+    needed = _BYTES_PER_ENTRY * (float(literal_count) ** 2 + block_entries)
+    require_memory(needed, "SCS on this problem", "use --sdp lowrank")
+
+
+def solve_scs(program: Program, pool: Pool, effort: Effort, iterations: int = 5000) -> Solution:
+    problem, budget = program.problem, effort.budget
+    require_room(problem.literal_count, sum(float(group.rows.size) * group.rows.shape[1] for group in program.groups))
+    deadline = time.time() + 0.9 * budget.remaining() if budget.timed else None
+    groups = [(group.rows, group.wanted, group.weights) for group in program.groups]
+    answer = _ask_child(Request(problem.sizes, groups, iterations, deadline), budget)
+
+    # The low-rank solver's tools repair the vectors, value them and certify; it takes no steps here.
+    tools = LowRank(program, torch.device("cpu"), pool, effort, seed=0)
+    rows = _factor(np.eye(problem.literal_count) if answer is None else answer["gram"], problem.largest_domain)
+    point = tools.manifold.nearby(torch.from_numpy(np.c_[rows, np.full(len(rows), 1e-9)]))
+    states = [tools.evaluate(point, 10.0**-power, Budget()) for power in range(1, 8)]
+    best = max(states, key=lambda state: state.value)
+    if answer is not None:
+        mixes = [
+            np.einsum("cij,cj->ci", np.reshape(dual, (*group.rows.shape, -1)), group.wanted).ravel()
+            for dual, group in zip(answer["clause_duals"], program.groups, strict=True)
+        ]
+        tools.prove(Multipliers(np.concatenate(mixes), answer["blocks"], answer["diagonal"]), best.value, tighten=False)
+    if tools.bound > (1 + TOLERANCE) * best.value:
+        tools.certify(best, tighten=True)
+    return tools.solution(best)
+
+
+def _factor(gram: Array, least_rank: int) -> Array:
+    eigenvalues, vectors = np.linalg.eigh((gram + gram.T) / 2)
+    rank = max(least_rank, int((eigenvalues > 1e-6 * eigenvalues[-1]).sum()))
+    return vectors[:, -rank:] * np.sqrt(np.maximum(eigenvalues[-rank:], 0))
+
+
+def _ask_child(request: Request, budget: Budget) -> Any:
+    command = [sys.executable, "-P", "-m", "gpukcsp.sdp.scs_model"]
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
+    with tempfile.TemporaryFile() as log, ThreadPoolExecutor(1) as talker:
+        # Its own session keeps the terminal's Ctrl-C from it. It ends itself when our end of its input closes.
+        child = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log, env=environment, start_new_session=True
+        )
+        assert child.stdin is not None and child.stdout is not None
+
+        def exchange(stdin: Any, stdout: Any) -> bytes:
+            with contextlib.suppress(BrokenPipeError):
+                pickle.dump(tuple(request), stdin)
+                stdin.flush()
+            return stdout.read()
+
+        try:
+            reply = talker.submit(exchange, child.stdin, child.stdout)
+            while not wait([reply], 0.02).done:
+                if budget.expired():
+                    raise OutOfTime
+        finally:
+            child.kill()
+            child.wait()
+            wait([reply])
+            child.stdout.close()
+            with contextlib.suppress(BrokenPipeError):
+                child.stdin.close()
+        if not reply.result():
+            log.seek(0)
+            last_words = log.read().decode(errors="replace").strip().rpartition("\n")[2] or "it may have run out of memory"
+            raise InputError(f"SCS ended without an answer ({last_words}); use --sdp lowrank")
+    return pickle.loads(reply.result())
