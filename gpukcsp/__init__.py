@@ -23,7 +23,7 @@ _HOMES = {
     "Rounder": "rounding.rounder",
     "Estimate": "estimation.table",
     "estimate": "estimator",
-    "Progress": "result",
+    "Progress": "progress",
     "Result": "result",
     "solve": "solver",
 }
@@ -60,7 +60,8 @@ if TYPE_CHECKING:
     from gpukcsp.problem.builder import ProblemBuilder
     from gpukcsp.problem.generators import generate
     from gpukcsp.problem.model import Problem, Score
-    from gpukcsp.result import Progress, Result
+    from gpukcsp.progress import Progress
+    from gpukcsp.result import Result
     from gpukcsp.rounding.rounder import BestSample, Rounder
     from gpukcsp.sdp.relaxation import Relaxation
     from gpukcsp.sdp.relaxing import relax

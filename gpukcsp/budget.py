@@ -1,11 +1,12 @@
 """The time budget: a clock that skips compilation, deadlines, a stop flag, and stages that cannot overrun."""
 
+import contextlib
 import contextvars
 import math
 import numbers
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
@@ -18,7 +19,7 @@ _GRACE_SECONDS = 0.5
 
 
 class Clock:
-    """Wall time, less the pauses in which kernels were compiled."""
+    """Wall time, less the pauses in which libraries were imported or kernels compiled."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -33,6 +34,14 @@ class Clock:
     def now(self) -> float:
         with self._lock:
             return (self._paused_at if self._depth else time.monotonic()) - self._skipped
+
+    @contextlib.contextmanager
+    def stopped(self) -> Iterator[None]:
+        self.pause()
+        try:
+            yield
+        finally:
+            self.resume()
 
     def pause(self) -> None:
         with self._lock:
@@ -60,6 +69,7 @@ class Budget:
 
     deadline: float = math.inf
     stop: threading.Event = field(default_factory=threading.Event)
+    grace: float = _GRACE_SECONDS  # how long `guard` waits for a stage that overruns
 
     @staticmethod
     def of(seconds: float | None) -> "Budget":
@@ -107,7 +117,7 @@ class Budget:
             while not wait([outcome], _POLL_SECONDS).done:
                 poll()
                 if self.expired():
-                    give_up = min(give_up, time.monotonic() + _GRACE_SECONDS)
+                    give_up = min(give_up, time.monotonic() + self.grace)
                 if time.monotonic() > give_up:
                     raise OutOfTime
         except (KeyboardInterrupt, Exception) as error:

@@ -112,8 +112,7 @@ class TritonBackend(Backend):
             if self.device.type == "cuda":
                 stack.enter_context(torch.cuda.device(self.device))
             if variant not in self._compiled and self._vendor != "interpreter":
-                clock.pause()
-                stack.callback(clock.resume)
+                stack.enter_context(clock.stopped())
                 self._compiled.add(variant)
             kernel[grid](*arguments, **constants)
 

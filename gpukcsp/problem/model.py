@@ -138,6 +138,10 @@ class Problem:
         """A gain as an objective in the user's terms, or the reverse."""
         return number if self.sense == "max" else 0 - number
 
+    def order_of(self, score: Score) -> tuple[int, Number]:
+        """A sort key that puts the better score first."""
+        return score.hard_violations, -self.signed(score.objective)
+
     def over_cost_limit(self, gain: Number) -> bool:
         return self.cost_limit is not None and -gain >= self.cost_limit
 

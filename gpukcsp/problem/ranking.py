@@ -7,10 +7,10 @@ import numpy as np
 
 from gpukcsp.arrays import Array
 from gpukcsp.problem.model import Problem
-from gpukcsp.problem.numbers import Number, exact_sum
+from gpukcsp.problem.numbers import Number, exact_sum, sum_rounded_up
 
 _KEY_BITS = 61
-_FRACTION_BITS = 44  # enough to tell real weights apart, and each further bit slows the adders
+_FRACTION_BITS = 50  # about all that float64 sums can tell apart
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,19 +29,24 @@ class Ranking:
     def weights(self) -> Array:
         return self.soft - self.hard * self.violation_price
 
+    @property
+    def feasible_floor(self) -> int:
+        """Keys from here up have no violations."""
+        return min(self.base_violations * self.violation_price - self.violation_price // 2, 2**62)
+
     def split(self, keys: Array | int) -> tuple[Array, Array]:
         """The hard violations and the soft units that keys stand for."""
         broken = -((np.asarray(keys) + self.violation_price // 2) // self.violation_price)
         return broken + self.base_violations, keys + broken * self.violation_price
 
-    def key_for(self, gain: Number) -> int:
-        """The least key of an assignment without violations that could reach this gain."""
-        if self.error or isinstance(gain, float):
-            units = math.ceil((gain - self.offset - self.error) / self.unit - 1e-9)
-        else:
-            units = -int((self.offset - gain) // self.unit)
-        half = self.violation_price // 2
-        return max(-half, min(half, units)) + self.base_violations * self.violation_price
+    def gain_bound(self, key: int) -> Number | None:
+        """The most that an assignment without violations can gain if its key is at most this; None if there is none."""
+        violations, units = map(int, self.split(key))
+        if violations > 0:
+            return None
+        if not self.error:
+            return self.offset + units * self.unit
+        return sum_rounded_up(self.offset, units * self.unit, 2 * self.error)
 
 
 def rank(problem: Problem) -> Ranking:

@@ -21,27 +21,26 @@ class Reduction:
     at_best: Array  # per clause: its constraint takes its best value when it holds
 
 
-def explicit_cases(
-    problem: Problem, listed: Array, default: Array, most_literals: float = np.inf
-) -> tuple[Clauses, Outcomes] | None:
-    """The `listed` clauses, and the default case of the `default` constraints as clauses too, by constraint.
+def all_cases(problem: Problem) -> tuple[Outcomes, Array]:
+    """The outcome and the constraint of every case: first the clauses, then each constraint's default."""
+    outcomes = Outcomes(*(np.concatenate(pair) for pair in zip(problem.listed, problem.default, strict=True)))
+    return outcomes, np.concatenate([problem.clauses.constraint, np.arange(problem.constraint_count)])
+
+
+def cases_as_clauses(problem: Problem, chosen: Array, most_literals: float = np.inf) -> tuple[Clauses, Array] | None:
+    """Disjoint conjunctions for the chosen cases, by constraint, and the case that each belongs to.
 
     None if the default cases would take more than most_literals.
     """
-    own = problem.clauses
-    rest = complement(
-        own.take(np.flatnonzero(default[own.constraint])), problem.sizes, problem.variable_of, most_literals
-    )
+    own, count = problem.clauses, len(problem.clauses)
+    with_default = own.take(np.flatnonzero(chosen[count:][own.constraint]))
+    rest = complement(with_default, problem.sizes, problem.variable_of, most_literals)
     if rest is None:
         return None
-    kept = np.flatnonzero(listed)
-    clauses = own.take(kept).followed_by(rest)
+    listed = np.flatnonzero(chosen[:count])
+    clauses = own.take(listed).followed_by(rest)
     order = stable_order(clauses.constraint)
-    gain, forbidden = (
-        np.concatenate([of_clause[kept], of_constraint[rest.constraint]])[order]
-        for of_clause, of_constraint in zip(problem.listed, problem.default, strict=True)
-    )
-    return clauses.take(order), Outcomes(gain, forbidden)
+    return clauses.take(order), np.concatenate([listed, count + rest.constraint.astype(np.int64)])[order]
 
 
 def hard_penalties(problem: Problem) -> Array:
@@ -67,19 +66,10 @@ def hard_penalties(problem: Problem) -> Array:
 def positive_form(problem: Problem) -> Reduction:
     """Each case of a constraint weighs what it gains over the worst case; a forbidden case is worse by its penalty."""
     penalty, worst = hard_penalties(problem), problem.worst_gains
-
-    def weights_of(outcomes: Outcomes, constraints: Array) -> Array:
-        above_worst = (outcomes.gain - worst[constraints]).astype(np.float64) + penalty[constraints]
-        return np.where(outcomes.forbidden, 0.0, above_worst)
-
-    cases = explicit_cases(
-        problem,
-        weights_of(problem.listed, problem.clauses.constraint) > 0,
-        weights_of(problem.default, np.arange(problem.constraint_count)) > 0,
-    )
-    assert cases is not None
-    clauses, outcomes = cases
+    outcomes, constraint = all_cases(problem)
+    weights = (outcomes.gain - worst[constraint]).astype(np.float64) + penalty[constraint]
+    written = cases_as_clauses(problem, (weights > 0) & ~outcomes.forbidden)
+    assert written is not None
+    clauses, case = written
     offset = exact_sum(worst) - exact_sum(penalty) if penalty.any() else exact_sum(worst)
-    return Reduction(
-        clauses, weights_of(outcomes, clauses.constraint), offset, problem.at_best(outcomes, clauses.constraint)
-    )
+    return Reduction(clauses, weights[case], offset, problem.at_best(outcomes, constraint)[case])

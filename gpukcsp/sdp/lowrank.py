@@ -26,7 +26,7 @@ from gpukcsp.sdp.program import Program, Solution
 
 TOLERANCE = 2e-3  # the gap between value and bound at which a solve ends
 _SHARES = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5)
-_BYTES_PER_ENTRY = 220  # of the point: its copies, gradients and the history
+BYTES_PER_ENTRY = 220  # of the point: its copies, gradients and the history
 _SECONDS_PER_ENTRY = 9e-8
 _PLANNED_STEPS = 250
 
@@ -42,8 +42,8 @@ class _State(NamedTuple):
 def checked_rank(rank: int, largest_domain: int, literal_count: int) -> int:
     if rank < largest_domain:
         raise InputError(f"the rank must be at least the largest domain size, {largest_domain}, not {rank}")
-    fits = int(memory_budget() / _BYTES_PER_ENTRY / max(literal_count, 1))
-    require_memory(_BYTES_PER_ENTRY * float(literal_count) * rank, f"rank {rank}", f"use a --rank below {fits}")
+    fits = int(memory_budget() / BYTES_PER_ENTRY / max(literal_count, 1))
+    require_memory(BYTES_PER_ENTRY * float(literal_count) * rank, f"rank {rank}", f"use a --rank below {fits}")
     return rank
 
 
@@ -71,7 +71,7 @@ class LowRank:
     def affordable_rank(self, wanted: float, steps: int) -> int:
         problem = self.program.problem
         least = max(problem.largest_domain, min(16, problem.literal_count))
-        most = min(wanted, problem.literal_count, memory_budget() / _BYTES_PER_ENTRY / problem.literal_count / 2)
+        most = min(wanted, problem.literal_count, memory_budget() / BYTES_PER_ENTRY / problem.literal_count / 2)
         rank = -(-least // 8) * 8
         while rank < most and steps * self.step_seconds(rank + 8) < self.effort.left():
             rank += 8

@@ -7,20 +7,22 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from gpukcsp.budget import Budget, Effort, OutOfTime
+from gpukcsp.arrays import Array
+from gpukcsp.budget import Budget, Effort, OutOfTime, clock
 from gpukcsp.compiled.threads import Pool, single_threaded_libraries, thread_count
 from gpukcsp.errors import InputError, checked_seed, one_of, whole_number
 from gpukcsp.kernels.choice import choose_device
 from gpukcsp.limits import TooLarge
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import sum_rounded_up
+from gpukcsp.progress import Progress
 from gpukcsp.sdp import lowrank, mixing, objective, scs
 from gpukcsp.sdp.pairwise import solve_pairwise
 from gpukcsp.sdp.program import Program, Solution
 from gpukcsp.sdp.relaxation import Relaxation, relaxation_of
 
 SOLVERS = ("auto", "scs", "lowrank", "pairwise", "none")
-_UNTIMED_SECONDS = 60.0
+_MOST_UNTIMED_SECONDS = 60.0
 _USEFUL_STEPS = 20  # of the low-rank solver; with fewer, neither the vectors nor the bound beat none at all
 _USEFUL_SWEEPS = 20
 
@@ -57,6 +59,7 @@ def relax(
     seed: int | None = 0,
     device: str | torch.device = "auto",
     threads: int | None = None,
+    callback: Callable[[Progress], object] | None = None,
 ) -> Relaxation:
     """Solve a semidefinite relaxation of the problem, and prove a bound on its optimum.
 
@@ -64,27 +67,39 @@ def relax(
         the trivial bound, or "auto".
     rank: the dimension of the vectors; by default it follows the problem's size and the time.
     time_limit: seconds. Without one the work is fixed, so that the same seed gives the same relaxation.
+    device: auto, cpu, cuda[:N] or mps.
+    callback: as for `solve`.
     """
     budget = Budget.of(time_limit)
     options = SolverOptions(sdp, rank, checked_seed(seed), choose_device(device), thread_count(threads))
-    return relax_within(problem, options, budget, _UNTIMED_SECONDS)
+    began, bounds = clock.now(), list[float]()
+
+    def poll() -> None:
+        bound = problem.signed(bounds[-1]) if bounds else None
+        if callback and callback(Progress("relax", clock.now() - began, bound=bound, compiling=clock.paused)):
+            budget.stop.set()
+
+    return relax_within(problem, options, budget, thoroughness=10, report=bounds.append, poll=poll)
 
 
 def relax_within(
     problem: Problem,
     options: SolverOptions,
     budget: Budget,
-    untimed_seconds: float,
+    thoroughness: float,
     share: float = 1.0,
     report: Callable[[float], None] = lambda bound: None,
     poll: Callable[[], None] = lambda: None,
 ) -> Relaxation:
-    """Aim to take this share of the budget. `report` hears each new bound, as a gain."""
+    """Aim to take this share of the budget. `report` hears each new bound, as a gain.
+
+    With no deadline, the work is fixed by the problem's size and `thoroughness`.
+    """
     options.check(problem)
-    effort = Effort(budget.share(share), untimed_seconds)
+    own = budget.share(share)
     try:
         with single_threaded_libraries():
-            return budget.guard(lambda: _relax(problem, options, effort, report), poll)
+            return budget.guard(lambda: _relax(problem, options, own, thoroughness, report), poll)
     except OutOfTime:
         cause = "was stopped" if budget.stop.is_set() else "ran out of time"
         return no_relaxation(problem, f"the relaxation {cause} before it had a result")
@@ -103,13 +118,14 @@ def _solver_for(problem: Problem, options: SolverOptions) -> str:
     return "pairwise" if problem.clauses.longest <= 2 and not options.needs_clause_values else "lowrank"
 
 
-def _relax(problem: Problem, options: SolverOptions, effort: Effort, report: Callable[[float], None]) -> Relaxation:
+def _relax(problem: Problem, options: SolverOptions, budget: Budget, thoroughness: float, report: Callable[[float], None]) -> Relaxation:
     solver = _solver_for(problem, options)
     if solver == "none":
         return no_relaxation(problem)
+    needed = useful_seconds(problem, solver, options.rank) / (1 if options.device.type == "cpu" else 4)
+    effort = Effort(budget, min(_MOST_UNTIMED_SECONDS, thoroughness * (0.5 + 25 * needed)))
     if options.sdp != "auto":
         return relaxation_of(problem, solver, _solve(problem, solver, options, effort, report))
-    needed = useful_seconds(problem, solver, options.rank) / (1 if options.device.type == "cpu" else 4)
     if needed > max(effort.seconds, 0.1):
         return no_relaxation(
             problem, f"skipped the relaxation, which needs about {needed:.2g} s to pay and has {effort.seconds:.2g} s"
@@ -120,17 +136,37 @@ def _relax(problem: Problem, options: SolverOptions, effort: Effort, report: Cal
         return no_relaxation(problem, f"skipped the relaxation: {error}")
 
 
+def _reduced_sizes(problem: Problem) -> tuple[Array, Array]:
+    """Without making the reduction: about how many conjunctions each clause stands for there, and their width."""
+    clauses = problem.clauses
+    widths = clauses.reduce(np.add, problem.sizes[problem.variable_of])
+    # A clause that is worse than its default brings up to `width − length` prefixes, shared with its siblings.
+    worse = (problem.listed.gain < problem.default.gain[clauses.constraint]) | problem.listed.forbidden
+    siblings = np.diff(problem.first_clause)[clauses.constraint]
+    return 1 + worse * (widths - clauses.lengths) / 3 / np.sqrt(siblings), widths
+
+
+def memory_estimates(problem: Problem) -> dict[str, float]:
+    """Rough bytes for each solver that suits the problem, at the rank that it would start from."""
+    counts, widths = _reduced_sizes(problem)
+    rank = max(32, problem.largest_domain)
+    estimates = {
+        "none": 0.0,
+        "lowrank": 100 * float(counts @ widths) + lowrank.BYTES_PER_ENTRY * problem.literal_count * rank,
+        "scs": scs.BYTES_PER_ENTRY * (problem.literal_count**2 + float(counts @ np.square(widths, dtype=float))),
+    }
+    if problem.clauses.longest <= 2:
+        estimates["pairwise"] = 200.0 * len(problem.clauses) + 60 * 32 * problem.literal_count
+    return estimates
+
+
 def useful_seconds(problem: Problem, solver: str, rank: int | None = None) -> float:
     """A model of the least time in which a solver gives something of use."""
     clauses, literals = problem.clauses, problem.literal_count
     if solver == "pairwise":
         return 6e-7 * len(clauses) + _USEFUL_SWEEPS * mixing.sweep_seconds(2 * len(clauses), literals, rank or 16)
     rank = rank or max(16, problem.largest_domain)
-    widths = clauses.reduce(np.add, problem.sizes[problem.variable_of])
-    # A lone clause that is worse than its default becomes about `width − length` prefixes, mostly narrower.
-    worse = (problem.listed.gain < problem.default.gain[clauses.constraint]) | problem.listed.forbidden
-    alone = np.diff(problem.first_clause)[clauses.constraint] == 1
-    counts = np.where(worse & alone, 1 + (widths - clauses.lengths) / 3, 1)
+    counts, widths = _reduced_sizes(problem)
     distinct, inverse = np.unique(widths, return_inverse=True)
     step = sum(objective.step_seconds(count, float(width), rank) for count, width in zip(np.bincount(inverse, counts), distinct, strict=True))
     return 3e-7 * float(counts @ widths) + _USEFUL_STEPS * (step + lowrank.overhead_seconds(literals, rank, problem.largest_domain))

@@ -26,11 +26,11 @@ from gpukcsp.sdp.lowrank import TOLERANCE, LowRank
 from gpukcsp.sdp.program import Program, Solution
 from gpukcsp.sdp.scs_model import Request
 
-_BYTES_PER_ENTRY = 1500  # of the semidefinite blocks: cvxpy's model and SCS's factorisation
+BYTES_PER_ENTRY = 1500  # of the semidefinite blocks: cvxpy's model and SCS's factorisation
 
 
 def require_room(literal_count: int, block_entries: float = 0) -> None:
-    needed = _BYTES_PER_ENTRY * (float(literal_count) ** 2 + block_entries)
+    needed = BYTES_PER_ENTRY * (float(literal_count) ** 2 + block_entries)
     require_memory(needed, "SCS on this problem", "use --sdp lowrank")
 
 

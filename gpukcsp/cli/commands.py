@@ -1,0 +1,357 @@
+"""The commands. Each reads its input, calls the library and prints."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import gpukcsp
+from gpukcsp.budget import Budget, OutOfTime, clock
+from gpukcsp.cli import options as o
+from gpukcsp.cli.process import HARD_VIOLATIONS, interrupts, is_distributed, is_first_worker, say
+from gpukcsp.errors import InputError, checked_seed
+from gpukcsp.files import require_writable
+from gpukcsp.plotting import require_plottable
+
+if TYPE_CHECKING:
+    from gpukcsp import Problem
+
+app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"gpukcsp {gpukcsp.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")] = False,
+) -> None:
+    """Weighted MAX k-CSP: a good assignment in seconds, with a proven bound."""
+
+
+def _check_outputs(inputs: list[str | None], output: str | None, suffixes: tuple[str, ...], plot: str | None = None) -> None:
+    if not is_first_worker():
+        return
+    for path in filter(None, (output, plot)):
+        if os.path.exists(path) and any(it and os.path.exists(it) and os.path.samefile(it, path) for it in inputs):
+            raise InputError("this is an input, and would be overwritten", path)
+    if output is not None:
+        require_writable(output)
+        if os.path.splitext(output)[1].lower() not in ("", *suffixes):
+            raise InputError(f"the output's name must end in {' or '.join(suffixes)}", output)
+    if plot is not None:
+        require_plottable(plot)
+
+
+def _read(file: str, format: str | None, colors: int | None, evidence: str | None, time_limit: float | None = None) -> tuple["Problem", float]:
+    """The problem, and the seconds that reading took."""
+    read, began = gpukcsp.read, clock.now()
+    try:
+        problem = Budget.of(time_limit).guard(lambda: read(file, format=format, colors=colors, evidence=evidence))
+    except OutOfTime:
+        raise InputError("the time limit ended before the file was read; raise --time-limit", file) from None
+    _warn(problem.warnings)
+    return problem, clock.now() - began
+
+
+def _warn(warnings: tuple[str, ...]) -> None:
+    for warning in warnings:
+        say(f"warning: {warning}")
+
+
+def _left(time_limit: float | None, spent: float) -> float | None:
+    return None if time_limit is None else max(0.0, time_limit - spent)
+
+
+@contextlib.contextmanager
+def _saved_before_printing(outcome: Any, output: str | None, plot: str | None) -> Iterator[None]:
+    """Neither a full disk nor a closed pipe may cost the other copy of the answer."""
+    _warn(outcome.warnings)
+    try:
+        if output is not None:
+            outcome.save(output)
+    except InputError:
+        yield
+        raise
+    yield
+    if plot is not None:
+        outcome.plot(plot)
+
+
+def _print_json(document: dict[str, Any]) -> None:
+    print(json.dumps({"format_version": 1, **document}, allow_nan=False))
+
+
+@app.command()
+def solve(
+    file: o.File,
+    time_limit: o.TimeLimit = None,
+    samples: o.Samples = None,
+    target: Annotated[float | None, typer.Option(metavar="V", parser=o.number, help="Stop at an objective this good.")] = None,
+    seed: o.Seed = None,
+    scheme: o.Scheme = "auto",
+    sdp: o.Sdp = "auto",
+    rank: o.Rank = None,
+    relaxation: o.SavedRelaxation = None,
+    device: o.Device = "auto",
+    backend: o.Backend = "auto",
+    threads: o.Threads = None,
+    polish: Annotated[bool, typer.Option(help="Improve the best samples by local search.")] = True,
+    top: Annotated[int, typer.Option(metavar="N", help="Report the N best distinct assignments.")] = 1,
+    initial: Annotated[str | None, typer.Option(metavar="SOLUTION", help="Start from this; never return worse.")] = None,
+    format: o.Format = None,
+    colors: o.Colors = None,
+    evidence: o.Evidence = None,
+    output: Annotated[str | None, typer.Option("--output", "-o", metavar="FILE", help="Write .json or .sol.")] = None,
+    plot: o.Plot = None,
+    competition: Annotated[bool, typer.Option("--competition", help="Print the format's usual solution lines.")] = False,
+    memory_limit: o.MemoryLimit = None,
+    as_json: o.Json = False,
+    quiet: o.Quiet = False,
+) -> None:
+    """Find the best assignment, with a proven bound. Takes 10 s unless --time-limit or --samples is given."""
+    from gpukcsp.cli.progress import Reporter
+    from gpukcsp.solver import DEFAULT_SECONDS
+
+    if competition and as_json:
+        raise InputError("--competition and --json both want standard output; write the JSON with -o")
+    _check_outputs([file, evidence, relaxation], output, (".json", ".sol"), plot)
+    with gpukcsp.memory_limit(memory_limit), Reporter(quiet) as reporter:
+        # The default limit is no reason to refuse a file that takes longer than that to read.
+        problem, read_seconds = _read(file, format, colors, evidence, time_limit)
+        start = None if initial is None else gpukcsp.read_solution(problem, initial)
+        interrupts.deferred = True
+        result = gpukcsp.solve(
+            problem,
+            time_limit=_left(DEFAULT_SECONDS if time_limit is None and samples is None else time_limit, read_seconds),
+            samples=samples,
+            target=target,
+            seed=seed,
+            scheme=scheme,
+            sdp=sdp,
+            rank=rank,
+            relaxation=relaxation,
+            device=device,
+            backend=backend,
+            threads=threads,
+            polish=polish,
+            top=top,
+            initial=start,
+            callback=reporter,
+            distributed=is_distributed(),
+        )
+    if not is_first_worker():
+        return
+    result.seconds.update(read=read_seconds, total=result.seconds.total + read_seconds)
+    for moment in result.history:
+        moment["seconds"] += read_seconds
+    status = interrupts.status(HARD_VIOLATIONS if result.hard_violations else 0)
+    if result.hard_violations:
+        names = ", ".join(str(row["name"]) for row in result.violated[:10])
+        say(f"{result.hard_violations} hard constraint(s) remain violated: {names}" + ", ..." * (len(result.violated) > 10))
+    with _saved_before_printing(result, output, plot):
+        if competition:
+            lines, own_status = result.competition()
+            print(lines, end="")
+            status = status if own_status is None else own_status
+        elif as_json:
+            print(result.to_json())
+        else:
+            from gpukcsp.cli import render
+
+            render.result(result)
+    raise typer.Exit(status)
+
+
+@app.command()
+def relax(
+    file: o.File,
+    output: Annotated[str | None, typer.Option("--output", "-o", metavar="FILE", help="Save it here (.npz).")] = None,
+    sdp: o.Sdp = "auto",
+    rank: o.Rank = None,
+    time_limit: o.TimeLimit = None,
+    seed: Annotated[int, typer.Option(metavar="N", help="For the starting point.")] = 0,
+    device: o.Device = "auto",
+    threads: o.Threads = None,
+    format: o.Format = None,
+    colors: o.Colors = None,
+    evidence: o.Evidence = None,
+    memory_limit: o.MemoryLimit = None,
+    as_json: o.Json = False,
+    quiet: o.Quiet = False,
+) -> None:
+    """Solve the semidefinite relaxation once, and save it."""
+    from gpukcsp.cli import render
+    from gpukcsp.cli.progress import Reporter
+
+    _check_outputs([file, evidence], output, (".npz",))
+    with gpukcsp.memory_limit(memory_limit), Reporter(quiet) as reporter:
+        problem, read_seconds = _read(file, format, colors, evidence, time_limit)
+        interrupts.deferred = True
+        solver, began, left = gpukcsp.relax, clock.now(), _left(time_limit, read_seconds)
+        solved = solver(problem, sdp=sdp, rank=rank, time_limit=left, seed=seed, device=device, threads=threads, callback=reporter)
+    seconds = read_seconds + clock.now() - began
+    with _saved_before_printing(solved, output, None):
+        if as_json:
+            _print_json({**solved.summary(), "seconds": seconds})
+        else:
+            render.facts({**solved.summary(), "seconds": f"{seconds:.2f}"})
+    raise typer.Exit(interrupts.status(0))
+
+
+@app.command()
+def estimate(
+    file: o.File,
+    scheme: o.Scheme = "gaussian",
+    samples: o.Samples = None,
+    seed: o.Seed = None,
+    by: Annotated[str, typer.Option(help="constraint, or clause for the conjunctions of the reduction.")] = "constraint",
+    rare: Annotated[bool, typer.Option("--rare", help="Resolve probabilities that are too small to count.")] = False,
+    confidence: Annotated[float, typer.Option(help="The level of the intervals.")] = 0.95,
+    start: Annotated[int | None, typer.Option(metavar="N", parser=o.number, help="The first sample's number.")] = None,
+    merge: Annotated[list[str] | None, typer.Option(metavar="FILE", help="Add the counts of a saved estimate.")] = None,
+    time_limit: o.TimeLimit = None,
+    sdp: o.Sdp = "auto",
+    rank: o.Rank = None,
+    relaxation: o.SavedRelaxation = None,
+    device: o.Device = "auto",
+    backend: o.Backend = "auto",
+    threads: o.Threads = None,
+    format: o.Format = None,
+    colors: o.Colors = None,
+    evidence: o.Evidence = None,
+    output: Annotated[str | None, typer.Option("--output", "-o", metavar="FILE", help="Write .json or .csv.")] = None,
+    plot: o.Plot = None,
+    memory_limit: o.MemoryLimit = None,
+    as_json: o.Json = False,
+    quiet: o.Quiet = False,
+) -> None:
+    """Estimate the probability that a rounding scheme satisfies each constraint."""
+    from gpukcsp.cli import render
+    from gpukcsp.cli.progress import Reporter
+
+    _check_outputs([file, evidence, relaxation], output, (".json", ".csv"), plot)
+    with gpukcsp.memory_limit(memory_limit), Reporter(quiet) as reporter:
+        problem, read_seconds = _read(file, format, colors, evidence, time_limit)
+        earlier = [gpukcsp.Estimate.load(path) for path in merge or ()]
+        interrupts.deferred = True
+        table = gpukcsp.estimate(
+            problem,
+            relaxation,
+            scheme,
+            samples,
+            seed,
+            rare,
+            by=by,
+            start=start or 0,
+            confidence=confidence,
+            time_limit=_left(time_limit, read_seconds),
+            sdp=sdp,
+            rank=rank,
+            device=device,
+            backend=backend,
+            threads=threads,
+            callback=reporter,
+            distributed=is_distributed(),
+        )
+    if not is_first_worker():
+        return
+    for other in earlier:
+        table = table.merge(other)
+    with _saved_before_printing(table, output, plot):
+        if as_json:
+            print(table.to_json())
+        else:
+            render.estimate(table)
+    raise typer.Exit(interrupts.status(0))
+
+
+@app.command()
+def check(
+    file: o.File,
+    solution: Annotated[str, typer.Argument(metavar="SOLUTION", help="Ours, or another solver's.")],
+    format: o.Format = None,
+    colors: o.Colors = None,
+    evidence: o.Evidence = None,
+    memory_limit: o.MemoryLimit = None,
+    as_json: o.Json = False,
+) -> None:
+    """Score a solution exactly, and list what it violates."""
+    from gpukcsp.cli import render
+
+    with gpukcsp.memory_limit(memory_limit):
+        problem, _ = _read(file, format, colors, evidence)
+        values = problem.indices(gpukcsp.read_solution(problem, solution))
+    score, violated = problem.score(values), problem.violated(values)
+    if as_json:
+        _print_json({"sense": problem.sense, **score._asdict(), "violated": violated})
+    else:
+        render.facts({"cost" if problem.sense == "min" else "gain": score.objective, "hard violations": score.hard_violations})
+        render.violations(violated)
+    raise typer.Exit(HARD_VIOLATIONS if score.hard_violations else 0)
+
+
+@app.command()
+def info(
+    file: o.File,
+    format: o.Format = None,
+    colors: o.Colors = None,
+    evidence: o.Evidence = None,
+    memory_limit: o.MemoryLimit = None,
+    as_json: o.Json = False,
+) -> None:
+    """Show a problem's sizes, the devices present, and the memory that a run would need."""
+    from gpukcsp.cli import render
+
+    with gpukcsp.memory_limit(memory_limit):
+        problem, _ = _read(file, format, colors, evidence)
+        from gpukcsp.description import describe
+
+        facts = describe(problem)
+    if as_json:
+        _print_json(facts)
+    else:
+        render.description(facts)
+
+
+@app.command()
+def generate(
+    variables: Annotated[int, typer.Option("--variables", "-n", metavar="N", parser=o.number, help="Variables.")] = 100,
+    domain: Annotated[int, typer.Option("--domain", "-d", help="Values for each variable.")] = 4,
+    arity: Annotated[int, typer.Option("--arity", "-k", help="Variables in each clause.")] = 3,
+    clauses: Annotated[int, typer.Option("--clauses", "-m", metavar="N", parser=o.number, help="Clauses.")] = 1000,
+    planted: Annotated[float, typer.Option(help="The fraction of clauses that a hidden assignment satisfies.")] = 0.0,
+    max_weight: Annotated[int, typer.Option(help="Weights are uniform from 1 to this.")] = 1,
+    seed: o.Seed = None,
+    output: Annotated[str | None, typer.Option("--output", "-o", metavar="FILE", help="By default, standard output.")] = None,
+    solution: Annotated[str | None, typer.Option(metavar="FILE", help="Write the hidden assignment (.sol).")] = None,
+    memory_limit: o.MemoryLimit = None,
+    as_json: o.Json = False,
+) -> None:
+    """Write a random or planted problem of conjunctions, as native JSON."""
+    from gpukcsp.files import write_text
+    from gpukcsp.formats.native import dumps
+    from gpukcsp.formats.solutions import sol_text
+
+    _check_outputs([], output, (".json",))
+    _check_outputs([], solution, (".sol",))
+    seed = checked_seed(seed)
+    with gpukcsp.memory_limit(memory_limit):
+        problem, hidden = gpukcsp.generate(variables, domain, arity, clauses, planted=planted, max_weight=max_weight, seed=seed)
+    score = problem.score(hidden).objective if planted else None
+    if solution is not None:
+        write_text(solution, sol_text(problem, hidden))
+    if output is None:
+        print(dumps(problem), end="")
+    else:
+        gpukcsp.write(problem, output)
+    if as_json and output is not None:
+        _print_json({"file": output, "variables": variables, "constraints": clauses, "seed": seed, "planted_objective": score})
+    else:
+        say(f"seed {seed}" + (f"; the planted assignment scores {score}" if planted else ""))

@@ -1,0 +1,58 @@
+"""Progress on standard error: a bar on a terminal, and an occasional line elsewhere."""
+
+import sys
+import time
+from typing import Any
+
+from gpukcsp.cli.process import interrupts, is_first_worker, say
+from gpukcsp.progress import Progress
+
+_FIRST_SHOWN_SECONDS = 0.5
+_LINE_SECONDS = 5.0
+
+
+class Reporter:
+    """A callback for `solve` and `estimate`, which also passes an interrupt on."""
+
+    def __init__(self, quiet: bool) -> None:
+        self._quiet = quiet or not is_first_worker()
+        self._bar: Any = None
+        self._last_line = time.monotonic()
+        self._told_of_compiling = False
+
+    def __enter__(self) -> "Reporter":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+
+    def __call__(self, progress: Progress) -> bool:
+        if not self._quiet:
+            self._show(progress)
+        return interrupts.received is not None
+
+    def _show(self, progress: Progress) -> None:
+        if progress.compiling and progress.stage != "start" and not self._told_of_compiling:
+            self._told_of_compiling = True
+            say("compiling kernels for this machine; they are cached, and the time limit does not count this")
+        words = [progress.stage]
+        for label, number in (("best", progress.best), ("bound", progress.bound), ("hard violations", progress.hard_violations or None)):
+            if number is not None:
+                words.append(f"{label} {number:.10g}")
+        if sys.stderr.isatty() and progress.seconds > _FIRST_SHOWN_SECONDS:
+            self._draw("  ".join(words), progress.fraction)
+        elif time.monotonic() - self._last_line > _LINE_SECONDS and not progress.compiling:
+            self._last_line = time.monotonic()
+            say(f"{progress.seconds:.0f} s: {', '.join(words)}")
+
+    def _draw(self, text: str, fraction: float | None) -> None:
+        if self._bar is None:
+            from rich import console, progress
+
+            columns = (progress.BarColumn(24), progress.TimeElapsedColumn(), progress.TextColumn("{task.description}"))
+            self._bar = progress.Progress(*columns, console=console.Console(stderr=True), transient=True, refresh_per_second=5)
+            self._bar.add_task(text, total=None)
+            self._bar.start()
+        self._bar.tasks[0].total = None if fraction is None else 1.001
+        self._bar.update(0, description=text, completed=fraction or 0)

@@ -1,0 +1,137 @@
+"""Readable summaries on standard output. Everything that a user named is printed as plain text."""
+
+import math
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from gpukcsp.cli.process import printable
+
+if TYPE_CHECKING:
+    from gpukcsp import Estimate, Result
+
+_LISTED = 12
+
+
+def _show(table: Table) -> None:
+    console = Console(highlight=False, width=None if sys.stdout.isatty() else 160)
+    with console.capture() as captured:
+        console.print(table)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
+
+
+def _number(value: Any) -> str:
+    return "-" if value is None else f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def facts(pairs: Mapping[str, Any]) -> None:
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="bold", no_wrap=True)
+    table.add_column(overflow="fold")
+    for label, value in pairs.items():
+        table.add_row(Text(label), Text(printable(_number(value))))
+    _show(table)
+
+
+def _listing(title: str, headers: Sequence[str], rows: Iterable[Sequence[Any]], total: int) -> None:
+    table = Table(*headers, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for column in table.columns:
+        column.overflow = "fold"
+    for row in rows:
+        table.add_row(*(Text(printable(_number(cell))) for cell in row))
+    print(f"\n{title}" + (f" (the first {table.row_count} of {total}; --json has all)" if table.row_count < total else ""))
+    _show(table)
+
+
+def relaxation_words(summary: Mapping[str, Any]) -> str:
+    if summary["solver"] == "none":
+        return "none"
+    return f"{summary['solver']}, rank {summary['rank']}, value {summary['value']:.7g}, bound {summary['bound']:.7g}"
+
+
+def result(result: "Result") -> None:
+    gap = abs(result.bound - result.objective)
+    relative = f", {gap / abs(result.objective):.2%}" if result.objective and gap else ""
+    proven = f" (gap {gap:.6g}{relative})" if result.status == "feasible" else ""
+    seconds = ", ".join(f"{stage} {spent:.2f}" for stage, spent in result.seconds.items())
+    workers = f", {result.workers} workers" if result.workers > 1 else ""
+    lines = {
+        "status": result.status + (f" (stopped: {result.stopped})" if result.stopped != "optimal" else ""),
+        "cost" if result.sense == "min" else "gain": result.objective,
+        "proven bound": _number(result.bound) + proven,
+        "hard violations": result.hard_violations,
+        "relaxation": relaxation_words(result.relaxation),
+        "rounding": f"best {_number(result.best_rounded)} of {result.samples:,} samples ({result.backend} on {result.device}{workers})",
+        "seed": result.seed,
+        "seconds": seconds,
+    }
+    if result.guaranteed_ratio is not None:
+        lines["guaranteed ratio"] = f"{result.guaranteed_ratio:.4g} of the reduced optimum, in expectation"
+    facts(lines)
+    violations(result.violated)
+    names = list(result.assignment)[: 2 * _LISTED]
+    top = result.top[:5]
+    headers = ["value"] if len(top) == 1 else [f"#{place + 1}: {_number(it.objective)}" for place, it in enumerate(top)]
+    rows = ([name, *(it.assignment[name] for it in top)] for name in names)
+    _listing("assignment", ["variable", *headers], rows, len(result.assignment))
+
+
+def violations(rows: Sequence[Mapping[str, Any]]) -> None:
+    if rows:
+        worst = sorted(rows, key=lambda row: (not row["hard"], -row["lost"]))[:_LISTED]
+        cells = ([row["index"], row["name"], "hard" if row["hard"] else row["lost"]] for row in worst)
+        _listing("violated constraints", ["index", "name", "lost"], cells, len(rows))
+
+
+def _power(log10: float) -> str:
+    """A probability from its logarithm, which may be past the range of a float."""
+    if not math.isfinite(log10):
+        return "-" if math.isnan(log10) else "0"
+    return f"{10**log10:.3g}" if log10 > -300 else f"{10 ** (log10 % 1):.2f}e{math.floor(log10)}"
+
+
+def estimate(table: "Estimate") -> None:
+    low, high = table.expected_interval
+    methods = dict(zip(*np.unique(table.method, return_counts=True), strict=True))
+    facts(
+        {
+            "scheme": f"{table.scheme}, {table.samples:,} samples, seed {table.seed}",
+            "expected objective": f"{table.expected_objective:.7g} ({table.confidence:.0%} interval {low:.7g} to {high:.7g})",
+            "scores seen": f"{table.scores[0]:.7g} to {table.scores[-1]:.7g}",
+            f"{table.by}s": ", ".join([str(len(table)), *(f"{count} by {name}" for name, count in methods.items())]).replace("by unresolved", "unresolved"),
+        }
+    )
+
+    def cells(row: int) -> list[Any]:
+        unseen = table.log10_probability[row] == -np.inf < table.log10_high[row]
+        interval = f"{_power(table.log10_low[row])} to {_power(table.log10_high[row])}"
+        probability = f"< {_power(table.log10_high[row])}" if unseen else _power(table.log10_probability[row])
+        value = "-" if np.isnan(table.sdp_value[row]) else f"{table.sdp_value[row]:.3g}"
+        return [table.names[row], table.hits[row], probability, interval, table.method[row], value, _power(table.log10_guarantee[row])]
+
+    headers = ["name", "hits", "probability", "interval", "method", "sdp value", "guarantee"]
+    _listing("least likely", headers, map(cells, np.argsort(table.log10_high, kind="stable")[:_LISTED]), len(table))
+    guaranteed = np.flatnonzero(np.isfinite(table.log10_guarantee))
+    if len(guaranteed):
+        margin = table.log10_high[guaranteed] - table.log10_guarantee[guaranteed]
+        _listing("nearest their guarantee", headers, map(cells, guaranteed[np.argsort(margin)[:_LISTED]]), len(guaranteed))
+    reasons = sorted({reason for reason in table.guarantee_reason if reason})
+    if reasons:
+        print(f"\nno guarantee for {np.isnan(table.log10_guarantee).sum()} of {len(table)}: {'; '.join(reasons)}")
+
+
+def description(described: Mapping[str, Any]) -> None:
+    def words(value: Any) -> Any:
+        if isinstance(value, dict):
+            return ", ".join(f"{key}: {part}" for key, part in value.items()) or "-"
+        return ", ".join(value) if isinstance(value, list) else value
+
+    memory = {key: f"{size / 1e9:.2f} GB" for key, size in described["memory_bytes"].items()}
+    shown = {key.replace("_", " "): words(value) for key, value in described.items() if key != "memory_bytes"}
+    facts({**shown, "memory": words(memory)})

@@ -1,0 +1,86 @@
+"""Workers under torch.distributed. Only small summaries travel; one process alone is a team of one."""
+
+import contextlib
+import datetime
+import itertools
+import os
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+
+from gpukcsp.budget import Budget, clock
+from gpukcsp.errors import InputError, WorkerError
+
+T = TypeVar("T")
+_UNTIMED_PATIENCE_SECONDS = 1800
+_jobs = itertools.count()
+
+
+class Team:
+    def __init__(self, distributed: bool, device: torch.device, budget: Budget) -> None:
+        self.rank, self.size, self._device = 0, 1, device
+        if not distributed:
+            return
+        if not dist.is_initialized():
+            if "WORLD_SIZE" not in os.environ:
+                raise InputError("a distributed run must be started by torchrun, or have its process group set up")
+            patience = 60 + 2 * budget.remaining() if budget.timed else _UNTIMED_PATIENCE_SECONDS
+            backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" and dist.is_nccl_available() else "gloo"
+            with self._talking(), clock.stopped():
+                dist.init_process_group(backend, timeout=datetime.timedelta(seconds=patience))
+        self.rank, self.size = dist.get_rank(), dist.get_world_size()
+        self._stop_key = f"gpukcsp/stop/{next(_jobs)}"
+
+    @contextlib.contextmanager
+    def _talking(self) -> Iterator[None]:
+        try:
+            with torch.cuda.device(self._device) if self._device.type == "cuda" else contextlib.nullcontext():
+                yield
+        except RuntimeError as error:
+            detail = str(error).strip().partition("\n")[0][:200]
+            raise WorkerError(f"another worker has died or cannot be reached, so the job ends ({detail})") from error
+
+    def gather(self, own: T) -> list[T]:
+        """Every worker's contribution, by rank."""
+        if self.size == 1:
+            return [own]
+        everyone: list[Any] = [None] * self.size
+        with self._talking():
+            dist.all_gather_object(everyone, own)
+        return everyone
+
+    def from_first(self, make: Callable[[], T]) -> T:
+        """Made once, by rank 0, and broadcast. If that fails on bad input, every worker says so."""
+        if self.size == 1:
+            return make()
+        parcel: list[Any] = [None, None]
+        if self.rank == 0:
+            try:
+                parcel[0] = make()
+            except InputError as error:
+                parcel[1] = str(error)
+        with self._talking():
+            dist.broadcast_object_list(parcel, src=0)
+        if parcel[1] is not None:
+            raise InputError(parcel[1])
+        return parcel[0]
+
+    def require_same(self, describe: Callable[[], Any]) -> None:
+        if self.size > 1:
+            with clock.stopped():  # workers start up at different speeds
+                everyone = self.gather(describe())
+            if any(other != everyone[0] for other in everyone):
+                raise InputError("the workers were given different problems or options")
+
+    def share(self, span: range) -> range:
+        """This worker's part of a range of samples."""
+        return span[len(span) * self.rank // self.size : len(span) * (self.rank + 1) // self.size]
+
+    def anyone_done(self, done: bool) -> bool:
+        """Say whether this worker is done, and learn without waiting whether any is."""
+        if self.size == 1:
+            return done
+        with self._talking():
+            return dist.distributed_c10d._get_default_store().add(self._stop_key, int(done)) > 0

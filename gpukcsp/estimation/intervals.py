@@ -1,0 +1,44 @@
+"""Confidence intervals, and sums of probabilities that are kept as logarithms."""
+
+import math
+
+import numpy as np
+import scipy.special
+
+from gpukcsp.arrays import Array
+
+
+def binomial_interval(hits: Array, samples: int, confidence: float) -> tuple[Array, Array]:
+    """Clopper and Pearson's exact interval."""
+    distinct, inverse = np.unique(hits, return_inverse=True)
+    tail, misses = (1 - confidence) / 2, samples - distinct
+    low = np.where(distinct > 0, scipy.special.betaincinv(np.maximum(distinct, 1), misses + 1, tail), 0.0)
+    high = np.where(misses > 0, scipy.special.betaincinv(distinct + 1, np.maximum(misses, 1), 1 - tail), 1.0)
+    return low[inverse], high[inverse]
+
+
+def mean_half_width(values: Array, counts: Array, bin_width: float, confidence: float) -> float:
+    """Student's interval for a mean, from a histogram. What the samples never showed is allowed one bin."""
+    samples = int(counts.sum())
+    if samples < 2:
+        return math.inf
+    variance = float(counts @ np.square(values - counts @ values / samples)) / (samples - 1)
+    quantile = float(scipy.special.stdtrit(samples - 1, (1 + confidence) / 2))
+    return quantile * math.sqrt(variance / samples) - bin_width * math.log((1 - confidence) / 2) / samples
+
+
+def log_mean_interval(logs: Array, confidence: float) -> tuple[float, float]:
+    """The log of the mean of independent estimates, and the half-width of its interval on the log scale."""
+    log_mean = float(scipy.special.logsumexp(logs) - math.log(len(logs)))
+    if log_mean == -math.inf:
+        return log_mean, 0.0
+    relative_error = np.exp(logs - log_mean).std(ddof=1) / math.sqrt(len(logs))
+    return log_mean, float(scipy.special.stdtrit(len(logs) - 1, (1 + confidence) / 2) * relative_error)
+
+
+def log_sums(logs: Array, groups: Array, count: int) -> Array:
+    """log Σ exp(logs) within each group; NaN spreads."""
+    sums = np.full(count, -np.inf)
+    with np.errstate(invalid="ignore"):
+        np.logaddexp.at(sums, groups, logs)
+    return sums

@@ -1,0 +1,85 @@
+"""Subset simulation: the probability that projections pick given values, far below what counting can see."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpukcsp.arrays import Array
+from gpukcsp.budget import Budget
+from gpukcsp.rounding.draws import Draw
+
+LOG_FLOOR = math.log(1e-40)  # a run gives up here
+_PARTICLES = 1000
+_SURVIVORS = 250
+_MOVES = 6
+_ACCEPTANCE = 0.35
+
+
+class Contest:
+    """The projections that decide some literals of a projecting draw, in as few dimensions as they need."""
+
+    def __init__(self, draw: Draw, literals: Array) -> None:
+        problem, setting = draw.setting.problem, draw.setting
+        variables = problem.variable_of[literals]
+        place = np.arange(draw.head[variables].max())
+        real = place < draw.head[variables, None]
+        rivals = draw.literal[problem.first_literal[variables, None] + place * real]  # [variables, places]
+        rows, slack = setting.rows[rivals.ravel()], setting.slack[rivals.ravel()]
+        private = np.count_nonzero(rows, axis=0) <= 1  # a coordinate that one vector has to itself acts as slack
+        slack, rows = np.sqrt(np.square(slack) + np.square(rows[:, private]).sum(axis=1)), rows[:, ~private]
+        if 2 * rows.shape[1] > len(rows):
+            eigenvalues, basis = np.linalg.eigh(rows @ rows.T + np.diag(np.square(slack)))
+            kept = eigenvalues > 1e-13 * eigenvalues[-1]
+            lengths = (np.square(rows).sum(axis=1) + np.square(slack) > 0)[:, None]
+            rows, slack = basis[:, kept] * np.sqrt(eigenvalues[kept]) * lengths, 0 * slack
+        wanted = (real & (rivals == literals[:, None])).argmax(axis=1)
+        self._absolute, self._shape = draw.pick == "absolute", rivals.shape
+        moving = ((np.abs(rows).sum(axis=1) + slack) > 0).reshape(rivals.shape) & real
+        silent = ~moving[np.arange(len(wanted)), wanted]
+        outranked = (~moving & real & (place < wanted[:, None])).any(axis=1)  # of equals, the first wins
+        self.impossible = bool((silent & (outranked | (self._absolute & moving.any(axis=1)))).any())
+        self._rows, self._slack = (torch.from_numpy(it.astype(np.float32)) for it in (rows.T.copy(), slack))
+        self._has_slack = bool(slack.any())
+        self._wanted = torch.from_numpy(wanted + np.arange(len(wanted)) * len(place))
+        self._absent = None if real.all() else torch.from_numpy(np.where(real, 0, -np.inf).astype(np.float32))
+
+    def _fresh(self, generator: torch.Generator) -> Tensor:
+        projections = torch.randn(_PARTICLES, len(self._rows), generator=generator, dtype=torch.float32) @ self._rows
+        if self._has_slack:
+            projections.addcmul_(torch.randn(projections.shape, generator=generator, dtype=torch.float32), self._slack)
+        return projections
+
+    def _levels(self, projections: Tensor) -> Tensor:
+        """Σ_u (the wanted projection − the largest): 0 just when every wanted value wins."""
+        rivals = projections.abs() if self._absolute else projections
+        by_variable = rivals.view(-1, *self._shape)
+        highest = (by_variable if self._absent is None else by_variable + self._absent).amax(dim=2)
+        return (rivals[:, self._wanted] - highest).sum(dim=1)
+
+    def log_probability(self, seed: int, budget: Budget) -> float | None:
+        """One independent estimate; None if the floor is reached or the levels stop rising."""
+        if self.impossible:
+            return -math.inf
+        generator = torch.Generator().manual_seed(seed)
+        particles = self._fresh(generator)
+        levels, log_probability, step = self._levels(particles), 0.0, 0.6
+        while log_probability > LOG_FLOOR:
+            budget.check()
+            threshold = float(levels.kthvalue(_PARTICLES - _SURVIVORS).values)
+            alive = torch.nonzero(levels > threshold if threshold < 0 else levels == 0)[:, 0]
+            if not len(alive):
+                return None
+            log_probability += math.log(len(alive) / _PARTICLES)
+            if threshold == 0:
+                return log_probability
+            parents = alive[torch.randperm(len(alive), generator=generator)][torch.arange(_PARTICLES) % len(alive)]
+            particles, levels = particles[parents], levels[parents]
+            for _ in range(_MOVES):  # this proposal leaves the Gaussian law as it is
+                proposed = self._fresh(generator).mul_(step).add_(particles, alpha=math.sqrt(1 - step * step))
+                proposed_levels = self._levels(proposed)
+                accepted = torch.nonzero(proposed_levels > threshold)[:, 0]
+                particles[accepted], levels[accepted] = proposed[accepted], proposed_levels[accepted]
+                step = min(1.0, step * math.exp(len(accepted) / _PARTICLES - _ACCEPTANCE))
+        return None

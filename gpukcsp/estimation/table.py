@@ -1,0 +1,234 @@
+"""The result of an estimate: a row for each constraint or clause."""
+
+import csv
+import io
+import json
+import math
+import os
+import re
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpukcsp.arrays import Array
+from gpukcsp.errors import InputError
+from gpukcsp.estimation.intervals import binomial_interval, mean_half_width
+from gpukcsp.files import PathLike, write_text
+from gpukcsp.formats import jsontext
+from gpukcsp.formats.text import load
+from gpukcsp.problem.labels import json_value
+
+RESOLVING_HITS = 25  # with fewer, the interval spans more than a factor of two
+_TINY = 5e-324
+_COLUMNS = ("probability", "low", "high", "method", "sdp_value", "guarantee", "guarantee_reason", "exact", "random")
+_LOG_COLUMNS = ("log10_probability", "log10_low", "log10_high", "log10_guarantee", "log10_exact", "log10_random")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """How likely one sample of a scheme is to satisfy each constraint. Arrays have an entry for each row.
+
+    hits, probability, low, high: the count, the estimate, and its interval at the level `confidence`.
+    method: "count", "exact", "splitting" or "unresolved".
+    sdp_value, guarantee: ‖z_C‖² and the paper's lower bound; NaN where there is none, and `guarantee_reason` says why.
+    exact: the closed form, for product schemes. random: the probability under a random assignment.
+    log10_probability, log10_low, ...: the same numbers where they are too small for a float.
+    names, constraint: each row's name, and the constraint that it belongs to.
+    expected_objective, expected_interval: the mean score of a sample, in the problem's own terms.
+    scores, score_counts: the distribution of sample scores, in bins of width `score_width`.
+    """
+
+    scheme: str
+    by: str
+    confidence: float
+    expected_objective: float
+    names: list[Any]
+    constraint: Array
+    hits: Array
+    method: Array
+    sdp_value: Array
+    guarantee_reason: Array
+    log10_guarantee: Array
+    log10_exact: Array
+    log10_random: Array
+    scores: Array
+    score_counts: Array
+    score_width: float
+    _identity: str  # a hash of the problem, the relaxation and the scheme
+    _spans: list[tuple[int, int, int]]  # seed, first sample, end
+    _log10_uncounted: Array  # [3, rows]: probability, low and high where the method is not a count
+    warnings: tuple[str, ...] = field(default=())
+
+    def __len__(self) -> int:
+        return len(self.hits)
+
+    def __repr__(self) -> str:
+        return f"<Estimate: {self.scheme}, {self.samples} samples, {len(self)} rows>"
+
+    @property
+    def samples(self) -> int:
+        """How many samples were counted."""
+        return sum(end - first for _, first, end in self._spans)
+
+    @property
+    def seed(self) -> int:
+        """The seed; after a merge, that of the first part."""
+        return self._spans[0][0]
+
+    @cached_property
+    def _estimates(self) -> tuple[Array, Array]:
+        """Probability, low and high: plain, and as log10."""
+        counted = np.stack([self.hits / self.samples, *binomial_interval(self.hits, self.samples, self.confidence)])
+        by_count = np.isin(self.method, ("count", "unresolved"))
+        with np.errstate(divide="ignore"):
+            logs = np.where(by_count, np.log10(counted), self._log10_uncounted)
+        plain = np.where(by_count, counted, 10.0**logs)
+        plain[2] = np.where(logs[2] > -np.inf, np.maximum(plain[2], _TINY), 0)
+        return plain, logs
+
+    probability = property(lambda self: self._estimates[0][0], doc="The estimate for each row.")
+    low = property(lambda self: self._estimates[0][1], doc="The lower end of its interval.")
+    high = property(lambda self: self._estimates[0][2], doc="The upper end of its interval.")
+    log10_probability = property(lambda self: self._estimates[1][0], doc="log10 of `probability`.")
+    log10_low = property(lambda self: self._estimates[1][1], doc="log10 of `low`.")
+    log10_high = property(lambda self: self._estimates[1][2], doc="log10 of `high`.")
+    guarantee = property(lambda self: 10.0**self.log10_guarantee, doc="The paper's lower bound, or NaN.")
+    exact = property(lambda self: 10.0**self.log10_exact, doc="The closed form for a product scheme, or NaN.")
+    random = property(lambda self: 10.0**self.log10_random, doc="The probability under a random assignment.")
+
+    @property
+    def expected_interval(self) -> tuple[float, float]:
+        """The interval for `expected_objective`, by the normal approximation."""
+        half_width = mean_half_width(self.scores, self.score_counts, self.score_width, self.confidence)
+        return self.expected_objective - half_width, self.expected_objective + half_width
+
+    def merge(self, other: "Estimate") -> "Estimate":
+        """The estimate from both sets of samples; `a + b` does the same.
+
+        Both must be of the same problem, relaxation, scheme and rows, and have no sample in common.
+        """
+        if not isinstance(other, Estimate) or (self._identity, self.by) != (other._identity, other.by):
+            raise InputError("these estimates are not of the same problem, relaxation, scheme and rows")
+        for seed, first, end in self._spans:
+            if any(seed == its_seed and first < its_end and its_first < end for its_seed, its_first, its_end in other._spans):
+                raise InputError("these estimates share samples; give one of them another start or seed")
+        hits, samples = self.hits + other.hits, self.samples + other.samples
+        own = np.isin(self.method, ("exact", "splitting")) | (other.method == "count")
+        method = np.where(own, self.method, other.method)
+        scores, bins = np.unique(np.concatenate([self.scores, other.scores]), return_inverse=True)
+        score_counts = np.zeros(len(scores), np.int64)
+        np.add.at(score_counts, bins, np.concatenate([self.score_counts, other.score_counts]))
+        return replace(
+            self,
+            hits=hits,
+            method=np.where((hits >= RESOLVING_HITS) & (method != "exact"), "count", method),
+            expected_objective=(self.expected_objective * self.samples + other.expected_objective * other.samples) / samples,
+            scores=scores,
+            score_counts=score_counts,
+            _spans=self._spans + other._spans,
+            _log10_uncounted=np.where(own, self._log10_uncounted, other._log10_uncounted),
+        )
+
+    __add__ = merge
+
+    def rows(self) -> list[dict[str, Any]]:
+        """The rows as plain dictionaries, with None for NaN and for the logarithm of 0."""
+        columns = {"index": list(range(len(self))), "name": self.names, "constraint": self.constraint.tolist()}
+        for key in ("hits", *_COLUMNS, *_LOG_COLUMNS):
+            columns[key] = list(map(_finite, getattr(self, key).tolist()))
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+    def to_json(self) -> str:
+        """One strict JSON document, which `Estimate.load` reads back."""
+        low, high = map(_finite, self.expected_interval)
+        document = {
+            "format_version": jsontext.FORMAT_VERSION,
+            **{key: getattr(self, key) for key in ("scheme", "samples", "seed", "confidence", "by", "expected_objective")},
+            "expected_low": low,
+            "expected_high": high,
+            "scores": {"values": self.scores.tolist(), "counts": self.score_counts.tolist(), "width": self.score_width},
+            "identity": self._identity,
+            "spans": self._spans,
+            "warnings": self.warnings,
+            "rows": [{**row, "name": json_value(row["name"])} for row in self.rows()],
+        }
+        return json.dumps(document, allow_nan=False)
+
+    def to_csv(self) -> str:
+        """The rows. A name that a spreadsheet could take for a formula, a number or a date gets a leading apostrophe."""
+        text = io.StringIO()
+        writer = csv.DictWriter(text, ["index", "name", "constraint", "hits", *_COLUMNS, *_LOG_COLUMNS, "format_version"])
+        writer.writeheader()
+        writer.writerows({**row, "name": _as_text(str(row["name"])), "format_version": jsontext.FORMAT_VERSION} for row in self.rows())
+        return text.getvalue()
+
+    def save(self, path: PathLike) -> None:
+        """Write JSON or, to a name that ends in .csv, CSV. The write is atomic."""
+        if os.fspath(path).lower().endswith(".csv"):
+            content = self.to_csv()
+            write_text(path, content if content.isascii() else "\ufeff" + content)  # or Excel guesses a code page
+        else:
+            write_text(path, self.to_json() + "\n")
+
+    @staticmethod
+    def load(path: PathLike) -> "Estimate":
+        """Read an estimate that was saved as JSON."""
+        text = load(path)
+        document = jsontext.loads(text)
+        jsontext.require_version(text, document)
+        try:
+            return _from_document(document)
+        except (KeyError, TypeError, ValueError, OverflowError) as error:
+            raise text.error(f"this is not a saved estimate, or it is damaged ({error!r})") from None
+
+    def plot(self, path: PathLike) -> None:
+        """Draw each probability against ‖z_C‖², and the distribution of scores. Needs the `plot` extra."""
+        from gpukcsp.estimation.plot import plot_estimate
+
+        plot_estimate(self, path)
+
+
+def _finite(value: Any) -> Any:
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+_SPREADSHEET_VALUE = re.compile(r"(true|false)$|(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)[a-z]*[-/. ]*\d", re.IGNORECASE)
+
+
+def _as_text(name: str) -> str:
+    return name if name[:1].isalpha() and not _SPREADSHEET_VALUE.match(name) else "'" + name
+
+
+def _from_document(document: dict[str, Any]) -> Estimate:
+    rows, scores = document["rows"], document["scores"]
+
+    def column(key: str, dtype: Any = float, missing: Any = math.nan) -> Array:
+        return np.array([missing if row[key] is None else row[key] for row in rows], dtype)
+
+    def log_column(key: str) -> Array:
+        return np.where(np.isnan(column(key)), np.nan, column("log10_" + key, missing=-math.inf))
+
+    return Estimate(
+        scheme=document["scheme"],
+        by=document["by"],
+        confidence=float(document["confidence"]),
+        expected_objective=float(document["expected_objective"]),
+        names=[row["name"] for row in rows],
+        constraint=column("constraint", np.int64),
+        hits=column("hits", np.int64),
+        method=column("method", "U10"),
+        sdp_value=column("sdp_value"),
+        guarantee_reason=column("guarantee_reason", object, None),
+        log10_guarantee=log_column("guarantee"),
+        log10_exact=log_column("exact"),
+        log10_random=log_column("random"),
+        scores=np.array(scores["values"], float),
+        score_counts=np.array(scores["counts"], np.int64),
+        score_width=float(scores["width"]),
+        _identity=document["identity"],
+        _spans=[(int(seed), int(first), int(end)) for seed, first, end in document["spans"]],
+        _log10_uncounted=np.stack([log_column(key) for key in ("probability", "low", "high")]),
+        warnings=tuple(document["warnings"]),
+    )

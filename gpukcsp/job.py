@@ -1,0 +1,74 @@
+"""What solving and estimating share: the start-up and the relaxation stage."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gpukcsp.budget import Budget
+from gpukcsp.compiled.threads import thread_count
+from gpukcsp.distributed import Team
+from gpukcsp.errors import InputError, one_of
+from gpukcsp.kernels.choice import choose_backend, choose_device
+from gpukcsp.options import Options
+from gpukcsp.problem.model import Problem
+from gpukcsp.kernels.interface import ClauseSet
+from gpukcsp.problem.ranking import Ranking, rank
+from gpukcsp.rounding.draws import Setting
+from gpukcsp.rounding.sampler import Sampler, ranked_clauses
+from gpukcsp.rounding.schemes import SCHEMES, Context, Mixture
+from gpukcsp.sdp.relaxation import Relaxation, require_match
+from gpukcsp.sdp.relaxing import SolverOptions, relax_within
+
+T = TypeVar("T")
+
+
+class Job:
+    """One run's device, backend and workers. Making one refuses bad options before any work is done."""
+
+    def __init__(self, problem: Problem, options: Options, budget: Budget, precision: str) -> None:
+        self.problem, self.options = problem, options
+        self.warnings: list[str] = []
+        one_of("scheme", options.scheme, SCHEMES)
+        self.device, self.threads = choose_device(options.device, options.backend), thread_count(options.threads)
+        self.backend = choose_backend(options.backend, self.device, precision, self.threads, self.warnings.append)
+        self._solver = SolverOptions(options.sdp, options.rank, options.seed, self.device, self.threads)
+        self._given = options.relaxation
+        if self._given is not None:
+            if options.sdp != "auto" or options.rank is not None:
+                raise InputError("a given relaxation is not solved again, so --sdp and --rank do not go with it")
+            if not isinstance(self._given, Relaxation):
+                self._given = Relaxation.load(self._given, problem)
+            require_match(self._given, problem)
+        self._solver.check(problem)
+        self.team = Team(options.distributed, self.device, budget)
+        self.team.require_same(lambda: (problem.fingerprint, options.scheme, options.samples, self.backend.bf16))
+        self.seed = self.team.from_first(lambda: options.seed)
+
+    @cached_property
+    def ranking(self) -> Ranking:
+        return rank(self.problem)
+
+    @cached_property
+    def clauses(self) -> ClauseSet:
+        return ranked_clauses(self.problem, self.ranking)
+
+    def guard(self, budget: Budget, stage: Callable[[], T], poll: Callable[[], None]) -> T:
+        """Workers that move in step must not leave a stage behind."""
+        return (budget if self.team.size == 1 else replace(budget, grace=np.inf)).guard(stage, poll)
+
+    def relaxation(self, budget: Budget, aims: dict[str, bool], **how: Any) -> Relaxation:
+        """The given one, or one that rank 0 solves for all."""
+        if self._given is not None:
+            return self._given
+        solver = replace(self._solver, **aims)
+        relaxation = self.team.from_first(lambda: relax_within(self.problem, solver, budget, **how))
+        self.warnings += relaxation.warnings
+        return relaxation
+
+    def sampler(self, scheme: str, setting: Setting, budget: Budget) -> tuple[Mixture, Sampler]:
+        # Workers must agree on the mixture, so with several of them the clock has no say in it.
+        mixture = SCHEMES[scheme](setting, Context(budget if self.team.size == 1 else Budget(stop=budget.stop)))
+        return mixture, Sampler(self.problem, self.clauses, mixture.parts).to(self.device)

@@ -1,0 +1,1 @@
+"""The rounding schemes, their guarantees, and the Rounder that draws and scores samples."""

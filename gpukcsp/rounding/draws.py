@@ -1,0 +1,119 @@
+"""The plain ways of drawing an assignment, of which most schemes are mixtures."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from gpukcsp.arrays import Array, positions_in
+from gpukcsp.kernels.interface import Rule
+from gpukcsp.problem.model import Problem
+from gpukcsp.problem.reduction import Reduction, positive_form
+from gpukcsp.sdp.relaxation import Relaxation
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What a scheme is defined on."""
+
+    problem: Problem
+    relaxation: Relaxation
+    with_slack: bool = True
+
+    @property
+    def rows(self) -> Array:
+        return self.relaxation._rows
+
+    @cached_property
+    def slack(self) -> Array:
+        """Vectors of rank 0 are nothing without their slack."""
+        slack = self.relaxation._slack
+        return slack if self.with_slack or not self.relaxation.rank else np.zeros_like(slack)
+
+    @cached_property
+    def squares(self) -> Array:
+        """‖u_i‖² for each literal."""
+        return np.einsum("ij,ij->i", self.rows, self.rows) + np.square(self.slack)
+
+    @cached_property
+    def shortest_first(self) -> Array:
+        """Each variable's literals by the length of their vectors. Lengths equal but for round-off keep their order."""
+        return np.lexsort((np.round(self.squares, 12), self.problem.variable_of))
+
+    @cached_property
+    def reduction(self) -> Reduction:
+        return positive_form(self.problem)
+
+    @property
+    def arity(self) -> int:
+        """k."""
+        return max(1, self.reduction.clauses.longest)
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """A kernels.Rule in terms of the problem; see there for `literal`, `head` and `tail_probability`.
+
+    The tail is the positions after the head.
+    """
+
+    setting: Setting
+    literal: Array
+    head: Array
+    tail_probability: Array
+    pick: Literal["uniform", "absolute", "signed"] = "uniform"
+
+    @cached_property
+    def in_head(self) -> Array:
+        """For each literal."""
+        problem = self.setting.problem
+        in_head = np.empty(problem.literal_count, bool)
+        in_head[self.literal] = positions_in(problem.sizes) < self.head[problem.variable_of]
+        return in_head
+
+    def log_chances(self) -> Array:
+        """For each literal, the log of its chance by lot. Where vectors pick, the chance that they get to."""
+        problem = self.setting.problem
+        in_tail = self.tail_probability / np.maximum(problem.sizes - self.head, 1)
+        in_head = (1 - self.tail_probability) / (self.head if self.pick == "uniform" else 1)
+        with np.errstate(divide="ignore"):
+            return np.log(np.where(self.in_head, in_head[problem.variable_of], in_tail[problem.variable_of]))
+
+    def module(self) -> Rule:
+        lots = (self.setting.problem.sizes, self.literal, self.head, self.head, self.tail_probability)
+        if self.pick == "uniform":
+            return Rule(*lots)
+        rivals = self.literal[self.in_head[self.literal]]
+        return Rule(*lots, self.setting.rows[rivals], self.setting.slack[rivals], signed=self.pick == "signed")
+
+
+def at_random(setting: Setting) -> Draw:
+    problem = setting.problem
+    return Draw(setting, np.arange(problem.literal_count), problem.sizes, np.zeros(problem.variable_count))
+
+
+def by_projection(setting: Setting, pick: Literal["absolute", "signed"]) -> Draw:
+    return replace(at_random(setting), pick=pick)
+
+
+def short_half(setting: Setting) -> Array:
+    """|S_u| = ⌈d/2⌉."""
+    return (setting.problem.sizes + 1) // 2
+
+
+def projection_within_short_half(setting: Setting) -> Draw:
+    head = short_half(setting)
+    return Draw(setting, setting.shortest_first, head, 1 - head / setting.problem.sizes, "absolute")
+
+
+def favouring_long_half(setting: Setting) -> Draw:
+    return Draw(setting, setting.shortest_first, short_half(setting), np.where(setting.problem.sizes > 1, 0.75, 0.0))
+
+
+def satisfying(setting: Setting, literals: Array) -> Draw:
+    """These literals for sure, and every other variable at random."""
+    draw, variables = at_random(setting), setting.problem.variable_of[literals]
+    first, head = setting.problem.first_literal[variables], draw.head.copy()
+    draw.literal[literals], draw.literal[first], head[variables] = first, literals, 1
+    return replace(draw, head=head)

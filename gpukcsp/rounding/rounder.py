@@ -1,0 +1,138 @@
+"""The module that draws and scores roundings."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from gpukcsp.budget import Budget
+from gpukcsp.compiled.threads import single_threaded_libraries, thread_count
+from gpukcsp.errors import checked_seed, one_of, whole_number
+from gpukcsp.kernels.choice import BACKENDS, PRECISIONS, choose_backend
+from gpukcsp.kernels.interface import Backend
+from gpukcsp.limits import require_memory
+from gpukcsp.problem.model import Problem
+from gpukcsp.problem.numbers import INT64_SAFE, Number, exact_sum
+from gpukcsp.problem.ranking import rank
+from gpukcsp.rounding.draws import Setting
+from gpukcsp.rounding.sampler import Sampler, ranked_clauses
+from gpukcsp.rounding.schemes import SCHEMES, Context
+from gpukcsp.rounding.tally import Tally, soft_units
+from gpukcsp.sdp.relaxation import Relaxation, require_match
+from gpukcsp.sdp.relaxing import no_relaxation
+
+
+@dataclass(frozen=True, eq=False)
+class BestSample:
+    """The winner of `Rounder.best`: sample number `index` of `seed`, as value indices, with its exact score."""
+
+    objective: Number
+    hard_violations: int
+    assignment: Tensor
+    index: int
+    seed: int
+
+
+class Rounder(nn.Module):
+    """Draws randomised roundings of a relaxation and scores them. Sample i depends on (seed, i) alone.
+
+    Its tensors are buffers, so `.to("cuda")` moves it, and `backend="auto"` then follows the device.
+
+    scheme: random, gaussian, signed, uniform, partial, biased, general, boolean, cmm, greedy, paper or auto.
+    backend: auto, torch, numba or triton.
+    precision: of the projections: fp32, bf16, or auto for the fastest. It changes which samples are drawn.
+    threads: for the numba backend; all cores by default.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        relaxation: Relaxation | None,
+        scheme: str = "gaussian",
+        backend: str = "auto",
+        precision: str = "fp32",
+        *,
+        threads: int | None = None,
+    ) -> None:
+        super().__init__()
+        relaxation = no_relaxation(problem) if relaxation is None else relaxation
+        require_match(relaxation, problem)
+        self.problem, self.scheme = problem, one_of("scheme", scheme, SCHEMES)
+        self._wanted = (one_of("backend", backend, BACKENDS), one_of("precision", precision, PRECISIONS))
+        self._threads = thread_count(threads)
+        self._ranking = rank(problem)
+        with single_threaded_libraries():
+            mixture = SCHEMES[scheme](Setting(problem, relaxation), Context())
+        self._sampler = Sampler(problem, ranked_clauses(problem, self._ranking), mixture.parts)
+        self._chosen: Backend | None = None
+        self.register_load_state_dict_post_hook(_forget_backend)
+        if backend == "triton" and not torch.cuda.is_available():
+            self._backend()  # with no GPU to move to, say so now
+
+    def _apply(self, change: Callable[[Tensor], Tensor], recurse: bool = True) -> "Rounder":
+        _forget_backend(self)
+        return super()._apply(change, recurse)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_chosen": None}
+
+    def _backend(self) -> Backend:
+        if self._chosen is None:
+            device = self._sampler.first_literal.device
+            self._chosen = choose_backend(self._wanted[0], device, self._wanted[1], self._threads, warnings.warn)
+        return self._chosen
+
+    @property
+    def backend(self) -> str:
+        """The backend in use on the current device."""
+        return self._backend().name
+
+    @property
+    def precision(self) -> str:
+        """The precision in use on the current device."""
+        return "bf16" if self._backend().bf16 else "fp32"
+
+    def forward(self, samples: int, seed: int | None = None, start: int = 0) -> tuple[Tensor, Tensor]:
+        """Samples start, start + 1, ...: their value indices [samples, variables], and their objectives [samples].
+
+        Objectives are in the problem's own terms and leave out hard constraints. They are exact int64 where weights
+        are integers and every total fits, and otherwise float64.
+        """
+        span, backend, problem, ranking = sample_span(samples, start), self._backend(), self.problem, self._ranking
+        if backend.device.type == "cpu":
+            require_memory(8.0 * len(span) * problem.variable_count, f"{len(span)} assignments", "use Rounder.best")
+        indices = torch.arange(span.start, span.stop, device=backend.device)
+        values, keys = self._sampler.assignments(backend, checked_seed(seed), indices)
+        fits = problem.integral and sum(exact_sum(np.abs(it.gain)) for it in (problem.listed, problem.default)) < INT64_SAFE
+        if fits and not ranking.error:
+            return values, problem.signed(soft_units(keys, ranking) * ranking.unit + ranking.offset)
+        objectives = [problem.score(row).objective for row in values.cpu().numpy()]
+        fits = problem.integral and all(abs(objective) < 2**63 for objective in objectives)
+        exact = torch.from_numpy(np.array(objectives, np.int64 if fits else np.float64))
+        return values, exact if backend.device.type == "mps" and not fits else exact.to(backend.device)
+
+    def best(self, samples: int, seed: int | None = None, start: int = 0) -> BestSample:
+        """The best of these samples, by (hard violations, objective), in constant memory. The earliest wins a tie."""
+        span, backend, seed = sample_span(samples, start, least=1), self._backend(), checked_seed(seed)
+        # Where the keys are rounded, exact scores decide among the leaders.
+        tally = Tally(self._ranking, 16 if self._ranking.error else 1, backend.device)
+        self._sampler.scan(backend, seed, span, Budget(), tally.add)
+        indices = sorted(sample for _, sample, _ in tally.summary().leaders)
+        values, _ = self._sampler.assignments(backend, seed, torch.tensor(indices, device=backend.device))
+        scores = [self.problem.score(row) for row in values]
+        winner = min(range(len(scores)), key=lambda at: self.problem.order_of(scores[at]))
+        return BestSample(*scores[winner], values[winner], indices[winner], seed)
+
+
+def _forget_backend(rounder: Rounder, *_: Any) -> None:
+    """A backend holds copies of the buffers in its own layout."""
+    rounder._chosen = None
+
+
+def sample_span(samples: int, start: int, least: int = 0) -> range:
+    start = whole_number("the first sample", start, most=2**62 - 1)
+    return range(start, start + whole_number("the number of samples", samples, least))

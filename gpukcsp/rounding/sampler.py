@@ -1,0 +1,152 @@
+"""Drawing and scoring ranges of samples, batch by batch, on all of a backend's threads."""
+
+import math
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from gpukcsp.arrays import Array
+from gpukcsp.budget import Budget
+from gpukcsp.compiled.threads import Pool
+from gpukcsp.kernels.interface import BLOCK, Backend, ClauseSet, Rule, register_arrays, whole_blocks
+from gpukcsp.kernels.planes import values_of
+from gpukcsp.problem.model import Problem
+from gpukcsp.problem.ranking import Ranking
+from gpukcsp.rounding.schemes import Parts
+
+_COMPOSITE_ENTRIES = 2**23  # rules that work on values, not planes, hold 8 bytes for each variable and sample
+
+
+class Batch(NamedTuple):
+    samples: Tensor  # indices, rising
+    keys: Tensor
+    hits: Tensor | None
+    tags: Tensor | None  # the score under a second set of clauses
+
+
+class Sampler(nn.Module):
+    """A mixture's rules, and the clauses that rank their samples."""
+
+    first_literal: Tensor
+    thresholds: Tensor
+
+    def __init__(self, problem: Problem, clauses: ClauseSet, parts: Parts) -> None:
+        super().__init__()
+        self.rules: Any = nn.ModuleList(component.module() for _, component in parts)
+        self.clauses = clauses
+        self._literal_count = problem.literal_count
+        cumulative = np.cumsum([probability for probability, _ in parts])[:-1]
+        register_arrays(self, first_literal=problem.first_literal, thresholds=np.rint(cumulative * 2**32).astype(np.int64))
+
+    def _by_rule(self, backend: Backend, seed: int, samples: Tensor) -> list[tuple[Any, Tensor]]:
+        """Each rule with the places of its samples. For a mixture, this is a batch's one wait for the device."""
+        if len(self.rules) == 1:
+            return [(self.rules[0], torch.arange(len(samples), device=samples.device))]
+        chosen = torch.bucketize(backend.coins(seed, samples), self.thresholds, right=True).to(torch.uint8)
+        chosen, order = chosen.sort(stable=True)
+        rules = torch.arange(len(self.rules) + 1, dtype=torch.uint8, device=samples.device)
+        counts = torch.searchsorted(chosen, rules).diff().tolist()
+        return [(rule, places) for rule, places in zip(self.rules, order.split(counts), strict=True) if len(places)]
+
+    def batch(
+        self, backend: Backend, seed: int, samples: Tensor, counted: ClauseSet | None = None, tagged: ClauseSet | None = None
+    ) -> Batch:
+        """`counted` ranks in place of the problem's own clauses, and has its hits counted."""
+        keys = torch.empty_like(samples)
+        tags = None if tagged is None else torch.empty_like(samples)
+        hits = None if counted is None else torch.zeros_like(counted.weights)
+        for rule, places in self._by_rule(backend, seed, samples):
+            planes = rule.draw(backend, seed, samples[places])
+            keys[places] = backend.score(self.clauses if counted is None else counted, planes, len(places), hits)
+            if tags is not None and tagged is not None:
+                tags[places] = backend.score(tagged, planes, len(places))
+        return Batch(samples, keys, hits, tags)
+
+    def assignments(self, backend: Backend, seed: int, samples: Tensor) -> tuple[Tensor, Tensor]:
+        """Value indices [samples, variables], and keys."""
+        values, keys = samples.new_empty(len(samples), len(self.first_literal) - 1), torch.empty_like(samples)
+        step = max(64, _COMPOSITE_ENTRIES // (self._literal_count + 1))
+        for at in range(0, len(samples), step):
+            for rule, places in self._by_rule(backend, seed, samples[at : at + step]):
+                planes = rule.draw(backend, seed, samples[at + places])
+                values[at + places] = values_of(planes, len(places), self.first_literal).T
+                keys[at + places] = backend.score(self.clauses, planes, len(places))
+        return values, keys
+
+    def batch_size(self, backend: Backend) -> int:
+        rank = max(rule.vectors.shape[1] for rule in self.modules() if isinstance(rule, Rule))
+        entries = len(self.clauses.literals)
+        size = backend.batch_size(self._literal_count, rank, entries)
+        if all(isinstance(rule, Rule) for rule in self.rules):
+            return size
+        return whole_blocks(_COMPOSITE_ENTRIES / (self._literal_count + entries / 4 + 1), size)
+
+    def scan(
+        self,
+        backend: Backend,
+        seed: int,
+        span: range,
+        budget: Budget,
+        consume: Callable[[Batch], None],
+        counted: ClauseSet | None = None,
+        tagged: ClauseSet | None = None,
+    ) -> int:
+        """Hand every batch of the span to `consume`, once; return how many samples came before the budget ended.
+
+        The first batch is drawn whatever the budget. `consume` is called from several threads at once, and must
+        change nothing before its last allocation: when memory runs out, the batch is halved and drawn again.
+        """
+        lock, failed = threading.Lock(), threading.Event()
+        size = whole_blocks(math.ceil(len(span) / backend.threads) + BLOCK - 1, self.batch_size(backend))
+        cursor = span.start
+
+        def claim(most: int) -> range:
+            nonlocal cursor
+            with lock:
+                begin = cursor
+                if begin == span.start or not (budget.expired() or failed.is_set()):
+                    cursor = min(begin + most, span.stop)
+                return range(begin, cursor)
+
+        def work(_: int) -> None:
+            most, own = size, range(0)
+            try:
+                while own := own or claim(most):
+                    part = own[:most]
+                    try:
+                        samples = torch.arange(part.start, part.stop, device=backend.device)
+                        consume(self.batch(backend, seed, samples, counted, tagged))
+                    except (torch.OutOfMemoryError, MemoryError):
+                        if most <= BLOCK:
+                            raise
+                        most = whole_blocks(most // 2, most)
+                        continue
+                    own = own[len(part) :]
+                    if backend.device.type == "cuda" and len(self.rules) == 1:
+                        torch.cuda.synchronize(backend.device)  # or batches would queue up past the deadline
+            except BaseException:
+                failed.set()
+                raise
+
+        with Pool(backend.threads) as pool:
+            try:
+                pool.map(work, range(min(backend.threads, -(-len(span) // size))))
+            finally:
+                failed.set()  # on Ctrl-C, let the other threads end
+        return cursor - span.start
+
+
+def ranked_clauses(problem: Problem, ranking: Ranking) -> ClauseSet:
+    """The clauses whose score is the ranking's key."""
+    return ClauseSet(problem.clauses.start, problem.clauses.literals, ranking.weights)
+
+
+def identity_tags(problem: Problem) -> ClauseSet:
+    """Unit clauses with random weights, whose score tells different assignments apart."""
+    count = problem.literal_count
+    weights: Array = np.random.default_rng(0).integers(2**61 // (count + 1), size=count)
+    return ClauseSet(np.arange(count + 1), np.arange(count), weights)

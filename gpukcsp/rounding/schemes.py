@@ -1,0 +1,164 @@
+"""Every scheme, each defined once: as a mixture, with one coin for the whole sample, and with its guarantee."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from gpukcsp.budget import Budget
+from gpukcsp.rounding import cmm, draws, guarantees
+from gpukcsp.rounding.draws import Draw, Setting
+from gpukcsp.rounding.greedy import Greedy
+from gpukcsp.rounding.guarantees import Guarantees
+
+Component = Draw | Greedy | cmm.Restriction
+Parts = list[tuple[float, Component]]
+_SMALL_DOMAIN = 113
+
+
+class Mixture(NamedTuple):
+    parts: Parts
+    clause_guarantees: Callable[[], Guarantees]
+    ratio: Callable[[], float | None]  # of OPT, in expectation, for the reduced instance without its offset
+    log_rounds: float = 0.0  # the log of how many samples the scheme's theorem asks for
+
+    @property
+    def restrictions(self) -> int:
+        return sum(isinstance(component, cmm.Restriction) for _, component in self.parts)
+
+
+@dataclass(frozen=True)
+class Context:
+    """What schemes that solve their own relaxation may spend, and their seed."""
+
+    budget: Budget = field(default_factory=Budget)
+    seed: int = 0
+
+
+def _scaled(factor: float, parts: Parts) -> Parts:
+    return [(factor * probability, component) for probability, component in parts if factor]
+
+
+def _per_clause(setting: Setting, parts: Parts, guarantee: Callable[[Setting], Guarantees]) -> Mixture:
+    return Mixture(parts, lambda: guarantee(setting), lambda: _ratio_of(setting, guarantee(setting)))
+
+
+def _in_total(setting: Setting, parts: Parts, ratio: Callable[[], float | None]) -> Mixture:
+    return Mixture(parts, lambda: guarantees.absent(setting, "the scheme's guarantee is for the total"), ratio)
+
+
+def _reduced_bound(setting: Setting) -> float:
+    """An upper bound on the reduced instance's optimum."""
+    problem = setting.problem
+    return float(min(problem.signed(setting.relaxation.bound), problem.trivial_gain_bound) - setting.reduction.offset)
+
+
+def _ratio_of(setting: Setting, bounds: Guarantees) -> float | None:
+    if np.isnan(bounds.log_bound).any():
+        return None
+    expected, most = float(setting.reduction.weights @ np.exp(bounds.log_bound)), _reduced_bound(setting)
+    return min(1.0, expected / most) if most > 0 else 1.0
+
+
+def _random(setting: Setting, _: Context) -> Mixture:
+    return _per_clause(setting, [(1, draws.at_random(setting))], guarantees.random)
+
+
+def _gaussian(setting: Setting, _: Context) -> Mixture:
+    return _per_clause(setting, [(1, draws.by_projection(setting, "absolute"))], guarantees.gaussian)
+
+
+def _signed(setting: Setting, _: Context) -> Mixture:
+    return _per_clause(setting, [(1, draws.by_projection(setting, "signed"))], guarantees.signed)
+
+
+def _uniform(setting: Setting, context: Context) -> Mixture:
+    parts = _gaussian(setting, context).parts + _random(setting, context).parts
+    return _per_clause(setting, _scaled(0.5, parts), guarantees.uniform)
+
+
+def _partial(setting: Setting, _: Context) -> Mixture:
+    # From L_u with probability |L_u|/d, and otherwise at random from S_u, is simply at random.
+    parts: Parts = [(0.5, draws.projection_within_short_half(setting)), (0.5, draws.at_random(setting))]
+    return _per_clause(setting, parts, guarantees.partial)
+
+
+def _biased(setting: Setting, _: Context) -> Mixture:
+    return _per_clause(setting, [(1, draws.favouring_long_half(setting))], guarantees.biased)
+
+
+def _general(setting: Setting, context: Context) -> Mixture:
+    parts = _partial(setting, context).parts + _biased(setting, context).parts
+    return _per_clause(setting, _scaled(0.5, parts), guarantees.general)
+
+
+def _boolean(setting: Setting, context: Context) -> Mixture:
+    share = 1 / setting.arity
+    parts = _scaled(share, _signed(setting, context).parts) + _scaled(1 - share, _random(setting, context).parts)
+    return _per_clause(setting, parts, guarantees.boolean)
+
+
+def _greedy(setting: Setting, _: Context) -> Mixture:
+    greedy = Greedy(setting)
+    return _in_total(setting, [(1, greedy)], greedy.ratio)
+
+
+def _cmm(setting: Setting, context: Context) -> Mixture:
+    found = cmm.restrictions(setting, context.budget, context.seed)
+    return _in_total(setting, [(1 / len(found), it) for it in found], lambda: min(it.ratio() for it in found))
+
+
+def _paper(setting: Setting, context: Context) -> Mixture:
+    """The main theorem."""
+    d, k, reduction = setting.problem.largest_domain, setting.arity, setting.reduction
+    if d == 2:
+        first, second = _cmm(setting, context), _boolean(setting, context)
+        parts = _scaled(0.5, first.parts + second.parts)
+        return _in_total(setting, parts, lambda: ((first.ratio() or 0) + (second.ratio() or 0)) / 2)
+    if d <= _SMALL_DOMAIN or not len(reduction.clauses):
+        return _cmm(setting, context)
+    if k * d * len(reduction.clauses) < d**k:
+        heaviest = reduction.weights.argmax(keepdims=True)
+        draw = draws.satisfying(setting, reduction.clauses.take(heaviest).literals)
+        return _in_total(setting, [(1, draw)], lambda: min(1.0, float(reduction.weights.max()) / _reduced_bound(setting)))
+    return _general(setting, context)._replace(log_rounds=k * math.log(d))
+
+
+def _auto(setting: Setting, context: Context) -> Mixture:
+    plain = auto_setting(setting)
+    parts = [part for name, share in auto_shares(plain).items() for part in _scaled(share, SCHEMES[name](plain, context).parts)]
+    return Mixture(parts, lambda: guarantees.absent(setting, "the auto scheme has no guarantee"), lambda: None)
+
+
+def auto_setting(setting: Setting) -> Setting:
+    """Without the slack, which is only noise to one who wants good samples."""
+    return Setting(setting.problem, setting.relaxation, with_slack=False)
+
+
+def auto_shares(setting: Setting) -> dict[str, float]:
+    """The schemes that `auto` mixes in a Rounder, and that `solve` tries in its pilot."""
+    return {"gaussian": 0.5, "signed": 0.375, "random": 0.125} if setting.relaxation.rank else {"random": 1.0}
+
+
+SCHEMES: dict[str, Callable[[Setting, Context], Mixture]] = {
+    "auto": _auto,
+    "random": _random,
+    "gaussian": _gaussian,
+    "signed": _signed,
+    "uniform": _uniform,
+    "partial": _partial,
+    "biased": _biased,
+    "general": _general,
+    "boolean": _boolean,
+    "cmm": _cmm,
+    "greedy": _greedy,
+    "paper": _paper,
+}
+SCHEMES_WITH_CLAUSE_GUARANTEES = ("uniform", "partial", "general", "boolean", "paper")  # that need the z_C
+
+
+def expected_ratio(setting: Setting, mixture: Mixture) -> float | None:
+    """The guaranteed share of the reduced optimum. A penalty for hard constraints would make it meaningless."""
+    return None if setting.problem.has_hard else mixture.ratio()

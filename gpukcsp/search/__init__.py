@@ -1,0 +1,1 @@
+"""Local search from given assignments: a portfolio of engines that share their best."""

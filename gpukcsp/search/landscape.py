@@ -1,0 +1,119 @@
+"""A problem as the search engines see it: integer keys, and for each literal the clauses that hold it."""
+
+from collections.abc import Generator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from gpukcsp.arrays import Array, grouped, reduce_rows, starts_of
+from gpukcsp.problem.clauses import Clauses
+from gpukcsp.problem.model import Problem
+from gpukcsp.problem.ranking import Ranking
+
+
+class Found(NamedTuple):
+    key: int
+    values: Array  # int32 [variables]
+
+
+class Step(NamedTuple):
+    """What one short call of an engine did."""
+
+    ticks: int  # work, in units of about TICK_SECONDS
+    found: Found | None = None
+    ceiling: int | None = None  # proved: no assignment without violations has a higher key
+
+
+Engine = Generator[Step, None, None]
+TICK_SECONDS = 3e-9
+STEP_TICKS = 4_000_000
+
+
+class Index(NamedTuple):
+    """Clauses, both ways round."""
+
+    start: Array
+    literals: Array
+    first_use: Array  # per literal
+    uses: Array  # clause numbers
+
+
+def index_of(clauses: Clauses, literal_count: int) -> Index:
+    first_use, order = grouped(clauses.literals, literal_count)
+    return Index(clauses.start, clauses.literals.astype(np.uint32), first_use, clauses.owners()[order].astype(np.uint32))
+
+
+def scopes_of(problem: Problem) -> scipy.sparse.csr_array:
+    """[constraints, variables]: which variables each constraint depends on."""
+    clauses = problem.clauses
+    parts = (np.ones(len(clauses.literals), bool), problem.variable_of[clauses.literals], clauses.start[problem.first_clause])
+    scopes = scipy.sparse.csr_array(parts, (problem.constraint_count, problem.variable_count))
+    scopes.sum_duplicates()
+    return scopes
+
+
+class Landscape:
+    def __init__(self, problem: Problem, ranking: Ranking) -> None:
+        self.problem, self.ranking = problem, ranking
+        self.weights = ranking.weights
+        self.first = problem.first_literal
+        self.variable_of = problem.variable_of.astype(np.uint32)
+        self.feasible_floor = ranking.feasible_floor
+
+    def key(self, values: Array) -> int:
+        chosen = np.zeros(self.problem.literal_count, bool)
+        chosen[self.first[:-1] + values] = True
+        return int(self.weights[self.problem.clauses.reduce(np.logical_and, chosen)].sum())
+
+    @cached_property
+    def index(self) -> Index:
+        return index_of(self.problem.clauses, self.problem.literal_count)
+
+    @cached_property
+    def scopes(self) -> scipy.sparse.csr_array:
+        return scopes_of(self.problem)
+
+    @cached_property
+    def best_units(self) -> Array:
+        """For each constraint, the soft units of its best case that is not forbidden."""
+        problem, allowed = self.problem, ~self.problem.listed.forbidden
+        counts = np.bincount(problem.clauses.constraint[allowed], minlength=problem.constraint_count)
+        best = reduce_rows(np.maximum, self.ranking.soft[allowed], starts_of(counts), 0)
+        return np.where(problem.default_reachable & ~problem.default.forbidden, np.maximum(best, 0), best)
+
+    @cached_property
+    def best_keys(self) -> Array:
+        """That case's part in the key, for constraints that have clauses."""
+        varies = np.diff(self.problem.first_clause) > 0
+        return self.best_units + (self.problem.default.forbidden & varies) * self.ranking.violation_price
+
+    @cached_property
+    def losses(self) -> tuple[Array, Array, int]:
+        """For every case, clauses first and then defaults: the units that it loses against its constraint's best,
+        and whether it is forbidden. Also the key if nothing is lost.
+        """
+        problem, soft, best, constraint = self.problem, self.ranking.soft, self.best_units, self.problem.clauses.constraint
+        forbidden = np.concatenate([problem.listed.forbidden, problem.default.forbidden | ~problem.default_reachable])
+        ideal = int(self.best_keys.sum())
+        return np.where(forbidden, 0, np.concatenate([best[constraint] - soft, best])), forbidden, ideal
+
+
+class Board:
+    """What one lane's engines know: where to start, the best so far, and how much of the run is over."""
+
+    def __init__(self, starts: list[Array], best: Found, seed: list[int]) -> None:
+        self.random = np.random.default_rng(seed)
+        self.best = best
+        self.recent = best  # the latest assignment that annealing ended on
+        self.progress = 0.0
+        self.ticks_left = 0.0
+        self._starts, self._taken = starts, 0
+
+    def next_start(self) -> Array:
+        self._taken += 1
+        return self._starts[(self._taken - 1) % len(self._starts)].copy()
+
+    def kernel_random(self) -> Array:
+        return self.random.integers(1, 2**63, 1, np.uint64)

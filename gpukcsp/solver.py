@@ -1,0 +1,166 @@
+"""`solve`: relax, round and polish within a time limit, and never lose the best answer.
+
+This module imports no heavy library, so that an interrupt while they load still gets an answer.
+"""
+
+import contextlib
+import numbers
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpukcsp.budget import Budget, OutOfTime, clock
+from gpukcsp.errors import InputError, checked_seed, shown, whole_number
+from gpukcsp.incumbent import Incumbent
+from gpukcsp.options import Options
+from gpukcsp.problem.model import Problem
+from gpukcsp.progress import Progress
+from gpukcsp.result import Record, Result
+
+if TYPE_CHECKING:
+    from gpukcsp.stages import Stages
+
+DEFAULT_SECONDS = 10.0
+
+
+def solve(
+    problem: Problem,
+    *,
+    time_limit: float | None = None,
+    samples: int | None = None,
+    target: float | None = None,
+    seed: int | None = None,
+    scheme: str = "auto",
+    sdp: str = "auto",
+    rank: int | None = None,
+    relaxation: Any = None,
+    device: Any = "auto",
+    backend: str = "auto",
+    threads: int | None = None,
+    polish: bool = True,
+    top: int = 1,
+    initial: Any = None,
+    callback: Callable[[Progress], object] | None = None,
+    distributed: bool = False,
+) -> Result:
+    """Find a good assignment, and prove how far from the optimum it can be.
+
+    time_limit: seconds, not counting imports and one-time compilation; 10 if neither this nor `samples` is given.
+    samples: roundings to draw. With no time limit all work is fixed, and the same seed gives the same result.
+    target: stop as soon as the objective is this good.
+    scheme, backend, threads: as for `Rounder`. sdp, rank, device: as for `relax`.
+    relaxation: a Relaxation, or the path of a saved one, to use in place of solving one.
+    polish: False returns the best rounding as it is.
+    top: how many distinct assignments to keep in the result's `top`.
+    initial: an assignment to start from, by names or as value indices; the result is never worse.
+    callback: called on this thread with a `Progress`, at each stage and about 20 times a second; a true return
+        value stops the run. Ctrl-C stops it too. Either way the best answer so far is returned.
+    distributed: share the work among the processes of torch.distributed, which must all make this call.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"expected a Problem, not {shown(problem)}; files are read by gpukcsp.read")
+    if target is not None and not (isinstance(target, numbers.Real) and target == target):
+        raise InputError(f"the target must be a number, not {shown(target)}")
+    samples = None if samples is None else whole_number("the number of samples", samples, 1)
+    options = Options(samples, checked_seed(seed), scheme, sdp, rank, relaxation, device, backend, threads, distributed)
+    began = clock.now()
+    budget = Budget.of(DEFAULT_SECONDS if time_limit is None and samples is None else time_limit)
+    top = whole_number("top", top, 1, 10**6)
+    incumbent = Incumbent(problem, top, target, began)
+    if initial is not None:
+        incumbent.offer(problem.indices(initial))
+    run = _Run(incumbent, options, budget, began, callback)
+    try:
+        with contextlib.suppress(OutOfTime):
+            run.go(bool(polish), top)
+    except KeyboardInterrupt:
+        budget.stop.set()
+    return run.result()
+
+
+class _Run:
+    def __init__(
+        self, incumbent: Incumbent, options: Options, budget: Budget, began: float, callback: Callable[[Progress], object] | None
+    ) -> None:
+        self.incumbent, self.options, self.budget, self.began, self.callback = incumbent, options, budget, began, callback
+        self.stage = "start"
+        self.stages: Stages | None = None
+        self.seconds = Record(read=0.0, relax=0.0, round=0.0, polish=0.0)
+
+    def poll(self) -> None:
+        if self.callback is None:
+            return
+        elapsed, samples = clock.now() - self.began, self.stages.samples_so_far if self.stages else 0
+        fraction = None
+        if self.budget.timed:
+            fraction = min(1.0, elapsed / max(self.budget.deadline - self.began, 1e-9))
+        elif self.stage == "round" and self.options.samples:
+            fraction = min(1.0, samples / self.options.samples)
+        best, violations = self.incumbent.best or (None, None)
+        if self.callback(Progress(self.stage, elapsed, best, self.incumbent.bound, violations, samples, fraction, clock.paused)):
+            self.budget.stop.set()
+
+    def go(self, polishes: bool, top: int) -> None:
+        def start() -> "Stages":
+            with clock.stopped():
+                from gpukcsp.job import Job
+                from gpukcsp.stages import Stages
+
+                job = Job(self.incumbent.problem, self.options, self.budget, precision="auto")
+            return Stages(job, self.incumbent, self.budget, polishes, top, self.poll)
+
+        self.stages = stages = Budget(stop=self.budget.stop).guard(start, self.poll)
+        from gpukcsp.compiled.threads import single_threaded_libraries
+
+        with single_threaded_libraries():
+            for self.stage, stage in (("relax", stages.relax), ("round", stages.round), ("polish", stages.polish)):  # noqa: B020
+                if self.stage == "polish" and not polishes:
+                    break
+                self.poll()
+                reached = self.stage == "relax" and top == 1 and self.incumbent.reason_to_stop()
+                late = self.budget.stop.is_set() or (self.stage == "polish" and self.budget.expired())
+                if all(stages.job.team.gather(reached)) or (late and stages.job.team.size == 1):
+                    break
+                began = clock.now()
+                try:
+                    stage()
+                finally:
+                    self.seconds[self.stage] = clock.now() - began
+            self.poll()
+
+    def result(self) -> Result:
+        interrupted, out_of_time = self.budget.stop.is_set(), self.budget.expired()
+        self.budget.stop.set()  # ends any stage that was left behind
+        stages, problem = self.stages, self.incumbent.problem
+        final = self.incumbent.rescored(fallback=np.zeros(problem.variable_count, np.int64))
+        best, values = final.ranked[0]
+        by_samples = self.options.samples is not None and not out_of_time
+        stopped = "interrupt" if interrupted else "optimal" if final.status == "infeasible" and not out_of_time else None
+        job = stages.job if stages else None
+        solved = stages.relaxation.summary() if stages and stages.relaxation else None
+        return Result(
+            status=final.status,
+            stopped=(None if interrupted else final.reason_to_stop()) or stopped or ("samples" if by_samples else "time"),  # type: ignore[arg-type]
+            sense=problem.sense,
+            objective=best.objective,
+            bound=final.bound,
+            hard_violations=best.hard_violations,
+            best_rounded=stages.best_rounded.objective if stages and stages.best_rounded else None,
+            best_sample=stages.best_sample if stages else None,
+            samples=stages.samples if stages else 0,
+            seed=job.seed if job else self.options.seed,
+            device=str(job.device if job else self.options.device),
+            backend=job.backend.name if job else self.options.backend,
+            precision="bf16" if job and job.backend.bf16 else "fp32",
+            workers=job.team.size if job else 1,
+            relaxation=Record(solved or {"solver": "none", "value": None, "bound": problem.signed(problem.trivial_gain_bound), "rank": 0}),
+            schemes=stages.scheme_records() if stages else {},
+            guaranteed_ratio=stages.guaranteed_ratio if stages else None,
+            violated=[row for row in problem.violated(values) if row["hard"]] if best.hard_violations else [],
+            history=final.history,
+            warnings=tuple(job.warnings if job else ()),
+            seconds=Record(self.seconds, total=clock.now() - self.began),
+            _problem=problem,
+            _ranked=[(*score, values) for score, values in final.ranked],
+        )
