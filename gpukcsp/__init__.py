@@ -14,9 +14,11 @@ _HOMES = {
     "Score": "problem.model",
     "ProblemBuilder": "problem.builder",
     "generate": "problem.generators",
+    "describe": "description",
     "read": "formats.reading",
     "write": "formats.native",
     "read_solution": "formats.solutions",
+    "write_solution": "formats.solutions",
     "Relaxation": "sdp.relaxation",
     "relax": "sdp.relaxing",
     "BestSample": "rounding.rounder",
@@ -39,6 +41,7 @@ __all__ = [
     "Rounder",
     "Score",
     "WorkerError",
+    "describe",
     "estimate",
     "generate",
     "memory_limit",
@@ -47,15 +50,17 @@ __all__ = [
     "relax",
     "solve",
     "write",
+    "write_solution",
 ]
 
 if TYPE_CHECKING:
+    from gpukcsp.description import describe
     from gpukcsp.errors import InputError, WorkerError
     from gpukcsp.estimation.table import Estimate
     from gpukcsp.estimator import estimate
     from gpukcsp.formats.native import write
     from gpukcsp.formats.reading import read
-    from gpukcsp.formats.solutions import read_solution
+    from gpukcsp.formats.solutions import read_solution, write_solution
     from gpukcsp.limits import memory_limit
     from gpukcsp.problem.builder import ProblemBuilder
     from gpukcsp.problem.generators import generate

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpukcsp.arrays import Array
-from gpukcsp.kernels.choice import devices_present
+from gpukcsp.devices import devices_present
 from gpukcsp.limits import memory_budget
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.reduction import hard_penalties
@@ -17,6 +17,7 @@ _BYTES_PER_CLAUSE_LITERAL = 130  # the problem, the scoring circuit and the sear
 
 
 def describe(problem: Problem) -> dict[str, Any]:
+    """The sizes, arities and domains of a problem, the devices present, and rough memory needs: `gpukcsp info`."""
     base = _LIBRARY_BYTES + _BYTES_PER_CLAUSE_LITERAL * len(problem.clauses.literals) + 300 * problem.literal_count
     memory = {f"sdp {solver}": int(base + extra) for solver, extra in memory_estimates(problem).items()}
     return {

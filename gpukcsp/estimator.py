@@ -64,7 +64,9 @@ def estimate(
     if not 0 < confidence < 1:
         raise InputError(f"the confidence must lie between 0 and 1, not {shown(confidence)}")
     span = sample_span((DEFAULT_SAMPLES if time_limit is None else 2**61) if samples is None else samples, start, 1)
-    options = Options(len(span), checked_seed(seed), scheme, sdp, rank, relaxation, device, backend, threads, distributed)
+    options = Options(
+        len(span), checked_seed(seed), scheme, sdp, rank, relaxation, device, backend, threads, distributed
+    )
     budget = Budget.of(time_limit)
     with clock.stopped():
         job = Job(problem, options, budget, precision="fp32")
@@ -76,18 +78,24 @@ def estimate(
 
 
 class _Estimation:
-    def __init__(self, job: Job, budget: Budget, by: str, confidence: float, callback: Callable[[Progress], object] | None) -> None:
+    def __init__(
+        self, job: Job, budget: Budget, by: str, confidence: float, callback: Callable[[Progress], object] | None
+    ) -> None:
         self.job, self.budget, self.by, self.confidence, self.callback = job, budget, by, confidence, callback
         self._began, self._stage = clock.now(), "relax"
         self._fraction: Callable[[], float | None] = lambda: None
 
     def poll(self) -> None:
-        if self.callback and self.callback(Progress(self._stage, clock.now() - self._began, fraction=self._fraction(), compiling=clock.paused)):
+        if self.callback and self.callback(
+            Progress(self._stage, clock.now() - self._began, fraction=self._fraction(), compiling=clock.paused)
+        ):
             self.budget.stop.set()
 
     def run(self, span: range, rare: bool) -> Estimate:
         job = self.job
-        relaxation = job.relaxation(self.budget, {"needs_clause_values": True}, share=0.5, thoroughness=3, poll=self.poll)
+        relaxation = job.relaxation(
+            self.budget, {"needs_clause_values": True}, share=0.5, thoroughness=3, poll=self.poll
+        )
         self.setting = setting = Setting(job.problem, relaxation)
         self._stage = "count"
         # Even a run that was stopped counts one batch, so that there is a table to return.
@@ -115,7 +123,11 @@ class _Estimation:
         counts = reports[0][0]
         for more, _ in reports[1:]:
             counts = counts.plus(more)
-        spans = [it for _, it in reports if it[1] < it[2]] if counts.samples < len(span) else [(job.seed, span.start, span.stop)]
+        spans = (
+            [it for _, it in reports if it[1] < it[2]]
+            if counts.samples < len(span)
+            else [(job.seed, span.start, span.stop)]
+        )
 
         if self.by == "clause":
             constraint, hits = conjunctions.constraint, counts.hits[len(problem.clauses) :]
@@ -135,7 +147,9 @@ class _Estimation:
         bounds, values = mixture.clause_guarantees(), setting.relaxation._clause_values
         reason, failed = np.full(len(hits), None, object), used & np.isnan(bounds.log_bound)
         reason[row[failed]] = bounds.reason[failed]
-        sdp_value = np.full(len(hits), np.nan) if values is None else np.bincount(row[used], values[used], len(hits)) + always
+        sdp_value = (
+            np.full(len(hits), np.nan) if values is None else np.bincount(row[used], values[used], len(hits)) + always
+        )
         table = Estimate(
             job.options.scheme,
             self.by,
@@ -160,7 +174,9 @@ class _Estimation:
     def _resolved(self, table: Estimate, mixture: Mixture) -> Estimate:
         method, logs = table.method.copy(), table._log10_uncounted.copy()
         if not np.isnan(table.log10_exact).any():
-            return replace(table, method=np.full_like(method, "exact"), _log10_uncounted=np.stack([table.log10_exact] * 3))
+            return replace(
+                table, method=np.full_like(method, "exact"), _log10_uncounted=np.stack([table.log10_exact] * 3)
+            )
         job, row_of_clause = self.job, self._row_of_clause()
         wanted = np.flatnonzero(table.hits < RESOLVING_HITS)
         own, found = wanted[job.team.rank :: job.team.size].tolist(), dict[int, Resolved | None]()
@@ -171,7 +187,9 @@ class _Estimation:
                 for row in own:
                     self.budget.check()
                     clauses = self.setting.reduction.clauses.take(np.flatnonzero(row_of_clause == row))
-                    found[row] = by_splitting(mixture.parts, clauses, [job.seed, row], self.confidence, pool, self.budget)
+                    found[row] = by_splitting(
+                        mixture.parts, clauses, [job.seed, row], self.confidence, pool, self.budget
+                    )
 
         with contextlib.suppress(OutOfTime):
             self.budget.guard(resolve_all, self.poll)

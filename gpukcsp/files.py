@@ -11,6 +11,7 @@ from typing import BinaryIO
 from gpukcsp.errors import InputError
 
 PathLike = str | os.PathLike[str]
+FORMAT_VERSION = 1  # of everything that is written as JSON or CSV
 
 
 def _scratch_beside(target: Path) -> Path:

@@ -41,7 +41,9 @@ class Incumbent:
         with self._lock:
             before = self.best
             if not any(score == known and np.array_equal(values, other) for known, other in self.ranked):
-                self.ranked = sorted([*self.ranked, (score, values)], key=lambda it: self.problem.order_of(it[0]))[: self._keep]
+                self.ranked = sorted([*self.ranked, (score, values)], key=lambda it: self.problem.order_of(it[0]))[
+                    : self._keep
+                ]
             if self.best != before:
                 self._note()
 
@@ -67,7 +69,9 @@ class Incumbent:
 
     def _note(self) -> None:
         best, violations = self.best or (None, None)
-        self.history.append(Record(seconds=clock.now() - self._began, best=best, hard_violations=violations, bound=self.bound))
+        self.history.append(
+            Record(seconds=clock.now() - self._began, best=best, hard_violations=violations, bound=self.bound)
+        )
 
     @property
     def best(self) -> Score | None:

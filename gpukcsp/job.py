@@ -9,12 +9,13 @@ import numpy as np
 
 from gpukcsp.budget import Budget
 from gpukcsp.compiled.threads import thread_count
+from gpukcsp.devices import choose_device
 from gpukcsp.distributed import Team
 from gpukcsp.errors import InputError, one_of
-from gpukcsp.kernels.choice import choose_backend, choose_device
+from gpukcsp.kernels.choice import choose_backend
+from gpukcsp.kernels.interface import ClauseSet
 from gpukcsp.options import Options
 from gpukcsp.problem.model import Problem
-from gpukcsp.kernels.interface import ClauseSet
 from gpukcsp.problem.ranking import Ranking, rank
 from gpukcsp.rounding.draws import Setting
 from gpukcsp.rounding.sampler import Sampler, ranked_clauses
@@ -59,7 +60,7 @@ class Job:
         """Workers that move in step must not leave a stage behind."""
         return (budget if self.team.size == 1 else replace(budget, grace=np.inf)).guard(stage, poll)
 
-    def relaxation(self, budget: Budget, aims: dict[str, bool], **how: Any) -> Relaxation:
+    def relaxation(self, budget: Budget, aims: dict[str, Any], **how: Any) -> Relaxation:
         """The given one, or one that rank 0 solves for all."""
         if self._given is not None:
             return self._given

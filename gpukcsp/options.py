@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+DEFAULT_SECONDS = 10.0  # of a solve that is given neither a time limit nor a number of samples
+
 
 @dataclass(frozen=True)
 class Options:

@@ -29,13 +29,22 @@ def figure_at(path: PathLike, width: float, height: float) -> Iterator[Any]:
         figure.savefig(stream, format=_kind(path), dpi=110)
 
 
-def plot_history(history: Sequence[Mapping[str, Any]], seconds: Mapping[str, float], sense: str, path: PathLike) -> None:
+def plot_history(
+    history: Sequence[Mapping[str, Any]], seconds: Mapping[str, float], sense: str, path: PathLike
+) -> None:
     with figure_at(path, 8, 4.5) as figure:
         axes, begin = figure.subplots(), 0.0
         for shade, stage in enumerate(("read", "relax", "round", "polish")):
             axes.axvspan(begin, begin + seconds[stage], color="0.93" if shade % 2 else "white", lw=0)
             if seconds[stage] > 0.04 * seconds["total"]:
-                axes.text(begin + seconds[stage] / 2, 1.01, stage, ha="center", va="bottom", transform=axes.get_xaxis_transform())
+                axes.text(
+                    begin + seconds[stage] / 2,
+                    1.01,
+                    stage,
+                    ha="center",
+                    va="bottom",
+                    transform=axes.get_xaxis_transform(),
+                )
             begin += seconds[stage]
         for label, key, style, kept in (
             ("proven bound", "bound", "C3-", history),

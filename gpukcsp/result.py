@@ -7,12 +7,13 @@ from functools import cached_property
 from typing import Any, Literal
 
 from gpukcsp.arrays import Array
-from gpukcsp.files import PathLike, write_text
-from gpukcsp.formats.jsontext import FORMAT_VERSION
+from gpukcsp.files import FORMAT_VERSION, PathLike, write_text
 from gpukcsp.formats.solutions import competition_text, sol_text
 from gpukcsp.problem.labels import json_keys, json_value
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import Number
+
+Stopped = Literal["optimal", "target", "samples", "time", "interrupt"]
 
 
 class Record(dict[str, Any]):
@@ -30,19 +31,20 @@ class Result:
 
     status: "optimal" and "infeasible" are proved; "unknown" means that hard violations remain.
     bound: no assignment that keeps the hard constraints has a better objective.
-    best_rounded, best_sample: the objective and the index of the best rounding, before polish.
+    best_rounded, best_rounded_violations, best_sample: the score and the index of the best rounding, before polish.
     guaranteed_ratio: the share of the reduced optimum that one sample of the scheme reaches in expectation.
     top: the best distinct assignments, this one first. violated: the hard constraints that it breaks.
     history: the best objective and the bound, each time that either changed.
     """
 
     status: Literal["optimal", "feasible", "infeasible", "unknown"]
-    stopped: Literal["optimal", "target", "samples", "time", "interrupt"]
+    stopped: Stopped
     sense: str
     objective: Number
     bound: Number
     hard_violations: int
     best_rounded: Number | None
+    best_rounded_violations: int | None
     best_sample: int | None
     samples: int
     seed: int
@@ -78,7 +80,9 @@ class Result:
         labels, keys = self._problem.labels, json_keys(self._problem.names)
 
         def plain(values: Array) -> dict[str, Any]:
-            return dict(zip(keys, map(json_value, labels.values(values)) if labels.domains else values.tolist(), strict=True))
+            return dict(
+                zip(keys, map(json_value, labels.values(values)) if labels.domains else values.tolist(), strict=True)
+            )
 
         document: dict[str, Any] = {"format_version": FORMAT_VERSION}
         document |= {it.name: getattr(self, it.name) for it in fields(self) if not it.name.startswith("_")}

@@ -13,15 +13,13 @@ import numpy as np
 from gpukcsp.budget import Budget, OutOfTime, clock
 from gpukcsp.errors import InputError, checked_seed, shown, whole_number
 from gpukcsp.incumbent import Incumbent
-from gpukcsp.options import Options
+from gpukcsp.options import DEFAULT_SECONDS, Options
 from gpukcsp.problem.model import Problem
 from gpukcsp.progress import Progress
-from gpukcsp.result import Record, Result
+from gpukcsp.result import Record, Result, Stopped
 
 if TYPE_CHECKING:
     from gpukcsp.stages import Stages
-
-DEFAULT_SECONDS = 10.0
 
 
 def solve(
@@ -81,9 +79,15 @@ def solve(
 
 class _Run:
     def __init__(
-        self, incumbent: Incumbent, options: Options, budget: Budget, began: float, callback: Callable[[Progress], object] | None
+        self,
+        incumbent: Incumbent,
+        options: Options,
+        budget: Budget,
+        began: float,
+        callback: Callable[[Progress], object] | None,
     ) -> None:
-        self.incumbent, self.options, self.budget, self.began, self.callback = incumbent, options, budget, began, callback
+        self.incumbent, self.options, self.callback = incumbent, options, callback
+        self.budget, self.began = budget, began
         self.stage = "start"
         self.stages: Stages | None = None
         self.seconds = Record(read=0.0, relax=0.0, round=0.0, polish=0.0)
@@ -98,7 +102,9 @@ class _Run:
         elif self.stage == "round" and self.options.samples:
             fraction = min(1.0, samples / self.options.samples)
         best, violations = self.incumbent.best or (None, None)
-        if self.callback(Progress(self.stage, elapsed, best, self.incumbent.bound, violations, samples, fraction, clock.paused)):
+        if self.callback(
+            Progress(self.stage, elapsed, best, self.incumbent.bound, violations, samples, fraction, clock.paused)
+        ):
             self.budget.stop.set()
 
     def go(self, polishes: bool, top: int) -> None:
@@ -114,7 +120,7 @@ class _Run:
         from gpukcsp.compiled.threads import single_threaded_libraries
 
         with single_threaded_libraries():
-            for self.stage, stage in (("relax", stages.relax), ("round", stages.round), ("polish", stages.polish)):  # noqa: B020
+            for self.stage, stage in (("relax", stages.relax), ("round", stages.round), ("polish", stages.polish)):
                 if self.stage == "polish" and not polishes:
                     break
                 self.poll()
@@ -135,18 +141,27 @@ class _Run:
         stages, problem = self.stages, self.incumbent.problem
         final = self.incumbent.rescored(fallback=np.zeros(problem.variable_count, np.int64))
         best, values = final.ranked[0]
-        by_samples = self.options.samples is not None and not out_of_time
-        stopped = "interrupt" if interrupted else "optimal" if final.status == "infeasible" and not out_of_time else None
+        stopped: Stopped
+        if interrupted:
+            stopped = "interrupt"
+        elif reason := final.reason_to_stop():
+            stopped = reason
+        elif out_of_time or (stages and stages.cut_short):
+            stopped = "time"
+        else:
+            stopped = "optimal" if final.status == "infeasible" else "samples"
+        rounded = stages.best_rounded if stages else None
         job = stages.job if stages else None
         solved = stages.relaxation.summary() if stages and stages.relaxation else None
         return Result(
             status=final.status,
-            stopped=(None if interrupted else final.reason_to_stop()) or stopped or ("samples" if by_samples else "time"),  # type: ignore[arg-type]
+            stopped=stopped,
             sense=problem.sense,
             objective=best.objective,
             bound=final.bound,
             hard_violations=best.hard_violations,
-            best_rounded=stages.best_rounded.objective if stages and stages.best_rounded else None,
+            best_rounded=rounded.objective if rounded else None,
+            best_rounded_violations=rounded.hard_violations if rounded else None,
             best_sample=stages.best_sample if stages else None,
             samples=stages.samples if stages else 0,
             seed=job.seed if job else self.options.seed,
@@ -154,7 +169,10 @@ class _Run:
             backend=job.backend.name if job else self.options.backend,
             precision="bf16" if job and job.backend.bf16 else "fp32",
             workers=job.team.size if job else 1,
-            relaxation=Record(solved or {"solver": "none", "value": None, "bound": problem.signed(problem.trivial_gain_bound), "rank": 0}),
+            relaxation=Record(
+                solved
+                or {"solver": "none", "value": None, "bound": problem.signed(problem.trivial_gain_bound), "rank": 0}
+            ),
             schemes=stages.scheme_records() if stages else {},
             guaranteed_ratio=stages.guaranteed_ratio if stages else None,
             violated=[row for row in problem.violated(values) if row["hard"]] if best.hard_violations else [],

@@ -56,7 +56,7 @@ class Stages:
     best_rounded: Score | None = None
     best_sample: int | None = None
     guaranteed_ratio: float | None = None
-    cut_short: bool = False  # rounding ended on the clock
+    cut_short: bool = False  # the last stage to run ended on the clock
     _streams: dict[str, _Stream] = field(default_factory=dict)
     _details: dict[str, int] = field(default_factory=dict)
     _starts: list[Array] = field(default_factory=list)
@@ -80,7 +80,7 @@ class Stages:
 
     @property
     def samples(self) -> int:
-        return sum(stream.summary.count for stream in list(self._streams.values()))
+        return sum(stream.summary.samples for stream in list(self._streams.values()))
 
     @property
     def samples_so_far(self) -> int:
@@ -168,7 +168,10 @@ class Stages:
             drawn.append((score, row))
             self.incumbent.offer(row, score)
             stream.best = min(stream.best or score, score, key=problem.order_of)
-            if self.best_rounded is None or (problem.order_of(score), sample) < (problem.order_of(self.best_rounded), self.best_sample):
+            if self.best_rounded is None or (problem.order_of(score), sample) < (
+                problem.order_of(self.best_rounded),
+                self.best_sample,
+            ):
                 self.best_rounded, self.best_sample = score, sample
         return drawn
 
@@ -205,6 +208,7 @@ class Stages:
             on_ceiling = lambda key: incumbent.tighten(job.ranking.gain_bound(key))  # noqa: E731
             polish(landscape, starts, effort, job.threads, [job.seed, team.rank], done, on_found, on_ceiling)
             done()
+            self.cut_short = effort.budget.timed and effort.budget.expired()
         if self.top > 1:
             best = [values for _, values in incumbent.ranked]
             for values in neighbours(landscape, best, self.top, Effort(self.budget, untimed_seconds)):

@@ -13,7 +13,8 @@ from gpukcsp.budget import Budget, OutOfTime, clock
 from gpukcsp.cli import options as o
 from gpukcsp.cli.process import HARD_VIOLATIONS, interrupts, is_distributed, is_first_worker, say
 from gpukcsp.errors import InputError, checked_seed
-from gpukcsp.files import require_writable
+from gpukcsp.files import FORMAT_VERSION, require_writable
+from gpukcsp.options import DEFAULT_SECONDS
 from gpukcsp.plotting import require_plottable
 
 if TYPE_CHECKING:
@@ -30,12 +31,16 @@ def _print_version(wanted: bool) -> None:
 
 @app.callback()
 def _main(
-    version: Annotated[bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
 ) -> None:
     """Weighted MAX k-CSP: a good assignment in seconds, with a proven bound."""
 
 
-def _check_outputs(inputs: list[str | None], output: str | None, suffixes: tuple[str, ...], plot: str | None = None) -> None:
+def _check_outputs(
+    inputs: list[str | None], output: str | None, suffixes: tuple[str, ...], plot: str | None = None
+) -> None:
     if not is_first_worker():
         return
     for path in filter(None, (output, plot)):
@@ -49,7 +54,9 @@ def _check_outputs(inputs: list[str | None], output: str | None, suffixes: tuple
         require_plottable(plot)
 
 
-def _read(file: str, format: str | None, colors: int | None, evidence: str | None, time_limit: float | None = None) -> tuple["Problem", float]:
+def _read(
+    file: str, format: str | None, colors: int | None, evidence: str | None, time_limit: float | None = None
+) -> tuple["Problem", float]:
     """The problem, and the seconds that reading took."""
     read, began = gpukcsp.read, clock.now()
     try:
@@ -85,7 +92,7 @@ def _saved_before_printing(outcome: Any, output: str | None, plot: str | None) -
 
 
 def _print_json(document: dict[str, Any]) -> None:
-    print(json.dumps({"format_version": 1, **document}, allow_nan=False))
+    print(json.dumps({"format_version": FORMAT_VERSION, **document}, allow_nan=False))
 
 
 @app.command()
@@ -93,7 +100,9 @@ def solve(
     file: o.File,
     time_limit: o.TimeLimit = None,
     samples: o.Samples = None,
-    target: Annotated[float | None, typer.Option(metavar="V", parser=o.number, help="Stop at an objective this good.")] = None,
+    target: Annotated[
+        float | None, typer.Option(metavar="V", parser=o.number, help="Stop at an objective this good.")
+    ] = None,
     seed: o.Seed = None,
     scheme: o.Scheme = "auto",
     sdp: o.Sdp = "auto",
@@ -104,20 +113,23 @@ def solve(
     threads: o.Threads = None,
     polish: Annotated[bool, typer.Option(help="Improve the best samples by local search.")] = True,
     top: Annotated[int, typer.Option(metavar="N", help="Report the N best distinct assignments.")] = 1,
-    initial: Annotated[str | None, typer.Option(metavar="SOLUTION", help="Start from this; never return worse.")] = None,
+    initial: Annotated[
+        str | None, typer.Option(metavar="SOLUTION", help="Start from this; never return worse.")
+    ] = None,
     format: o.Format = None,
     colors: o.Colors = None,
     evidence: o.Evidence = None,
     output: Annotated[str | None, typer.Option("--output", "-o", metavar="FILE", help="Write .json or .sol.")] = None,
     plot: o.Plot = None,
-    competition: Annotated[bool, typer.Option("--competition", help="Print the format's usual solution lines.")] = False,
+    competition: Annotated[
+        bool, typer.Option("--competition", help="Print the format's usual solution lines.")
+    ] = False,
     memory_limit: o.MemoryLimit = None,
     as_json: o.Json = False,
     quiet: o.Quiet = False,
 ) -> None:
     """Find the best assignment, with a proven bound. Takes 10 s unless --time-limit or --samples is given."""
     from gpukcsp.cli.progress import Reporter
-    from gpukcsp.solver import DEFAULT_SECONDS
 
     if competition and as_json:
         raise InputError("--competition and --json both want standard output; write the JSON with -o")
@@ -154,7 +166,10 @@ def solve(
     status = interrupts.status(HARD_VIOLATIONS if result.hard_violations else 0)
     if result.hard_violations:
         names = ", ".join(str(row["name"]) for row in result.violated[:10])
-        say(f"{result.hard_violations} hard constraint(s) remain violated: {names}" + ", ..." * (len(result.violated) > 10))
+        say(
+            f"{result.hard_violations} hard constraint(s) remain violated: {names}"
+            + ", ..." * (len(result.violated) > 10)
+        )
     with _saved_before_printing(result, output, plot):
         if competition:
             lines, own_status = result.competition()
@@ -195,7 +210,9 @@ def relax(
         problem, read_seconds = _read(file, format, colors, evidence, time_limit)
         interrupts.deferred = True
         solver, began, left = gpukcsp.relax, clock.now(), _left(time_limit, read_seconds)
-        solved = solver(problem, sdp=sdp, rank=rank, time_limit=left, seed=seed, device=device, threads=threads, callback=reporter)
+        solved = solver(
+            problem, sdp=sdp, rank=rank, time_limit=left, seed=seed, device=device, threads=threads, callback=reporter
+        )
     seconds = read_seconds + clock.now() - began
     with _saved_before_printing(solved, output, None):
         if as_json:
@@ -211,7 +228,9 @@ def estimate(
     scheme: o.Scheme = "gaussian",
     samples: o.Samples = None,
     seed: o.Seed = None,
-    by: Annotated[str, typer.Option(help="constraint, or clause for the conjunctions of the reduction.")] = "constraint",
+    by: Annotated[
+        str, typer.Option(help="constraint, or clause for the conjunctions of the reduction.")
+    ] = "constraint",
     rare: Annotated[bool, typer.Option("--rare", help="Resolve probabilities that are too small to count.")] = False,
     confidence: Annotated[float, typer.Option(help="The level of the intervals.")] = 0.95,
     start: Annotated[int | None, typer.Option(metavar="N", parser=o.number, help="The first sample's number.")] = None,
@@ -292,7 +311,9 @@ def check(
     if as_json:
         _print_json({"sense": problem.sense, **score._asdict(), "violated": violated})
     else:
-        render.facts({"cost" if problem.sense == "min" else "gain": score.objective, "hard violations": score.hard_violations})
+        render.facts(
+            {"cost" if problem.sense == "min" else "gain": score.objective, "hard violations": score.hard_violations}
+        )
         render.violations(violated)
     raise typer.Exit(HARD_VIOLATIONS if score.hard_violations else 0)
 
@@ -311,9 +332,7 @@ def info(
 
     with gpukcsp.memory_limit(memory_limit):
         problem, _ = _read(file, format, colors, evidence)
-        from gpukcsp.description import describe
-
-        facts = describe(problem)
+        facts = gpukcsp.describe(problem)
     if as_json:
         _print_json(facts)
     else:
@@ -329,29 +348,28 @@ def generate(
     planted: Annotated[float, typer.Option(help="The fraction of clauses that a hidden assignment satisfies.")] = 0.0,
     max_weight: Annotated[int, typer.Option(help="Weights are uniform from 1 to this.")] = 1,
     seed: o.Seed = None,
-    output: Annotated[str | None, typer.Option("--output", "-o", metavar="FILE", help="By default, standard output.")] = None,
+    output: Annotated[
+        str | None, typer.Option("--output", "-o", metavar="FILE", help="By default, standard output.")
+    ] = None,
     solution: Annotated[str | None, typer.Option(metavar="FILE", help="Write the hidden assignment (.sol).")] = None,
     memory_limit: o.MemoryLimit = None,
     as_json: o.Json = False,
 ) -> None:
     """Write a random or planted problem of conjunctions, as native JSON."""
-    from gpukcsp.files import write_text
-    from gpukcsp.formats.native import dumps
-    from gpukcsp.formats.solutions import sol_text
-
     _check_outputs([], output, (".json",))
     _check_outputs([], solution, (".sol",))
     seed = checked_seed(seed)
     with gpukcsp.memory_limit(memory_limit):
-        problem, hidden = gpukcsp.generate(variables, domain, arity, clauses, planted=planted, max_weight=max_weight, seed=seed)
+        problem, hidden = gpukcsp.generate(
+            variables, domain, arity, clauses, planted=planted, max_weight=max_weight, seed=seed
+        )
     score = problem.score(hidden).objective if planted else None
     if solution is not None:
-        write_text(solution, sol_text(problem, hidden))
-    if output is None:
-        print(dumps(problem), end="")
-    else:
-        gpukcsp.write(problem, output)
+        gpukcsp.write_solution(problem, hidden, solution)
+    gpukcsp.write(problem, output or "-")
     if as_json and output is not None:
-        _print_json({"file": output, "variables": variables, "constraints": clauses, "seed": seed, "planted_objective": score})
+        _print_json(
+            {"file": output, "variables": variables, "constraints": clauses, "seed": seed, "planted_objective": score}
+        )
     else:
         say(f"seed {seed}" + (f"; the planted assignment scores {score}" if planted else ""))

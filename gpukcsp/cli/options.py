@@ -18,17 +18,24 @@ def number(text: str) -> int | float:
 
 
 File = Annotated[str, typer.Argument(metavar="FILE", help="The problem; '-' is standard input. It may be compressed.")]
-Format = Annotated[str | None, typer.Option(help="json, wcsp, cnf, wcnf, gset, col, uai, lg or xcsp3; by default detected.")]
+Format = Annotated[
+    str | None, typer.Option(help="json, wcsp, cnf, wcnf, gset, col, uai, lg or xcsp3; by default detected.")
+]
 Colors = Annotated[int | None, typer.Option(help="Colours for a .col graph, or parts for a cut graph (2).")]
 Evidence = Annotated[str | None, typer.Option(metavar="FILE", help="Observed values for a uai network.")]
 MemoryLimit = Annotated[float | None, typer.Option(metavar="GB", help="Memory budget; by default 3/4 of the memory.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
-TimeLimit = Annotated[float | None, typer.Option(metavar="S", help="Seconds for everything but imports and compilation.")]
+TimeLimit = Annotated[
+    float | None, typer.Option(metavar="S", help="Seconds for everything but imports and compilation.")
+]
 Samples = Annotated[int | None, typer.Option(metavar="N", parser=number, help="Roundings to draw; 1e6 is accepted.")]
 Seed = Annotated[int | None, typer.Option(metavar="N", help="64 bits; by default one is drawn and reported.")]
 Scheme = Annotated[
-    str, typer.Option(help="auto, random, gaussian, signed, uniform, partial, biased, general, boolean, cmm, greedy, paper.")
+    str,
+    typer.Option(
+        help="auto, random, gaussian, signed, uniform, partial, biased, general, boolean, cmm, greedy, paper."
+    ),
 ]
 Sdp = Annotated[str, typer.Option(help="auto, scs, lowrank, pairwise or none.")]
 Rank = Annotated[int | None, typer.Option(metavar="R", help="The dimension of the vectors; by default chosen.")]

@@ -1,7 +1,6 @@
 """Progress on standard error: a bar on a terminal, and an occasional line elsewhere."""
 
 import sys
-import time
 from typing import Any
 
 from gpukcsp.cli.process import interrupts, is_first_worker, say
@@ -17,7 +16,7 @@ class Reporter:
     def __init__(self, quiet: bool) -> None:
         self._quiet = quiet or not is_first_worker()
         self._bar: Any = None
-        self._last_line = time.monotonic()
+        self._last_line = 0.0
         self._told_of_compiling = False
 
     def __enter__(self) -> "Reporter":
@@ -37,13 +36,17 @@ class Reporter:
             self._told_of_compiling = True
             say("compiling kernels for this machine; they are cached, and the time limit does not count this")
         words = [progress.stage]
-        for label, number in (("best", progress.best), ("bound", progress.bound), ("hard violations", progress.hard_violations or None)):
+        for label, number in (
+            ("best", progress.best),
+            ("bound", progress.bound),
+            ("hard violations", progress.hard_violations or None),
+        ):
             if number is not None:
                 words.append(f"{label} {number:.10g}")
         if sys.stderr.isatty() and progress.seconds > _FIRST_SHOWN_SECONDS:
             self._draw("  ".join(words), progress.fraction)
-        elif time.monotonic() - self._last_line > _LINE_SECONDS and not progress.compiling:
-            self._last_line = time.monotonic()
+        elif progress.seconds - self._last_line > _LINE_SECONDS:
+            self._last_line = progress.seconds
             say(f"{progress.seconds:.0f} s: {', '.join(words)}")
 
     def _draw(self, text: str, fraction: float | None) -> None:
@@ -51,7 +54,9 @@ class Reporter:
             from rich import console, progress
 
             columns = (progress.BarColumn(24), progress.TimeElapsedColumn(), progress.TextColumn("{task.description}"))
-            self._bar = progress.Progress(*columns, console=console.Console(stderr=True), transient=True, refresh_per_second=5)
+            self._bar = progress.Progress(
+                *columns, console=console.Console(stderr=True), transient=True, refresh_per_second=5
+            )
             self._bar.add_task(text, total=None)
             self._bar.start()
         self._bar.tasks[0].total = None if fraction is None else 1.001

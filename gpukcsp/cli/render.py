@@ -45,7 +45,9 @@ def _listing(title: str, headers: Sequence[str], rows: Iterable[Sequence[Any]], 
         column.overflow = "fold"
     for row in rows:
         table.add_row(*(Text(printable(_number(cell))) for cell in row))
-    print(f"\n{title}" + (f" (the first {table.row_count} of {total}; --json has all)" if table.row_count < total else ""))
+    print(
+        f"\n{title}" + (f" (the first {table.row_count} of {total}; --json has all)" if table.row_count < total else "")
+    )
     _show(table)
 
 
@@ -61,13 +63,15 @@ def result(result: "Result") -> None:
     proven = f" (gap {gap:.6g}{relative})" if result.status == "feasible" else ""
     seconds = ", ".join(f"{stage} {spent:.2f}" for stage, spent in result.seconds.items())
     workers = f", {result.workers} workers" if result.workers > 1 else ""
+    broken = result.best_rounded_violations
+    rounded = _number(result.best_rounded) + (f", with {broken} hard violations," if broken else "")
     lines = {
         "status": result.status + (f" (stopped: {result.stopped})" if result.stopped != "optimal" else ""),
         "cost" if result.sense == "min" else "gain": result.objective,
         "proven bound": _number(result.bound) + proven,
         "hard violations": result.hard_violations,
         "relaxation": relaxation_words(result.relaxation),
-        "rounding": f"best {_number(result.best_rounded)} of {result.samples:,} samples ({result.backend} on {result.device}{workers})",
+        "rounding": f"best {rounded} of {result.samples:,} samples ({result.backend} on {result.device}{workers})",
         "seed": result.seed,
         "seconds": seconds,
     }
@@ -98,13 +102,16 @@ def _power(log10: float) -> str:
 
 def estimate(table: "Estimate") -> None:
     low, high = table.expected_interval
+    interval = f"{table.confidence:.0%} interval {low:.7g} to {high:.7g}"
     methods = dict(zip(*np.unique(table.method, return_counts=True), strict=True))
     facts(
         {
             "scheme": f"{table.scheme}, {table.samples:,} samples, seed {table.seed}",
-            "expected objective": f"{table.expected_objective:.7g} ({table.confidence:.0%} interval {low:.7g} to {high:.7g})",
+            "expected objective": f"{table.expected_objective:.7g} ({interval})",
             "scores seen": f"{table.scores[0]:.7g} to {table.scores[-1]:.7g}",
-            f"{table.by}s": ", ".join([str(len(table)), *(f"{count} by {name}" for name, count in methods.items())]).replace("by unresolved", "unresolved"),
+            f"{table.by}s": ", ".join(
+                [str(len(table)), *(f"{count} by {name}" for name, count in methods.items())]
+            ).replace("by unresolved", "unresolved"),
         }
     )
 
@@ -113,14 +120,24 @@ def estimate(table: "Estimate") -> None:
         interval = f"{_power(table.log10_low[row])} to {_power(table.log10_high[row])}"
         probability = f"< {_power(table.log10_high[row])}" if unseen else _power(table.log10_probability[row])
         value = "-" if np.isnan(table.sdp_value[row]) else f"{table.sdp_value[row]:.3g}"
-        return [table.names[row], table.hits[row], probability, interval, table.method[row], value, _power(table.log10_guarantee[row])]
+        return [
+            table.names[row],
+            table.hits[row],
+            probability,
+            interval,
+            table.method[row],
+            value,
+            _power(table.log10_guarantee[row]),
+        ]
 
     headers = ["name", "hits", "probability", "interval", "method", "sdp value", "guarantee"]
     _listing("least likely", headers, map(cells, np.argsort(table.log10_high, kind="stable")[:_LISTED]), len(table))
     guaranteed = np.flatnonzero(np.isfinite(table.log10_guarantee))
     if len(guaranteed):
         margin = table.log10_high[guaranteed] - table.log10_guarantee[guaranteed]
-        _listing("nearest their guarantee", headers, map(cells, guaranteed[np.argsort(margin)[:_LISTED]]), len(guaranteed))
+        _listing(
+            "nearest their guarantee", headers, map(cells, guaranteed[np.argsort(margin)[:_LISTED]]), len(guaranteed)
+        )
     reasons = sorted({reason for reason in table.guarantee_reason if reason})
     if reasons:
         print(f"\nno guarantee for {np.isnan(table.log10_guarantee).sum()} of {len(table)}: {'; '.join(reasons)}")

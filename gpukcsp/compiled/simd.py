@@ -194,7 +194,9 @@ def convert(_: Any, vector: Any, dtype: Any) -> Any:
     result = Vector(dtype.instance_type, vector.lanes)
     widens = result.dtype.bitwidth > vector.dtype.bitwidth
     how = "sitofp" if result.is_float else "zext" if widens else "trunc"
-    return result(vector, dtype), lambda context, builder, _, it: getattr(builder, how)(it[0], context.get_value_type(result))
+    return result(vector, dtype), lambda context, builder, _, it: getattr(builder, how)(
+        it[0], context.get_value_type(result)
+    )
 
 
 @intrinsic

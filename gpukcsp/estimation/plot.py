@@ -26,8 +26,14 @@ def _probabilities(axes: Any, table: Estimate) -> None:
     shown = np.argsort(table.log10_high, kind="stable")
     shown = shown[np.unique(np.linspace(0, len(shown) - 1, min(len(shown), _MOST_POINTS)).astype(int))]
     x = (table.sdp_value if has_values else np.arange(len(table)))[shown]
-    height, low, high, method = (it[shown] for it in (table.log10_probability, table.log10_low, table.log10_high, table.method))
-    for name, label, colour in (("count", "counted", "C0"), ("splitting", "subset simulation", "C2"), ("exact", "closed form", "C4")):
+    height, low, high, method = (
+        it[shown] for it in (table.log10_probability, table.log10_low, table.log10_high, table.method)
+    )
+    for name, label, colour in (
+        ("count", "counted", "C0"),
+        ("splitting", "subset simulation", "C2"),
+        ("exact", "closed form", "C4"),
+    ):
         own = ((method == name) | ((name == "count") & (method == "unresolved"))) & np.isfinite(height)
         if own.any():
             axes.vlines(x[own], low[own], high[own], color=colour, lw=0.8, alpha=0.5)
@@ -35,12 +41,17 @@ def _probabilities(axes: Any, table: Estimate) -> None:
     unseen = ~np.isfinite(height) & np.isfinite(high)
     if unseen.any():
         axes.plot(x[unseen], high[unseen], "v", color="C1", ms=4, label="no hits: upper limit")
-    for logs, label, style in ((table.log10_random, "random assignment", "k_"), (table.log10_guarantee, "guarantee", "C3x")):
+    for logs, label, style in (
+        (table.log10_random, "random assignment", "k_"),
+        (table.log10_guarantee, "guarantee", "C3x"),
+    ):
         finite = np.isfinite(logs[shown])
         if finite.any():
             axes.plot(x[finite], logs[shown][finite], style, ms=5, alpha=0.7, label=label)
     bottom, top = axes.get_ylim()
-    axes.set_ylim(np.floor(bottom) if top - bottom < 2 else bottom, min(np.ceil(top), 0.05) if top - bottom < 2 else top)
+    axes.set_ylim(
+        np.floor(bottom) if top - bottom < 2 else bottom, min(np.ceil(top), 0.05) if top - bottom < 2 else top
+    )
     axes.yaxis.get_major_locator().set_params(integer=True)
     axes.yaxis.set_major_formatter(lambda power, _: f"$10^{{{power:g}}}$")
     if has_values and (x > 0).all() and len(x) and x.max() > 100 * x.min():

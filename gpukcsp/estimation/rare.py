@@ -36,7 +36,9 @@ def closed_form(parts: Parts, clauses: Clauses) -> Array | None:
     return total
 
 
-def by_splitting(parts: Parts, clauses: Clauses, seed: list[int], confidence: float, pool: Pool, budget: Budget) -> Resolved | None:
+def by_splitting(
+    parts: Parts, clauses: Clauses, seed: list[int], confidence: float, pool: Pool, budget: Budget
+) -> Resolved | None:
     """The probability that one of these disjoint conjunctions holds; None if it cannot be resolved."""
     known, contests = -math.inf, []
     for probability, draw in parts:
@@ -57,7 +59,9 @@ def by_splitting(parts: Parts, clauses: Clauses, seed: list[int], confidence: fl
         """NaN if a part that could matter was not resolved."""
         total, unknown = known, -math.inf
         for place, (by_lot, contest) in enumerate(contests):
-            own = contest.log_probability(int(np.random.SeedSequence([*seed, number, place]).generate_state(1)[0]), budget)
+            own = contest.log_probability(
+                int(np.random.SeedSequence([*seed, number, place]).generate_state(1)[0]), budget
+            )
             if own is None:
                 unknown = float(np.logaddexp(unknown, by_lot + LOG_FLOOR))
             else:

@@ -15,7 +15,7 @@ import numpy as np
 from gpukcsp.arrays import Array
 from gpukcsp.errors import InputError
 from gpukcsp.estimation.intervals import binomial_interval, mean_half_width
-from gpukcsp.files import PathLike, write_text
+from gpukcsp.files import FORMAT_VERSION, PathLike, write_text
 from gpukcsp.formats import jsontext
 from gpukcsp.formats.text import load
 from gpukcsp.problem.labels import json_value
@@ -112,7 +112,10 @@ class Estimate:
         if not isinstance(other, Estimate) or (self._identity, self.by) != (other._identity, other.by):
             raise InputError("these estimates are not of the same problem, relaxation, scheme and rows")
         for seed, first, end in self._spans:
-            if any(seed == its_seed and first < its_end and its_first < end for its_seed, its_first, its_end in other._spans):
+            if any(
+                seed == its_seed and first < its_end and its_first < end
+                for its_seed, its_first, its_end in other._spans
+            ):
                 raise InputError("these estimates share samples; give one of them another start or seed")
         hits, samples = self.hits + other.hits, self.samples + other.samples
         own = np.isin(self.method, ("exact", "splitting")) | (other.method == "count")
@@ -124,7 +127,8 @@ class Estimate:
             self,
             hits=hits,
             method=np.where((hits >= RESOLVING_HITS) & (method != "exact"), "count", method),
-            expected_objective=(self.expected_objective * self.samples + other.expected_objective * other.samples) / samples,
+            expected_objective=(self.expected_objective * self.samples + other.expected_objective * other.samples)
+            / samples,
             scores=scores,
             score_counts=score_counts,
             _spans=self._spans + other._spans,
@@ -144,8 +148,11 @@ class Estimate:
         """One strict JSON document, which `Estimate.load` reads back."""
         low, high = map(_finite, self.expected_interval)
         document = {
-            "format_version": jsontext.FORMAT_VERSION,
-            **{key: getattr(self, key) for key in ("scheme", "samples", "seed", "confidence", "by", "expected_objective")},
+            "format_version": FORMAT_VERSION,
+            **{
+                key: getattr(self, key)
+                for key in ("scheme", "samples", "seed", "confidence", "by", "expected_objective")
+            },
             "expected_low": low,
             "expected_high": high,
             "scores": {"values": self.scores.tolist(), "counts": self.score_counts.tolist(), "width": self.score_width},
@@ -157,11 +164,15 @@ class Estimate:
         return json.dumps(document, allow_nan=False)
 
     def to_csv(self) -> str:
-        """The rows. A name that a spreadsheet could take for a formula, a number or a date gets a leading apostrophe."""
+        """The rows. A name that a spreadsheet could take for a formula, a number or a date gets an apostrophe."""
         text = io.StringIO()
-        writer = csv.DictWriter(text, ["index", "name", "constraint", "hits", *_COLUMNS, *_LOG_COLUMNS, "format_version"])
+        writer = csv.DictWriter(
+            text, ["index", "name", "constraint", "hits", *_COLUMNS, *_LOG_COLUMNS, "format_version"]
+        )
         writer.writeheader()
-        writer.writerows({**row, "name": _as_text(str(row["name"])), "format_version": jsontext.FORMAT_VERSION} for row in self.rows())
+        writer.writerows(
+            {**row, "name": _as_text(str(row["name"])), "format_version": FORMAT_VERSION} for row in self.rows()
+        )
         return text.getvalue()
 
     def save(self, path: PathLike) -> None:
@@ -194,7 +205,9 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-_SPREADSHEET_VALUE = re.compile(r"(true|false)$|(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)[a-z]*[-/. ]*\d", re.IGNORECASE)
+_SPREADSHEET_VALUE = re.compile(
+    r"(true|false)$|(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)[a-z]*[-/. ]*\d", re.IGNORECASE
+)
 
 
 def _as_text(name: str) -> str:

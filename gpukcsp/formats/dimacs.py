@@ -51,7 +51,9 @@ def parse(text: Text, weighted: bool) -> Problem:
     tokens.refuse(variables >= MAX_LITERALS // 2, entries, f"the literal {{}} is past the limit of {MAX_LITERALS // 2}")
     count = int(variables.max(initial=-1)) + 1
     if header.variables is not None and count > header.variables:
-        tokens.warn(entries[variables.argmax()], f"the header declares {header.variables} variables, but {count} is used")
+        tokens.warn(
+            entries[variables.argmax()], f"the header declares {header.variables} variables, but {count} is used"
+        )
     if header.clauses is not None and header.clauses != len(first):
         tokens.warn(0, f"the header declares {header.clauses} clauses, but the file has {len(first)}")
     count = max(count, header.variables or 0)

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from gpukcsp.errors import InputError, shown, suggestion
+from gpukcsp.files import FORMAT_VERSION
 from gpukcsp.formats.text import Text
 
-FORMAT_VERSION = 1  # of problems, results and estimates
 _STRING = r'"[^"\\]*(?:\\.[^"\\]*)*"'
 _STRUCTURE = re.compile(_STRING + r"|[\[,]\s*|[\]{}]|NaN|Infinity")
 
@@ -96,6 +96,6 @@ def require_version(text: Text, document: Any) -> None:
     version = document.get("format_version", FORMAT_VERSION) if isinstance(document, dict) else FORMAT_VERSION
     if version != FORMAT_VERSION:
         raise text.error(
-            f"the file has format version {shown(version)}, and this gpukcsp reads version {FORMAT_VERSION}; upgrade it",
+            f"the file has format version {shown(version)}, and this gpukcsp reads {FORMAT_VERSION}; upgrade it",
             line_of(text, ["format_version"]),
         )

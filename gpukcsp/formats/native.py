@@ -2,12 +2,13 @@
 
 import itertools
 import json
+import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 from gpukcsp.errors import InputError, shown
-from gpukcsp.files import PathLike, write_text
+from gpukcsp.files import FORMAT_VERSION, PathLike, write_text
 from gpukcsp.formats import jsontext
 from gpukcsp.formats.text import Text
 from gpukcsp.limits import MAX_NESTING
@@ -82,8 +83,11 @@ def _add_constraint(builder: ProblemBuilder, entry: dict[str, Any]) -> None:
 
 
 def write(problem: Problem, path: PathLike) -> None:
-    """Save a problem as native JSON. Every assignment scores the same in the problem that is read back."""
-    write_text(path, dumps(problem))
+    """Save a problem as native JSON, or print it ("-"). Every assignment scores the same once it is read back."""
+    if path == "-":
+        sys.stdout.write(dumps(problem))
+    else:
+        write_text(path, dumps(problem))
 
 
 def dumps(problem: Problem) -> str:
@@ -92,7 +96,7 @@ def dumps(problem: Problem) -> str:
         key: [json_value(value) for value in problem.domain(variable)] if variable in problem.labels.domains else size
         for variable, (key, size) in enumerate(zip(keys, problem.sizes.tolist(), strict=True))
     }
-    head = {"format_version": jsontext.FORMAT_VERSION, "sense": problem.sense}
+    head = {"format_version": FORMAT_VERSION, "sense": problem.sense}
     if problem.cost_limit is not None:
         head["cost_limit"] = problem.cost_limit
     constraints = ",\n  ".join(map(json.dumps, _constraints(problem, keys)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpukcsp.arrays import Array
 from gpukcsp.errors import InputError, shown
-from gpukcsp.files import PathLike
+from gpukcsp.files import PathLike, write_text
 from gpukcsp.formats import jsontext, xmltree
 from gpukcsp.formats.text import Text, load
 from gpukcsp.formats.tokens import Tokens
@@ -29,13 +29,18 @@ def read_solution(problem: Problem, path: PathLike) -> dict[Any, Any]:
     """The assignment in a solution file, as a mapping of names to values.
 
     It reads our JSON results, a JSON object of names and values, a line of value indices (.sol), MaxSAT `v` lines,
-    UAI MPE files and XCSP3 instantiations.
+    wcsp logs, UAI MPE files and XCSP3 instantiations.
     """
     text = load(path)
     try:
         return problem.named(problem.indices(_assignment(problem, text)))
     except InputError as error:
         raise (error if error.file else text.error(error.cause)) from None
+
+
+def write_solution(problem: Problem, assignment: Any, path: PathLike) -> None:
+    """Write an assignment, given by names or as value indices, as a .sol file. The write is atomic."""
+    write_text(path, sol_text(problem, problem.indices(assignment)))
 
 
 def _assignment(problem: Problem, text: Text) -> Any:
@@ -49,6 +54,9 @@ def _assignment(problem: Problem, text: Text) -> Any:
         return _instantiation(problem, text)
     if re.search(rb"^[ \t]*[vs]\b", text.data, re.MULTILINE):
         return _v_lines(problem, text)
+    if re.search(rb"^(Optimum|Primal bound):", text.data, re.MULTILINE):  # a log: its last line of numbers counts
+        lines = re.findall(rb"^[ \t]*[0-9][0-9 \t]*$", text.data, re.MULTILINE)
+        return [int(word[:30]) for word in lines[-1].split()] if lines else []
     tokens = Tokens(text)
     first = 0
     if tokens.word(0).upper() in ("MPE", "MAP"):

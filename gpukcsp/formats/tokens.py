@@ -45,7 +45,9 @@ class Tokens:
             end = space.start() if space else len(data)
             parts.append(_scan(data[begin:end], begin))
             begin = end
-        self.offsets, self.values, self.is_integer, doubtful = (np.concatenate(part) for part in zip(*parts, strict=True))
+        self.offsets, self.values, self.is_integer, doubtful = (
+            np.concatenate(part) for part in zip(*parts, strict=True)
+        )
         for index in np.flatnonzero(doubtful).tolist():
             if match := _INTEGER.fullmatch(self._bytes(index)):
                 self.values[index] = max(-INT64_SAFE, min(INT64_SAFE, int(match[1])))

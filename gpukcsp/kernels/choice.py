@@ -1,4 +1,4 @@
-"""Choosing a device and a backend. What is asked for by name and is absent is an error, never a fallback."""
+"""Choosing a backend. One that is asked for by name and is absent is an error, never a fallback."""
 
 import functools
 import importlib.util
@@ -8,37 +8,13 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from gpukcsp.errors import InputError, import_extra, one_of, shown
+from gpukcsp.errors import InputError, import_extra, one_of
 from gpukcsp.kernels.interface import Backend, ClauseSet, Rule
 from gpukcsp.kernels.planes import unpack
 from gpukcsp.kernels.torch_backend import TorchBackend
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 PRECISIONS = ("auto", "fp32", "bf16")
-
-
-def devices_present() -> list[str]:
-    gpus = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
-    return ["cpu", *gpus, *(["mps"] if torch.backends.mps.is_available() else [])]
-
-
-def choose_device(name: str | torch.device, backend: str = "auto") -> torch.device:
-    """ "auto" is a CUDA or ROCm GPU if there is one: under torchrun, this worker's own."""
-    name, gpus = str(name), torch.cuda.device_count()
-    if name == "auto":
-        name = "cuda" if gpus and backend != "numba" else "cpu"
-    if name == "cuda":
-        name = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % max(gpus, 1)}"
-    if name in devices_present():
-        return torch.device(name)
-    if name == "mps":
-        raise InputError("the device mps is absent: it needs a Mac with Apple silicon, and torch installed from PyPI")
-    if name.startswith("cuda:") and not gpus:
-        raise InputError(
-            f"the device cuda is absent: torch {torch.__version__} sees no GPU. Install the GPU's driver and a CUDA or "
-            "ROCm build of torch (https://pytorch.org/get-started/locally/), or use --device cpu"
-        )
-    raise InputError(f"there is no device {shown(name)}; choose from auto, {', '.join(devices_present())}")
 
 
 def choose_backend(
@@ -108,6 +84,8 @@ def agrees_with_reference(backend: Backend) -> bool:
     return (
         differing <= count * len(sizes) // 1000  # near-ties
         and torch.equal(backend.coins(seed, samples), reference.coins(seed, samples))
-        and torch.equal(backend.score(clauses, planes, count, hits[0]), reference.score(clauses, planes, count, hits[1]))
+        and torch.equal(
+            backend.score(clauses, planes, count, hits[0]), reference.score(clauses, planes, count, hits[1])
+        )
         and torch.equal(*hits)
     )

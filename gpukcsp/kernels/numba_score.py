@@ -42,7 +42,9 @@ def build_circuit(start: Array, literals: Array, weights: Array) -> Circuit:
     lists = np.concatenate([clauses // CHUNK * levels + bit for bit, clauses in enumerate(members)])
     list_count = -(-len(weights) // CHUNK) * levels
     odd = np.flatnonzero(np.bincount(lists, minlength=list_count) & 1)
-    slots = np.concatenate([*((clauses % CHUNK).astype(np.uint8) for clauses in members), np.full(len(odd), _ZERO_SLOT)])
+    slots = np.concatenate(
+        [*((clauses % CHUNK).astype(np.uint8) for clauses in members), np.full(len(odd), _ZERO_SLOT)]
+    )
     slot_start, by_list = grouped(np.concatenate([lists, odd]), list_count)
     return Circuit(
         order,

@@ -50,7 +50,9 @@ class TorchBackend(Backend):
             if rule.has_slack:
                 quads = -(-rows.shape[1] // 4)
                 stream = streams.SLACK + self._range(quads).repeat(len(variables))
-                noise = streams.normals(streams.philox(seed, samples, variables[:, None].expand(-1, quads).flatten(), stream))
+                noise = streams.normals(
+                    streams.philox(seed, samples, variables[:, None].expand(-1, quads).flatten(), stream)
+                )
                 noise = noise.reshape(len(variables), 4 * quads, len(samples))[:, : rows.shape[1]]
                 rivals = rivals + rule.slack[rows][:, :, None].to(torch.float32) * noise
             position[variables] = (rivals if rule.signed else rivals.abs()).max(dim=1).indices
@@ -81,5 +83,7 @@ class TorchBackend(Backend):
 
     def _by_length(self, start: Tensor) -> list[tuple[Tensor, Tensor]]:
         """For each length of a ragged array, the rows of that length and their entries, [rows, length]."""
-        groups = [(length, torch.from_numpy(rows).to(self.device)) for length, rows in groups_of(np.diff(to_numpy(start)))]
+        groups = [
+            (length, torch.from_numpy(rows).to(self.device)) for length, rows in groups_of(np.diff(to_numpy(start)))
+        ]
         return [(rows, start.to(self.device)[rows, None] + self._range(length)) for length, rows in groups]

@@ -78,7 +78,16 @@ class TritonBackend(Backend):
         spill = torch.empty(spill_size + 1, dtype=torch.float32, device=self.device)
         slack = rule.slack.float() if rule.has_slack else spill
         arrays = (rule.first, rule.literal, rule.head, rule.tail, rule.threshold, rule.first_row, vectors, slack, spill)
-        arguments = (self._seed(seed), samples, count, *arrays, planes.view(torch.int32), variables, literals, rank_tiles)
+        arguments = (
+            self._seed(seed),
+            samples,
+            count,
+            *arrays,
+            planes.view(torch.int32),
+            variables,
+            literals,
+            rank_tiles,
+        )
         self._launch(triton_kernels.draw_planes, grid, arguments, constants)
         return planes
 
@@ -106,7 +115,9 @@ class TritonBackend(Backend):
         """As a tensor, since Triton would compile again for each width of a scalar."""
         return torch.full((1,), (seed ^ 2**63) - 2**63, dtype=torch.int64, device=self.device)
 
-    def _launch(self, kernel: Any, grid: tuple[int, ...], arguments: tuple[Any, ...], constants: dict[str, Any]) -> None:
+    def _launch(
+        self, kernel: Any, grid: tuple[int, ...], arguments: tuple[Any, ...], constants: dict[str, Any]
+    ) -> None:
         variant = (kernel, *constants.values())
         with contextlib.ExitStack() as stack:
             if self.device.type == "cuda":

@@ -1,7 +1,6 @@
 """The GPU kernels. They see planes as int32 [blocks, literals, 16], and form every large offset in 64 bits."""
 
 import math
-from typing import Any
 
 import triton
 import triton.language as tl
@@ -20,7 +19,7 @@ _TO_ANGLE = tl.constexpr(math.pi * 2.0**-31)
 
 
 @triton.jit
-def _philox(seed: Any, sample: Any, index: Any, stream: Any) -> Any:
+def _philox(seed: tl.tensor, sample: tl.tensor, index: tl.tensor, stream: tl.tensor) -> tuple[tl.tensor, ...]:
     """Four words for each pair of `sample` and `index`, which broadcast against each other."""
     zero = (sample * 0 + index * 0).to(tl.uint32)
     low, high = zero + sample.to(tl.uint32), zero + (sample >> 32).to(tl.uint32)
@@ -28,7 +27,7 @@ def _philox(seed: Any, sample: Any, index: Any, stream: Any) -> Any:
 
 
 @triton.jit
-def _box_muller(first: Any, second: Any) -> Any:
+def _box_muller(first: tl.tensor, second: tl.tensor) -> tuple[tl.tensor, ...]:
     uniform = ((first >> 1).to(tl.float32) + 0.5) * _TO_UNIT
     angle = second.to(tl.int32, bitcast=True).to(tl.float32) * _TO_ANGLE
     radius = tl.sqrt(tl.maximum(-2.0 * tl.log(uniform), 0.0))
@@ -36,14 +35,16 @@ def _box_muller(first: Any, second: Any) -> Any:
 
 
 @triton.jit
-def _interleaved(a: Any, b: Any, c: Any, d: Any) -> Any:
+def _interleaved(a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor) -> tl.tensor:
     """[samples, q] four times, to [4q, samples] with rows a0, b0, c0, d0, a1, ..."""
     joined = tl.join(tl.join(a, c), tl.join(b, d))
     return tl.trans(tl.reshape(joined, (a.shape[0], 4 * a.shape[1])))
 
 
 @triton.jit
-def _gaussian_tile(seed: Any, sample: Any, tile: Any, DEPTH: tl.constexpr, BF16: tl.constexpr) -> Any:
+def _gaussian_tile(
+    seed: tl.tensor, sample: tl.tensor, tile: tl.tensor, DEPTH: tl.constexpr, BF16: tl.constexpr
+) -> tl.tensor:
     quad = tile * (DEPTH // 4) + tl.arange(0, DEPTH // 4)
     w0, w1, w2, w3 = _philox(seed, sample[:, None], quad[None, :], _GAUSSIAN)
     a, b = _box_muller(w0, w1)
@@ -56,7 +57,7 @@ def _gaussian_tile(seed: Any, sample: Any, tile: Any, DEPTH: tl.constexpr, BF16:
 
 
 @triton.jit
-def _product(rows: Any, gaussian: Any, accumulator: Any, DOT: tl.constexpr) -> Any:
+def _product(rows: tl.tensor, gaussian: tl.tensor, accumulator: tl.tensor, DOT: tl.constexpr) -> tl.tensor:
     if DOT == "bf16":
         return tl.dot(rows, gaussian.to(tl.bfloat16), accumulator)
     else:
@@ -64,7 +65,7 @@ def _product(rows: Any, gaussian: Any, accumulator: Any, DOT: tl.constexpr) -> A
 
 
 @triton.jit(do_not_specialize=["count"])
-def toss_coins(seeds: Any, samples: Any, count: Any, coins: Any, SAMPLES: tl.constexpr) -> None:
+def toss_coins(seeds: tl.tensor, samples: tl.tensor, count: tl.tensor, coins: tl.tensor, SAMPLES: tl.constexpr) -> None:
     lane = tl.program_id(0).to(tl.int64) * SAMPLES + tl.arange(0, SAMPLES)
     sample = tl.load(samples + lane, lane < count, 0)
     word, _, _, _ = _philox(tl.load(seeds), sample, sample * 0, _COIN)
@@ -73,22 +74,22 @@ def toss_coins(seeds: Any, samples: Any, count: Any, coins: Any, SAMPLES: tl.con
 
 @triton.jit(do_not_specialize=["count", "variables", "literal_count", "rank_tiles"])
 def draw_planes(
-    seeds: Any,
-    samples: Any,
-    count: Any,
-    first: Any,
-    literal: Any,
-    head: Any,
-    tail: Any,
-    threshold: Any,
-    first_row: Any,
-    vectors: Any,  # [rows, rank_tiles·DEPTH]
-    slack: Any,
-    spill: Any,  # [programs, rank_tiles − 1, DEPTH, SAMPLES]: the part of g that does not stay on the chip
-    planes: Any,
-    variables: Any,
-    literal_count: Any,
-    rank_tiles: Any,
+    seeds: tl.tensor,
+    samples: tl.tensor,
+    count: tl.tensor,
+    first: tl.tensor,
+    literal: tl.tensor,
+    head: tl.tensor,
+    tail: tl.tensor,
+    threshold: tl.tensor,
+    first_row: tl.tensor,
+    vectors: tl.tensor,  # [rows, rank_tiles·DEPTH]
+    slack: tl.tensor,
+    spill: tl.tensor,  # [programs, rank_tiles − 1, DEPTH, SAMPLES]: the part of g that does not stay on the chip
+    planes: tl.tensor,
+    variables: tl.tensor,
+    literal_count: tl.tensor,
+    rank_tiles: tl.tensor,
     PROJECTS: tl.constexpr,
     SIGNED: tl.constexpr,
     SLACK: tl.constexpr,
@@ -165,7 +166,9 @@ def draw_planes(
 
 
 @triton.jit
-def _conjunction(words: Any, inside: Any, start: Any, literals: Any, term: Any) -> Any:
+def _conjunction(
+    words: tl.tensor, inside: tl.tensor, start: tl.tensor, literals: tl.tensor, term: tl.tensor
+) -> tl.tensor:
     """The plane of the clause that `term` points at; the padding −1 never holds."""
     clause = tl.load(term)
     holds = tl.where(inside & (clause >= 0), -1, 0)
@@ -175,12 +178,20 @@ def _conjunction(words: Any, inside: Any, start: Any, literals: Any, term: Any) 
 
 
 @triton.jit
-def _add_three(a: Any, b: Any, c: Any) -> Any:
+def _add_three(a: tl.tensor, b: tl.tensor, c: tl.tensor) -> tuple[tl.tensor, ...]:
     return a ^ b ^ c, (a & b) | (c & (a | b))
 
 
 @triton.jit
-def _add_four_terms(ones: Any, twos: Any, words: Any, inside: Any, start: Any, literals: Any, terms: Any) -> Any:
+def _add_four_terms(
+    ones: tl.tensor,
+    twos: tl.tensor,
+    words: tl.tensor,
+    inside: tl.tensor,
+    start: tl.tensor,
+    literals: tl.tensor,
+    terms: tl.tensor,
+) -> tuple[tl.tensor, ...]:
     a, b = _conjunction(words, inside, start, literals, terms), _conjunction(words, inside, start, literals, terms + 1)
     ones, first_carry = _add_three(ones, a, b)
     a = _conjunction(words, inside, start, literals, terms + 2)
@@ -191,16 +202,16 @@ def _add_four_terms(ones: Any, twos: Any, words: Any, inside: Any, start: Any, l
 
 @triton.jit(do_not_specialize=["count", "literal_count", "word_tiles"])
 def score_planes(
-    planes: Any,
-    count: Any,
-    literal_count: Any,
-    start: Any,
-    literals: Any,
-    terms: Any,
-    segment_start: Any,
-    segment_scale: Any,
-    keys: Any,
-    word_tiles: Any,
+    planes: tl.tensor,
+    count: tl.tensor,
+    literal_count: tl.tensor,
+    start: tl.tensor,
+    literals: tl.tensor,
+    terms: tl.tensor,
+    segment_start: tl.tensor,
+    segment_scale: tl.tensor,
+    keys: tl.tensor,
+    word_tiles: tl.tensor,
     WORDS: tl.constexpr,
 ) -> None:
     """A program counts, for WORDS·32 samples, the clauses of one segment, which all share one bit of their weight."""
@@ -227,13 +238,13 @@ def score_planes(
 
 @triton.jit(do_not_specialize=["count", "literal_count", "clause_count"])
 def count_hits(
-    planes: Any,
-    count: Any,
-    literal_count: Any,
-    start: Any,
-    literals: Any,
-    clause_count: Any,
-    hits: Any,
+    planes: tl.tensor,
+    count: tl.tensor,
+    literal_count: tl.tensor,
+    start: tl.tensor,
+    literals: tl.tensor,
+    clause_count: tl.tensor,
+    hits: tl.tensor,
     CLAUSES: tl.constexpr,
     WORDS: tl.constexpr,
 ) -> None:

@@ -138,7 +138,9 @@ def from_conjunctions(sizes: Any, variables: Any, values: Any, weights: Any) -> 
             raise InputError(f"clause {clause}: " + cause.format(variable=variables[at], value=values[at]))
 
     refuse((variables < 0) | (variables >= len(sizes)), f"variable {{variable}} is outside 0..{len(sizes) - 1}")
-    refuse((values < 0) | (values >= sizes[variables]), "the value {value} is outside the domain of variable {variable}")
+    refuse(
+        (values < 0) | (values >= sizes[variables]), "the value {value} is outside the domain of variable {variable}"
+    )
     rows = single_rows(start, variables, values, soft(as_weights(weights)))
     return assemble(sizes, soft(np.zeros(len(lengths), np.int64)), rows)
 

@@ -95,13 +95,20 @@ def _restricted(setting: Setting, random: np.random.Generator, effort: Effort) -
     signs = 2.0 * (code[clauses.literals][entry] >> place & 1) - 1
     short = np.flatnonzero(lengths < length)
     order = 1 + bit_count + len(short)
-    places = (np.concatenate([clauses.owners()[entry], short]), np.concatenate([columns, np.arange(1 + bit_count, order)]))
-    sums = scipy.sparse.csr_array((np.concatenate([signs, length - lengths[short]]) / length, places), (len(alive), order))
+    places = (
+        np.concatenate([clauses.owners()[entry], short]),
+        np.concatenate([columns, np.arange(1 + bit_count, order)]),
+    )
+    sums = scipy.sparse.csr_array(
+        (np.concatenate([signs, length - lengths[short]]) / length, places), (len(alive), order)
+    )
     weights = reduction.weights[alive] / (reduction.weights.max(initial=0) or 1.0)
     matrix = (sums.T @ sums.multiply(weights[:, None])).tocsr()
     constant = float(matrix.diagonal().sum())
     matrix = (matrix - scipy.sparse.diags_array(matrix.diagonal())).tocsr()
-    ascent = Mixing(matrix, np.ones(order - 1, np.int64), effort, int(random.integers(2**32))).solve(None, lambda _: None)
+    ascent = Mixing(matrix, np.ones(order - 1, np.int64), effort, int(random.integers(2**32))).solve(
+        None, lambda _: None
+    )
     bound = min(ascent.bound + constant, float(weights.sum()))
     solved_share = min(1.0, max(0.0, ascent.value + constant) / bound) if bound > 0 else 1.0
     return Restriction(setting, bits, literal, ascent.vectors[1 : 1 + bit_count], length, solved_share)
@@ -138,6 +145,8 @@ class CmmRule(nn.Module):
         count = len(samples)
         signs = values_of(backend.draw(self.signs, seed, samples), count, self.first_sign)
         codes = signs.new_zeros(len(self.all_ones), count).index_add_(0, self.owner, signs << self.place[:, None])
-        drawn, negated = (self.literal[self.first_literal[:, None] + it] for it in (codes, codes ^ self.all_ones[:, None]))
+        drawn, negated = (
+            self.literal[self.first_literal[:, None] + it] for it in (codes, codes ^ self.all_ones[:, None])
+        )
         keys = [backend.score(self.judge, pack(it, len(self.literal)), count) for it in (drawn, negated)]
         return pack(torch.where(keys[0] >= keys[1], drawn, negated), len(self.literal))

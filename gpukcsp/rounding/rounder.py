@@ -107,7 +107,10 @@ class Rounder(nn.Module):
             require_memory(8.0 * len(span) * problem.variable_count, f"{len(span)} assignments", "use Rounder.best")
         indices = torch.arange(span.start, span.stop, device=backend.device)
         values, keys = self._sampler.assignments(backend, checked_seed(seed), indices)
-        fits = problem.integral and sum(exact_sum(np.abs(it.gain)) for it in (problem.listed, problem.default)) < INT64_SAFE
+        fits = (
+            problem.integral
+            and sum(exact_sum(np.abs(it.gain)) for it in (problem.listed, problem.default)) < INT64_SAFE
+        )
         if fits and not ranking.error:
             return values, problem.signed(soft_units(keys, ranking) * ranking.unit + ranking.offset)
         objectives = [problem.score(row).objective for row in values.cpu().numpy()]

@@ -40,7 +40,9 @@ class Sampler(nn.Module):
         self.clauses = clauses
         self._literal_count = problem.literal_count
         cumulative = np.cumsum([probability for probability, _ in parts])[:-1]
-        register_arrays(self, first_literal=problem.first_literal, thresholds=np.rint(cumulative * 2**32).astype(np.int64))
+        register_arrays(
+            self, first_literal=problem.first_literal, thresholds=np.rint(cumulative * 2**32).astype(np.int64)
+        )
 
     def _by_rule(self, backend: Backend, seed: int, samples: Tensor) -> list[tuple[Any, Tensor]]:
         """Each rule with the places of its samples. For a mixture, this is a batch's one wait for the device."""
@@ -53,7 +55,12 @@ class Sampler(nn.Module):
         return [(rule, places) for rule, places in zip(self.rules, order.split(counts), strict=True) if len(places)]
 
     def batch(
-        self, backend: Backend, seed: int, samples: Tensor, counted: ClauseSet | None = None, tagged: ClauseSet | None = None
+        self,
+        backend: Backend,
+        seed: int,
+        samples: Tensor,
+        counted: ClauseSet | None = None,
+        tagged: ClauseSet | None = None,
     ) -> Batch:
         """`counted` ranks in place of the problem's own clauses, and has its hits counted."""
         keys = torch.empty_like(samples)

@@ -120,15 +120,21 @@ def _paper(setting: Setting, context: Context) -> Mixture:
     if d <= _SMALL_DOMAIN or not len(reduction.clauses):
         return _cmm(setting, context)
     if k * d * len(reduction.clauses) < d**k:
-        heaviest = reduction.weights.argmax(keepdims=True)
+        heaviest = reduction.weights.argmax(axis=0, keepdims=True)
         draw = draws.satisfying(setting, reduction.clauses.take(heaviest).literals)
-        return _in_total(setting, [(1, draw)], lambda: min(1.0, float(reduction.weights.max()) / _reduced_bound(setting)))
+        return _in_total(
+            setting, [(1, draw)], lambda: min(1.0, float(reduction.weights.max()) / _reduced_bound(setting))
+        )
     return _general(setting, context)._replace(log_rounds=k * math.log(d))
 
 
 def _auto(setting: Setting, context: Context) -> Mixture:
     plain = auto_setting(setting)
-    parts = [part for name, share in auto_shares(plain).items() for part in _scaled(share, SCHEMES[name](plain, context).parts)]
+    parts = [
+        part
+        for name, share in auto_shares(plain).items()
+        for part in _scaled(share, SCHEMES[name](plain, context).parts)
+    ]
     return Mixture(parts, lambda: guarantees.absent(setting, "the auto scheme has no guarantee"), lambda: None)
 
 

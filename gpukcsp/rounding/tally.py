@@ -21,7 +21,7 @@ def soft_units(keys: Tensor, ranking: Ranking) -> Tensor:
 class Summary(NamedTuple):
     """Plain numbers, which can be sent to other workers and merged."""
 
-    count: int
+    samples: int
     unit_sum: int
     leaders: list[tuple[int, int, int]]  # (key, sample, tag), best first; of equal keys the earlier sample leads
 
@@ -29,7 +29,7 @@ class Summary(NamedTuple):
         leaders: dict[int, tuple[int, int, int]] = {}
         for leader in sorted(self.leaders + other.leaders, key=lambda it: (-it[0], it[1])):
             leaders.setdefault(leader[2], leader)
-        return Summary(self.count + other.count, self.unit_sum + other.unit_sum, list(leaders.values())[:keep])
+        return Summary(self.samples + other.samples, self.unit_sum + other.unit_sum, list(leaders.values())[:keep])
 
 
 NOTHING = Summary(0, 0, [])
@@ -70,7 +70,9 @@ class Tally:
             return entries[:, keys.argmax(dim=0, keepdim=True)]
         cut = keys.topk(self._keep, sorted=False).values.min()
         # topk breaks ties as it likes, so rank the keys above the cut first and those at it by their place.
-        priority = ((keys > cut).long() + (keys >= cut).long()) * len(keys) - torch.arange(len(keys), device=keys.device)
+        priority = ((keys > cut).long() + (keys >= cut).long()) * len(keys) - torch.arange(
+            len(keys), device=keys.device
+        )
         return entries[:, priority.topk(self._keep, sorted=False).indices]
 
     def summary(self) -> Summary:

@@ -126,7 +126,9 @@ class Certifier:
         start = multipliers._replace(mixes=self._normalised(multipliers.mixes))
 
         def along_constraint(change: Array) -> Array:
-            mean = np.add.reduceat(change * self._wanted, self._start[:-1]) / np.add.reduceat(self._wanted, self._start[:-1], dtype=float)
+            mean = np.add.reduceat(change * self._wanted, self._start[:-1]) / np.add.reduceat(
+                self._wanted, self._start[:-1], dtype=float
+            )
             return change - mean[clause] * self._wanted
 
         def moved(steps: Array) -> Multipliers:

@@ -52,7 +52,10 @@ def _solve(gram: Any, width: int, side: Any) -> Any:
             first, second = load(gram, above + j * LANES, LANES), load(gram, below + j * LANES, LANES)
             for k in range(0, j * LANES, LANES):
                 entry = 0.0 - load(gram, j * stride + k, LANES)
-                first, second = fma(entry, load(gram, above + k, LANES), first), fma(entry, load(gram, below + k, LANES), second)
+                first, second = (
+                    fma(entry, load(gram, above + k, LANES), first),
+                    fma(entry, load(gram, below + k, LANES), second),
+                )
             store(gram, above + j * LANES, first * inverse)
             store(gram, below + j * LANES, second * inverse if i + 1 < width else splat(float64(0), LANES))
     value = 1.0 / norm
@@ -91,7 +94,9 @@ def solve_clauses(vectors: Any, diagonal: Any, rows: Any, wanted: Any, gram: Any
 
 
 @kernel
-def add_gradient(rows: Any, weights: Any, mixes: Any, mixed: Any, low: int, high: int, pull: Any, diagonal: Any) -> None:
+def add_gradient(
+    rows: Any, weights: Any, mixes: Any, mixed: Any, low: int, high: int, pull: Any, diagonal: Any
+) -> None:
     """Add w·y·(Uᵀy)ᵀ and w·y² to the literals low..high − 1. A literal has one owner, so sums keep their order."""
     rank = pull.shape[1]
     for c in range(len(rows)):

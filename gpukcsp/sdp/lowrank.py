@@ -83,9 +83,8 @@ class LowRank:
         grows = rank is None
         rank = rank or self.affordable_rank(0.3 * problem.literal_count, _PLANNED_STEPS)
         checked_rank(rank, problem.largest_domain, problem.literal_count)
-        start = np.c_[self._random.standard_normal((problem.literal_count, rank)), np.full(len(self._even), rank**0.5)]
         # The first evaluation always runs to its end, so that there is something to return.
-        best = state = self.evaluate(self.manifold.nearby(self.objective.tensor(start)), _SHARES[0], Budget())
+        best = state = self.evaluate(self.random_point(rank), _SHARES[0], Budget())
         reserve = min(0.25 * effort.seconds, 2 * self.certifier.seconds + 0.05 * effort.seconds)
         shares = [share for share in _SHARES if share >= 1e-3 or self.objective.dtype == torch.float64]
         certified = None
@@ -112,6 +111,10 @@ class LowRank:
         if certified is not state and not effort.budget.stop.is_set():
             self.certify(state, tighten=True)
         return self.solution(best)
+
+    def random_point(self, rank: int) -> Tensor:
+        start = np.c_[self._random.standard_normal((len(self._even), rank)), np.full(len(self._even), rank**0.5)]
+        return self.manifold.nearby(self.objective.tensor(start))
 
     def evaluate(self, point: Tensor, share: float, budget: Budget) -> _State:
         vectors, diagonal = self._factors(point, share)
@@ -178,8 +181,8 @@ class LowRank:
         return bool(strengths[0] > 1e-3 * strengths.mean())
 
     def _widened(self, point: Tensor, rank: int) -> Tensor:
-        extra = self._random.standard_normal((len(point), rank + 1 - point.shape[1]))
-        extra = self.objective.tensor(extra * 0.1 / math.sqrt(extra.shape[1])) * self._even.sqrt()[:, None]
+        noise = self._random.standard_normal((len(point), rank + 1 - point.shape[1]))
+        extra = self.objective.tensor(noise * 0.1 / math.sqrt(noise.shape[1])) * self._even.sqrt()[:, None]
         return self.manifold.nearby(torch.cat([point[:, :-1], extra, point[:, -1:]], dim=1))
 
     def solution(self, state: _State) -> Solution:

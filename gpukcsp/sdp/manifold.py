@@ -14,7 +14,7 @@ class Manifold:
 
     def __init__(self, problem: Problem, device: torch.device) -> None:
         self._blocks = [
-            torch.from_numpy(problem.first_literal[variables, None]).to(device) + torch.arange(size, device=device)
+            (torch.from_numpy(problem.first_literal[variables, None]) + torch.arange(size)).to(device)
             for size, variables in groups_of(problem.sizes)
         ]
 

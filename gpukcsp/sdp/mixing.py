@@ -72,7 +72,11 @@ class Mixing:
         affordable = 300 * sweep_seconds(self.matrix.nnz, self._order, _FIRST_RANK) < effort.seconds
         rank = rank or min(enough, _FIRST_RANK if affordable else _FIRST_RANK // 2)
         vectors, prices = self._widened(np.zeros((self._order, 0)), np.zeros((len(self._counts), 0)), rank)
-        matrix = (self.matrix.indptr.astype(np.int64), self.matrix.indices.astype(np.int32), self.matrix.data.astype(np.float32))
+        matrix = (
+            self.matrix.indptr.astype(np.int64),
+            self.matrix.indices.astype(np.int32),
+            self.matrix.data.astype(np.float32),
+        )
         squares = self.matrix[1:, 1:].power(2).sum(axis=1) + np.square(self._fields)
         stiffness = np.maximum(np.sqrt(self._per_variable(np.add, squares) / self._counts), 1e-9)
         momentum = 0.0 if self._has_blocks else 0.85  # overshooting unsettles the prices
@@ -103,7 +107,11 @@ class Mixing:
                     rank = min(enough, 2 * rank)
                     vectors, prices = self._widened(vectors, prices, rank)
             sweeps = sweeps * 3 // 2
-        if value < ceiling and bound - value > tolerance and (tighter := self._tightened(multipliers, value + tolerance)) is not None:
+        if (
+            value < ceiling
+            and bound - value > tolerance
+            and (tighter := self._tightened(multipliers, value + tolerance)) is not None
+        ):
             bound = min(bound, self.bound(tighter, tolerance / 2))
         feasible = self._repaired(vectors[:, :rank].astype(np.float64))
         return Ascent(feasible, float(np.vdot(feasible, self.matrix @ feasible)), bound)
@@ -172,7 +180,9 @@ class Mixing:
             matrix = self._operator(current).apply(identity)
             return float(current.sum()), matrix, lambda state: units * (1 - (self._spread(state) * spread).sum(axis=1))
 
-        return multipliers + units * spectrum.tighten(family, np.zeros(self._order), self._trace, goal, self.effort, 0.7)
+        return multipliers + units * spectrum.tighten(
+            family, np.zeros(self._order), self._trace, goal, self.effort, 0.7
+        )
 
     def _repaired(self, vectors: Array) -> Array:
         """Alternate between the sum constraints and unit lengths."""

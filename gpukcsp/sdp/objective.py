@@ -71,7 +71,7 @@ class Objective:
         return (tensor.to(self.dtype) if tensor.is_floating_point() else tensor).to(self.device)
 
     def seconds(self, rank: int) -> float:
-        return sum(step_seconds(*group.rows.shape, rank) + 1e-4 for group in self.groups)
+        return sum(step_seconds(len(group.rows), group.rows.shape[1], rank) + 1e-4 for group in self.groups)
 
     def __call__(self, vectors: Tensor, diagonal: Tensor, budget: Budget) -> Evaluation:
         rank = vectors.shape[1]
@@ -119,7 +119,9 @@ class Objective:
             weighted, targets = weights[chunk, None] * mixes[chunk], rows[chunk].flatten().long()
             on_diagonal.index_add_(0, targets, (weighted * mixes[chunk]).flatten())
             if self.device.type == "cpu":  # a sparse product skips the [clauses, width, rank] outer products
-                pull += torch.from_numpy(_sparse_rows(rows[chunk].numpy(), weighted.numpy(), len(pull)).T @ mixed.numpy())
+                pull += torch.from_numpy(
+                    _sparse_rows(rows[chunk].numpy(), weighted.numpy(), len(pull)).T @ mixed.numpy()
+                )
             else:
                 pull.index_add_(0, targets, (weighted[:, :, None] * mixed[:, None, :]).flatten(0, 1))
 
@@ -138,7 +140,9 @@ class Objective:
 
         def add(task: tuple[slice, tuple[int, int]]) -> None:
             own, literals = task
-            clause_kernel.add_gradient(group.rows[own], group.weights[own], mixes[own], mixed, *literals, pull, on_diagonal)
+            clause_kernel.add_gradient(
+                group.rows[own], group.weights[own], mixes[own], mixed, *literals, pull, on_diagonal
+            )
 
         for at in range(0, count, step):
             budget.check()

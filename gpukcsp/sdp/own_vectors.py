@@ -33,9 +33,12 @@ def solution_from_vectors(problem: Problem, vectors: Any, slack: Any) -> Solutio
             for group in program.groups:
                 values[group.clauses] = _exact_values(group, rows, slack)
             diagonal = np.square(slack) + 1e-4 / problem.sizes[problem.variable_of]  # any y gives a valid bound
-            evaluation = Objective(program, torch.device("cpu"), pool)(*map(torch.from_numpy, (rows, diagonal)), Budget())
+            objective = Objective(program, torch.device("cpu"), pool)
+            evaluation = objective(torch.from_numpy(rows), torch.from_numpy(diagonal), Budget())
             certifier = Certifier(program)
-            guess = certifier.first_guess(rows, diagonal, evaluation.pull.numpy(), [it.numpy() for it in evaluation.mixes])
+            guess = certifier.first_guess(
+                rows, diagonal, evaluation.pull.numpy(), [it.numpy() for it in evaluation.mixes]
+            )
             bound = certifier.bound(guess, 1e-3 * float(evaluation.value), Effort(Budget(), _CERTIFICATE_SECONDS))
     return Solution(rows, slack, values, program.gain(float(program.weights @ values)), program.gain_bound(bound))
 

@@ -21,7 +21,9 @@ from gpukcsp.sdp.program import Solution
 from gpukcsp.sdp.spectrum import ROUND_OFF
 
 
-def solve_pairwise(problem: Problem, rank: int | None, effort: Effort, seed: int, report: Callable[[float], None], ceiling: float) -> Solution:
+def solve_pairwise(
+    problem: Problem, rank: int | None, effort: Effort, seed: int, report: Callable[[float], None], ceiling: float
+) -> Solution:
     clauses = problem.clauses
     if clauses.longest > 2:
         raise InputError(
@@ -43,7 +45,9 @@ def solve_pairwise(problem: Problem, rank: int | None, effort: Effort, seed: int
         slop = ROUND_OFF * magnitude + 1e-15 * abs(offset) * isinstance(offset, float)
         return sum_rounded_up(offset, penalty_offset, bound * scale, slop) if bound < math.inf else bound
 
-    ascent = Mixing(matrix, row_counts, effort, seed).solve(rank, lambda bound: report(as_gain(bound)), (ceiling - offset - penalty_offset) / scale)
+    ascent = Mixing(matrix, row_counts, effort, seed).solve(
+        rank, lambda bound: report(as_gain(bound)), (ceiling - offset - penalty_offset) / scale
+    )
     value = float(offset + penalty_offset + min(ascent.value, ascent.bound) * scale)
     bound = as_gain(min(ascent.bound, float(abs(matrix).sum())))
     return Solution((literals @ ascent.vectors)[:-1], np.zeros(origin), None, value, bound)
@@ -59,7 +63,9 @@ def _penalised_weights(problem: Problem) -> tuple[Array, float]:
 
     by_default = surcharge(problem.default, forbidden_gain)
     soft = (problem.listed.gain - problem.default.gain[constraint]).astype(np.float64)
-    return soft + (surcharge(problem.listed, forbidden_gain[constraint]) - by_default[constraint]), exact_sum(by_default)
+    return soft + (surcharge(problem.listed, forbidden_gain[constraint]) - by_default[constraint]), exact_sum(
+        by_default
+    )
 
 
 def _literals_from_rows(problem: Problem, row_counts: Array) -> scipy.sparse.csr_array:

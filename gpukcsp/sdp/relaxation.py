@@ -119,7 +119,17 @@ class Relaxation:
         return relaxation
 
 
-_DAMAGE = (ValueError, KeyError, TypeError, EOFError, RuntimeError, SyntaxError, zipfile.BadZipFile, zlib.error, tokenize.TokenError)
+_DAMAGE = (
+    ValueError,
+    KeyError,
+    TypeError,
+    EOFError,
+    RuntimeError,
+    SyntaxError,
+    zipfile.BadZipFile,
+    zlib.error,
+    tokenize.TokenError,
+)
 
 
 def _read_arrays(name: str) -> dict[str, Array]:
@@ -150,7 +160,9 @@ def _from_arrays(arrays: dict[str, Array]) -> Relaxation:
     shaped = sizes.dtype == np.int64 and sizes.ndim == 1 and rows.ndim == 2 and (values is None or values.ndim == 1)
     if not shaped or slack.shape != (sizes.sum(),) or len(rows) != len(slack) or solver not in _SOLVERS:
         raise ValueError("its parts do not fit together")
-    return Relaxation(solver, None if math.isnan(value) else value, bound, str(arrays["problem_hash"]), sizes, rows, slack, values)
+    return Relaxation(
+        solver, None if math.isnan(value) else value, bound, str(arrays["problem_hash"]), sizes, rows, slack, values
+    )
 
 
 def relaxation_of(problem: Problem, solver: str, solution: Solution, warnings: tuple[str, ...] = ()) -> Relaxation:

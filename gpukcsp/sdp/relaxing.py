@@ -10,8 +10,8 @@ import torch
 from gpukcsp.arrays import Array
 from gpukcsp.budget import Budget, Effort, OutOfTime, clock
 from gpukcsp.compiled.threads import Pool, single_threaded_libraries, thread_count
+from gpukcsp.devices import choose_device
 from gpukcsp.errors import InputError, checked_seed, one_of, whole_number
-from gpukcsp.kernels.choice import choose_device
 from gpukcsp.limits import TooLarge
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import sum_rounded_up
@@ -118,7 +118,9 @@ def _solver_for(problem: Problem, options: SolverOptions) -> str:
     return "pairwise" if problem.clauses.longest <= 2 and not options.needs_clause_values else "lowrank"
 
 
-def _relax(problem: Problem, options: SolverOptions, budget: Budget, thoroughness: float, report: Callable[[float], None]) -> Relaxation:
+def _relax(
+    problem: Problem, options: SolverOptions, budget: Budget, thoroughness: float, report: Callable[[float], None]
+) -> Relaxation:
     solver = _solver_for(problem, options)
     if solver == "none":
         return no_relaxation(problem)
@@ -168,11 +170,18 @@ def useful_seconds(problem: Problem, solver: str, rank: int | None = None) -> fl
     rank = rank or max(16, problem.largest_domain)
     counts, widths = _reduced_sizes(problem)
     distinct, inverse = np.unique(widths, return_inverse=True)
-    step = sum(objective.step_seconds(count, float(width), rank) for count, width in zip(np.bincount(inverse, counts), distinct, strict=True))
-    return 3e-7 * float(counts @ widths) + _USEFUL_STEPS * (step + lowrank.overhead_seconds(literals, rank, problem.largest_domain))
+    step = sum(
+        objective.step_seconds(count, float(width), rank)
+        for count, width in zip(np.bincount(inverse, counts), distinct, strict=True)
+    )
+    return 3e-7 * float(counts @ widths) + _USEFUL_STEPS * (
+        step + lowrank.overhead_seconds(literals, rank, problem.largest_domain)
+    )
 
 
-def _solve(problem: Problem, solver: str, options: SolverOptions, effort: Effort, report: Callable[[float], None]) -> Solution:
+def _solve(
+    problem: Problem, solver: str, options: SolverOptions, effort: Effort, report: Callable[[float], None]
+) -> Solution:
     rank = None if options.rank is None else int(options.rank)
     ceiling = float(problem.trivial_gain_bound) if options.for_bound else math.inf
     if solver == "pairwise":
@@ -180,7 +189,13 @@ def _solve(problem: Problem, solver: str, options: SolverOptions, effort: Effort
     program = Program(problem)
     if not program.groups:
         idle = no_relaxation(problem)
-        return Solution(np.zeros((problem.literal_count, rank or 0)), idle._slack, np.zeros(0), program.gain(0), program.gain_bound(0))
+        return Solution(
+            np.zeros((problem.literal_count, rank or 0)),
+            idle._slack,
+            np.zeros(0),
+            program.gain(0),
+            program.gain_bound(0),
+        )
     effort.budget.check()
     with Pool(options.threads) as pool:
         if solver == "scs":

@@ -94,6 +94,8 @@ def _ask_child(request: Request, budget: Budget) -> Any:
                 child.stdin.close()
         if not reply.result():
             log.seek(0)
-            last_words = log.read().decode(errors="replace").strip().rpartition("\n")[2] or "it may have run out of memory"
+            last_words = (
+                log.read().decode(errors="replace").strip().rpartition("\n")[2] or "it may have run out of memory"
+            )
             raise InputError(f"SCS ended without an answer ({last_words}); use --sdp lowrank")
     return pickle.loads(reply.result())

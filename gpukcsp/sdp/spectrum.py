@@ -52,7 +52,7 @@ def lanczos_bound(operator: Operator, accuracy: float, effort: Effort) -> float:
     vector = np.random.default_rng(operator.order).standard_normal((operator.order, 1))
     vector /= np.linalg.norm(vector)
     previous, beta = np.zeros_like(vector), 0.0
-    diagonal, beside = [], []
+    diagonal, beside = list[float](), list[float]()
     while True:
         image = operator.apply(vector) - beta * previous
         diagonal.append(float(np.vdot(image, vector)))

@@ -84,7 +84,9 @@ def anneal(first: Any, pairs: Any, longer: Any, state: Any, best: Any, heat: Any
             marks[KEY] += change
             values[u] = chosen - base
             note_change(u, best, marks)
-            ticks += 12 + _switch(own, -1, pairs, longer, gain, missing) + _switch(chosen, 1, pairs, longer, gain, missing)
+            ticks += (
+                12 + _switch(own, -1, pairs, longer, gain, missing) + _switch(chosen, 1, pairs, longer, gain, missing)
+            )
         u += 1
         if u == len(values):
             u = 0

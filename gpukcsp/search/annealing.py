@@ -18,7 +18,7 @@ def annealing(moves: Moves, board: Board) -> Engine:
     spins = moves.couplings is not None
     draws = random.exponential(size=2**14 + spins * problem.variable_count)
     sweep_ticks = 4 * problem.literal_count + 100
-    planned, record = 30 * sweep_ticks + 2 * moves.set_up_ticks, None
+    planned, record = 30.0 * sweep_ticks + 2 * moves.set_up_ticks, None
     for run in range(2**62):
         walker = (SpinWalker if spins else Walker)(moves, board, board.next_start(), draws)
         yield Step(moves.set_up_ticks)

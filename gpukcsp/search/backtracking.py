@@ -51,7 +51,9 @@ def backtracking(network: Network, board: Board) -> Engine:
         )
         state[-1][kernel.QUEUED] = constraints
         values, guide = values.copy(), (held, conflicts, loyalty, decisions)
-        verdict, loss, spent = kernel.backtrack(network.model, state, guide, allowance, values, board.kernel_random(), int(ticks))
+        verdict, loss, spent = kernel.backtrack(
+            network.model, state, guide, allowance, values, board.kernel_random(), int(ticks)
+        )
         found = Found(network.ideal - loss, values) if verdict == kernel.SOLVED else None
         ceiling = None
         if verdict == kernel.REFUTED and not len(held):
@@ -76,7 +78,9 @@ def backtracking(network: Network, board: Board) -> Engine:
             held = _far_from_centre(network, random)[: int(held_share * variables)]
             sideways = random.random() < 0.5
             allowance = max(0, network.ideal - current.key - (not sideways))
-            verdict, step = search(current.values, held, allowance, 0.0 if sideways else 0.8, STEP_TICKS / 8 + 50 * len(problem.clauses))
+            verdict, step = search(
+                current.values, held, allowance, 0.0 if sideways else 0.8, STEP_TICKS / 8 + 50 * len(problem.clauses)
+            )
             held_share = min(0.98, max(0.02, held_share + (0.02 if verdict == kernel.GAVE_UP else -0.01)))
             current, spent = step.found or current, spent + step.ticks
             yield step

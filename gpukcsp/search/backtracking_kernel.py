@@ -84,7 +84,9 @@ def _revise(c: int, allowance: int, model: Any, state: Any) -> bool:
 
 
 @kernel
-def backtrack(model: Any, state: Any, guide: Any, allowance: int, values: Any, random: Any, most_ticks: int) -> tuple[int, int, int]:
+def backtrack(
+    model: Any, state: Any, guide: Any, allowance: int, values: Any, random: Any, most_ticks: int
+) -> tuple[int, int, int]:
     """Returns the verdict, the loss of the assignment left in `values` if there is one, and the ticks.
 
     The variables in `held` are first given their present values, as far as propagation lets them; a refutation then

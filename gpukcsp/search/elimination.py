@@ -39,14 +39,20 @@ class _Optimiser:
         self._work = (np.zeros((most, -(-most // 64)), np.int64), np.zeros(most), np.zeros(most), turn, order, members)
         self._tables = (np.empty(_ROOM, np.int64), np.empty(_ROOM, np.int32), *per_bucket)
 
-    def improve(self, found: Found, centre: int, most: int, table: int, room: int, noise: float, only_whole: bool = False) -> Step:
+    def improve(
+        self, found: Found, centre: int, most: int, table: int, room: int, noise: float, only_whole: bool = False
+    ) -> Step:
         structure, sizes = self._structure, self._structure.landscape.problem.sizes
         count = kernels.choose_region(structure.graph, sizes, centre, most, self._region, self._local, self._random)
         region, values = self._region[:count], found.values.copy()
-        free, ticks = kernels.plan(structure.graph, sizes, region, self._local, (table, room, noise), self._work, self._random)
+        free, ticks = kernels.plan(
+            structure.graph, sizes, region, self._local, (table, room, noise), self._work, self._random
+        )
         whole, rise = free == len(structure.movable), 0
         if whole or not only_whole:
-            rise, more = kernels.eliminate(structure.model, region, self._local, free, self._work, self._tables, values, self._random)
+            rise, more = kernels.eliminate(
+                structure.model, region, self._local, free, self._work, self._tables, values, self._random
+            )
             ticks += more
         self._local[region] = kernels.OUTSIDE
         key = found.key + rise
@@ -72,7 +78,9 @@ def elimination(structure: Structure, board: Board) -> Engine:
         table = int(min(_ROOM // 16, max(smallest_table, 16 * 2 ** random.uniform(0, reach))))
         most = int(min(optimiser.most, 2 ** random.uniform(6, 12)))
         centre = int(structure.movable[random.integers(len(structure.movable))])
-        step = optimiser.improve(current, centre, most, table, min(_ROOM, 4 * STEP_TICKS), 4 ** random.uniform(-1.5, 1.5))
+        step = optimiser.improve(
+            current, centre, most, table, min(_ROOM, 4 * STEP_TICKS), 4 ** random.uniform(-1.5, 1.5)
+        )
         assert step.found is not None
         failures = 0 if step.found.key > current.key else failures + 1
         current = step.found

@@ -118,7 +118,9 @@ def _extend(offsets: Any, count: int, size: int, stride: int) -> int:
 
 
 @kernel
-def eliminate(model: Any, region: Any, local: Any, free: int, work: Any, tables: Any, values: Any, random: Any) -> tuple[int, int]:
+def eliminate(
+    model: Any, region: Any, local: Any, free: int, work: Any, tables: Any, values: Any, random: Any
+) -> tuple[int, int]:
     """Give the free variables their best values, breaking ties at random. Returns the rise in the key, and the ticks.
 
     A bucket's table has its own variable as the fastest axis and then its scope, in the order of the region.
@@ -175,7 +177,12 @@ def eliminate(model: Any, region: Any, local: Any, free: int, work: Any, tables:
             count, offsets[0] = 1, 0
             for at in range(degree + 1):
                 k = members[at - 1] if at else i
-                count = _extend(offsets, count, first[region[k] + 1] - first[region[k]], _stride_in(k, j, adjacent, first, region, child_size))
+                count = _extend(
+                    offsets,
+                    count,
+                    first[region[k] + 1] - first[region[k]],
+                    _stride_in(k, j, adjacent, first, region, child_size),
+                )
             for at in range(size):
                 table[at] += arena[uint64(table_start[j] + offsets[at])]
             ticks += size

@@ -43,14 +43,20 @@ class Moves:
         np.add.at(self.unary, clauses.literals[clauses.start[single]], weights[single])
         ends = clauses.literals[clauses.start[double]], clauses.literals[clauses.start[double] + 1]
         pair_start, order = grouped(np.concatenate(ends), count)
-        self.pairs = (pair_start, np.concatenate(ends[::-1])[order].astype(np.uint32), np.tile(weights[double], 2)[order])
+        self.pairs = (
+            pair_start,
+            np.concatenate(ends[::-1])[order].astype(np.uint32),
+            np.tile(weights[double], 2)[order],
+        )
         self.pair_matrix = scipy.sparse.csr_array(self.pairs[::-1], (count, count))
         longer = np.flatnonzero(clauses.lengths > 2)
         self.index, self.long_weights = index_of(clauses.take(longer), count), weights[longer]
         self.set_up_ticks = 20_000 + 5 * len(self.index.literals) + len(order) + 10 * count
         self.couplings = None
         if not len(longer) and not problem.has_hard and (problem.sizes == 2).all():
-            difference = scipy.sparse.kron(scipy.sparse.eye_array(len(problem.sizes), dtype=np.int64), [[-1], [1]], "csr")
+            difference = scipy.sparse.kron(
+                scipy.sparse.eye_array(len(problem.sizes), dtype=np.int64), [[-1], [1]], "csr"
+            )
             couplings = (difference.T @ self.pair_matrix @ difference).tocsr()
             self.couplings = (couplings.indptr.astype(np.int64), couplings.indices.astype(np.uint32), couplings.data)
 
@@ -83,7 +89,9 @@ class Walker:
         heat = (self._draws, temperature, price_bits, landscape.feasible_floor, self.drift, self.least_penalty)
         state = (self.values, self._gains, self._missing, self._marks, self.penalty)
         longer = (*moves.index, moves.long_weights)
-        return anneal_kernels.anneal(landscape.first, moves.pairs, longer, state, self._record, heat, self._random, ticks)
+        return anneal_kernels.anneal(
+            landscape.first, moves.pairs, longer, state, self._record, heat, self._random, ticks
+        )
 
     def changes(self) -> Array:
         return self._moves.changes(self.values, self._gains)
@@ -108,7 +116,9 @@ class SpinWalker(Walker):
     def walk(self, temperature: float, ticks: int) -> int:
         allowances = np.minimum(self._draws * temperature, 2.0**62).astype(np.int64) - (temperature == 0)
         state = (self.values, self._field, self._marks)
-        spent = anneal_kernels.anneal_spins(self._moves.couplings, state, self._record[0], allowances, self._random, ticks)
+        spent = anneal_kernels.anneal_spins(
+            self._moves.couplings, state, self._record[0], allowances, self._random, ticks
+        )
         return spent + len(allowances)
 
     def changes(self) -> Array:

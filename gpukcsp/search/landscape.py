@@ -42,13 +42,19 @@ class Index(NamedTuple):
 
 def index_of(clauses: Clauses, literal_count: int) -> Index:
     first_use, order = grouped(clauses.literals, literal_count)
-    return Index(clauses.start, clauses.literals.astype(np.uint32), first_use, clauses.owners()[order].astype(np.uint32))
+    return Index(
+        clauses.start, clauses.literals.astype(np.uint32), first_use, clauses.owners()[order].astype(np.uint32)
+    )
 
 
 def scopes_of(problem: Problem) -> scipy.sparse.csr_array:
     """[constraints, variables]: which variables each constraint depends on."""
     clauses = problem.clauses
-    parts = (np.ones(len(clauses.literals), bool), problem.variable_of[clauses.literals], clauses.start[problem.first_clause])
+    parts = (
+        np.ones(len(clauses.literals), bool),
+        problem.variable_of[clauses.literals],
+        clauses.start[problem.first_clause],
+    )
     scopes = scipy.sparse.csr_array(parts, (problem.constraint_count, problem.variable_count))
     scopes.sum_duplicates()
     return scopes
@@ -94,7 +100,12 @@ class Landscape:
         """For every case, clauses first and then defaults: the units that it loses against its constraint's best,
         and whether it is forbidden. Also the key if nothing is lost.
         """
-        problem, soft, best, constraint = self.problem, self.ranking.soft, self.best_units, self.problem.clauses.constraint
+        problem, soft, best, constraint = (
+            self.problem,
+            self.ranking.soft,
+            self.best_units,
+            self.problem.clauses.constraint,
+        )
         forbidden = np.concatenate([problem.listed.forbidden, problem.default.forbidden | ~problem.default_reachable])
         ideal = int(self.best_keys.sum())
         return np.where(forbidden, 0, np.concatenate([best[constraint] - soft, best])), forbidden, ideal

@@ -132,18 +132,19 @@ def polish(
             for lane in lanes:
                 lane.board.best = best
             if best is not before:
-                if DEBUG: print(f"{effort.used():.3f}", leader, landscape.ranking.split(best.key))
                 on_found(best)
             on_ceiling(ceiling)
     on_ceiling(ceiling)
 
 
 def neighbours(landscape: Landscape, assignments: list[Array], count: int, effort: Effort) -> list[Array]:
-    """The best `count` assignments that single moves reach from these, best first, without going below the last kept."""
+    """The best `count` assignments that single moves reach from these, never going below the last one kept."""
     moves, problem = Moves(landscape), landscape.problem
     pool = {values.astype(np.int32).tobytes(): landscape.key(values) for values in assignments}
     expanded: set[bytes] = set()
-    while not effort.budget.stop.is_set() and effort.left() > 0 and (fresh := [it for it in pool if it not in expanded]):
+    while (
+        not effort.budget.stop.is_set() and effort.left() > 0 and (fresh := [it for it in pool if it not in expanded])
+    ):
         expanded.add(code := max(fresh, key=pool.__getitem__))
         values = np.frombuffer(code, np.int32)
         changes = moves.changes(values, moves.table(values)[1])
@@ -155,5 +156,3 @@ def neighbours(landscape: Landscape, assignments: list[Array], count: int, effor
             pool.setdefault(moved.tobytes(), pool[code] + int(changes[literal]))
         pool = dict(sorted(pool.items(), key=lambda item: -item[1])[:count])
     return [np.frombuffer(code, np.int32) for code in pool]
-import os
-DEBUG=os.environ.get("DEBUG")

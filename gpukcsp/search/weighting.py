@@ -33,7 +33,9 @@ class Nogoods:
         problem = landscape.problem
         losses, forbidden, _ = landscape.losses
         reachable = np.concatenate([np.ones(len(problem.clauses), bool), problem.default_reachable])
-        written = cases_as_clauses(problem, reachable & (forbidden | (losses > 0)), 50_000 + 3 * len(problem.clauses.literals))
+        written = cases_as_clauses(
+            problem, reachable & (forbidden | (losses > 0)), 50_000 + 3 * len(problem.clauses.literals)
+        )
         return None if written is None or not len(written[1]) else Nogoods(landscape, *written)
 
 
@@ -60,7 +62,11 @@ def weighting(nogoods: Nogoods, board: Board) -> Engine:
         marks = np.array([key, key, 0, 0, variables, 0, 0, 0, 0])
         for kind in range(2):
             own = np.flatnonzero((missing == 0) & (hard == kind))
-            violated[kind, : len(own)], place[own], marks[weighting_kernel.SOFT + kind] = own, np.arange(len(own)), len(own)
+            violated[kind, : len(own)], place[own], marks[weighting_kernel.SOFT + kind] = (
+                own,
+                np.arange(len(own)),
+                len(own),
+            )
         candidates = (np.arange(variables, dtype=np.uint32), np.ones(variables, bool))
         ages = np.zeros(variables, np.int64)
         state = (values, cost, missing, weights, *candidates, violated, place, np.zeros(count, np.uint32), ages, marks)

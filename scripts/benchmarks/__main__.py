@@ -1,0 +1,44 @@
+import argparse
+from pathlib import Path
+
+from benchmarks import answers, estimation, growth, processes, relaxation, rounding
+from benchmarks.measure import Plan, machine
+from benchmarks.report import replace_section
+from gpukcsp import InputError
+
+SECTIONS = {
+    "rounding": rounding.measure,
+    "relaxation": relaxation.measure,
+    "planted": relaxation.measure_planted,
+    "estimation": estimation.measure,
+    "peers": answers.against_peers,
+    "ablation": answers.ablation,
+    "growth": growth.measure,
+    "processes": processes.measure,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", description="Measure gpukcsp against its targets.")
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)}; by default all")
+    parser.add_argument("--quick", action="store_true", help="smaller sizes and a tenth of the time")
+    parser.add_argument("--instances", type=Path, metavar="FOLDER", help="a folder with a MANIFEST.tsv")
+    parser.add_argument("--only", default="", metavar="REGEX", help="only the manifest's files that match")
+    parser.add_argument("--device", default="cpu", help="cpu or cuda[:N]")
+    parser.add_argument("--output", type=Path, metavar="FILE", help="a Markdown file whose sections are replaced")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - SECTIONS.keys():
+        parser.error(f"unknown section {min(unknown)}")
+    plan = Plan(arguments.quick, arguments.device, arguments.instances, arguments.only)
+    try:
+        for name in arguments.sections or SECTIONS:
+            body = "\n\n".join([*SECTIONS[name](plan), machine(plan)])
+            print(f"## {name.capitalize()}\n\n{body}\n", flush=True)
+            if arguments.output:
+                replace_section(arguments.output, name.capitalize(), body)
+    except (InputError, OSError) as error:
+        parser.exit(2, f"error: {error}\n")
+
+
+if __name__ == "__main__":
+    main()

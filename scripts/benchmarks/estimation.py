@@ -1,0 +1,22 @@
+"""Subset simulation against exact probabilities."""
+
+from collections.abc import Iterator
+
+import gpukcsp
+from benchmarks.measure import Plan, timed
+from benchmarks.oracle_family import exact_probability, shared_direction
+from benchmarks.report import met, table
+
+
+def measure(plan: Plan) -> Iterator[str]:
+    def row(k: int, rho: float) -> list[str]:
+        exact = exact_probability(57, k, rho)
+        found, seconds = timed(gpukcsp.estimate, *shared_direction(57, k, rho), samples=512, seed=1, rare=True)
+        ratio = found.probability[0] / exact
+        estimate = f"{found.probability[0]:.2e} ({found.low[0]:.2e} to {found.high[0]:.2e})"
+        verdict = met(0.5 < ratio < 2 and seconds < 10)
+        return [f"d=57 k={k} ρ={rho}", f"{exact:.2e}", estimate, f"{ratio:.2f}", f"{seconds:.1f}", verdict]
+
+    cases = ((8, 1), (8, 0.5), (8, 0.2), (8, 0.1), (8, 0.05), (9, 0.03))
+    headers = ["Clause", "Exact", "`--rare`", "Ratio", "Seconds", "Within a factor of 2, in 10 s"]
+    yield table(headers, (row(*case) for case in cases[:: 3 if plan.quick else 1]))

@@ -1,0 +1,118 @@
+"""The other solvers. Each gets its time for search alone, and returns value indices, or None if it found nothing."""
+
+import os
+import tempfile
+import time
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.measure import Instance
+from gpukcsp import Problem
+from gpukcsp.formats.text import load
+from gpukcsp.problem.ranking import rank
+
+Values = list[int] | None
+
+
+def toulbar2(instance: Instance, seconds: float) -> Values:
+    """It reads wcsp, cnf, wcnf and uai files itself, and gets the rest as cost tables."""
+    import pytoulbar2
+
+    problem = instance.read()
+    native = problem.format in ("wcsp", "cnf", "wcnf", "uai")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, f"problem.{problem.format if native else 'wcsp'}")
+        text = load(instance.path).data.partition(b"\n%")[0] + b"\n" if native else _as_wcsp(problem).encode()
+        path.write_bytes(text)
+        os.dup2(2, 1)  # it prints from C++
+        network = pytoulbar2.CFN(resolution=7 if problem.format == "uai" else 0)
+        network.Read(str(path))
+    solution = network.Solve(timeLimit=max(1, round(seconds)))
+    return list(solution[0][: problem.variable_count]) if solution else None
+
+
+def _clause_lists(problem: Problem) -> list[list[int]]:
+    return [part.tolist() for part in np.split(problem.clauses.literals, problem.clauses.start[1:-1])]
+
+
+def _as_wcsp(problem: Problem) -> str:
+    """For problems with no hard constraints and no starred rows."""
+    clauses, units, lines = _clause_lists(problem), rank(problem).soft.tolist(), []
+    for begin, end in zip(problem.first_clause[:-1], problem.first_clause[1:], strict=True):
+        if begin < end:
+            scope, best = sorted(problem.variable_of[clauses[begin]].tolist()), max(0, *units[begin:end])
+            lines.append(f"{len(scope)} {' '.join(map(str, scope))} {best} {end - begin}")
+            for clause in range(begin, end):
+                values = np.sort(clauses[clause]) - problem.first_literal[scope]
+                lines.append(f"{' '.join(map(str, values))} {best - units[clause]}")
+    tables, top = np.count_nonzero(np.diff(problem.first_clause)), 2 * sum(map(abs, units)) + 1
+    head = f"problem {problem.variable_count} {problem.largest_domain} {tables} {top}"
+    return "\n".join([head, " ".join(map(str, problem.sizes)), *lines, ""])
+
+
+def cp_sat(instance: Instance, seconds: float) -> Values:
+    """Boolean or one-hot variables. Hard cases are clauses; soft cases of equal cost share a relaxation literal."""
+    from ortools.sat.python import cp_model
+
+    problem, model = instance.read(), cp_model.CpModel()
+    literal: list[Any] = []
+    for size in problem.sizes.tolist():
+        own = [model.new_bool_var("") for _ in range(1 if size == 2 else size)]
+        literal += [~own[0], own[0]] if size == 2 else own
+        if size != 2:
+            model.add_exactly_one(own)
+    soft = rank(problem).soft
+    units = (soft if problem.integral else np.rint(soft * (1e9 / np.abs(soft).sum())).astype(int)).tolist()
+    clauses, terms = _clause_lists(problem), []
+    for constraint, default_forbidden in enumerate(problem.default.forbidden & problem.default_reachable):
+        chosen, costs = [], defaultdict(lambda: model.new_bool_var(""))
+        for clause in range(*problem.first_clause[constraint : constraint + 2]):
+            own = [literal[it] for it in clauses[clause]]
+            if problem.listed.forbidden[clause]:
+                model.add_bool_or([~it for it in own])
+            elif len(own) == 1 or units[clause] > 0 or default_forbidden:
+                chosen.append(own[0] if len(own) == 1 else model.new_bool_var(""))
+                terms.append(units[clause] * chosen[-1])
+                if len(own) > 1:
+                    model.add_bool_and(own).only_enforce_if(chosen[-1])
+            elif units[clause] < 0:
+                model.add_bool_or([*(~it for it in own), costs[units[clause]]])
+        terms += [cost * broken for cost, broken in costs.items()]
+        if chosen:
+            (model.add_exactly_one if default_forbidden else model.add_at_most_one)(chosen)
+    model.maximize(sum(terms))
+    solver = cp_model.CpSolver()
+    solver.parameters.max_time_in_seconds = seconds
+    if solver.solve(model) not in (cp_model.OPTIMAL, cp_model.FEASIBLE):
+        return None
+    true = np.flatnonzero([solver.boolean_value(it) for it in literal])
+    return (true - problem.first_literal[:-1]).tolist()
+
+
+def annealer(instance: Instance, seconds: float) -> Values:
+    """For Max-Cut: one long run on each core, as an Ising model."""
+    import dimod
+    from dwave.samplers import SimulatedAnnealingSampler
+
+    problem = instance.read()
+    ends = problem.variable_of[problem.clauses.literals].reshape(-1, 2)
+    equal = np.ptp(problem.clauses.literals.reshape(-1, 2) % 2, axis=1) == 0
+    couplings = (*ends.T, rank(problem).soft * np.where(equal, -1.0, 1.0))
+    model = dimod.BinaryQuadraticModel.from_numpy_vectors(np.zeros(problem.variable_count), couplings, 0, "SPIN")
+
+    def anneal(sweeps: int) -> tuple[list[Any], float]:
+        def run(seed: int) -> Any:
+            return SimulatedAnnealingSampler().sample(model, num_sweeps=sweeps, seed=seed).first
+
+        began = time.perf_counter()
+        with ThreadPoolExecutor() as pool:
+            return list(pool.map(run, range(os.cpu_count() or 1))), time.perf_counter() - began
+
+    set_up, sweeps = anneal(1)[1], 2 * 10**7 // problem.variable_count
+    runs, _ = anneal(int(sweeps * seconds / max(anneal(sweeps)[1] - set_up, 1e-3)))
+    spins = min(runs, key=lambda run: run.energy).sample
+    return [int(spins[variable] > 0) for variable in range(problem.variable_count)]

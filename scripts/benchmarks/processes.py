@@ -1,0 +1,93 @@
+"""The command as a whole: start-up, time limits, interrupts, refusals, and two workers against one."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import gpukcsp
+from benchmarks.measure import Plan, wall_seconds
+from benchmarks.report import TARGET_HEADERS, met, table
+from benchmarks.rounding import SHAPES, random_relaxation
+
+COMMAND = [sys.executable, "-m", "gpukcsp"]
+SMALL_FILE = Path(__file__).parents[2] / "examples" / "timetable.json"
+Row = list[str]
+
+
+def run(*arguments: object, command: list[str] = COMMAND, status: int = 0, **environment: str) -> str:
+    done = subprocess.run(
+        [*command, *map(str, arguments)], capture_output=True, text=True, env=os.environ | environment
+    )
+    if done.returncode != status:
+        raise RuntimeError(f"{arguments} ended with status {done.returncode}: {done.stderr}")
+    return done.stdout
+
+
+def under(label: str, seconds: float, most: float) -> Row:
+    return [label, f"{seconds:.2f} s", f"{most:g} s", met(seconds <= most)]
+
+
+def start_up(folder: Path) -> Iterator[Row]:
+    yield under("`--help`", min(wall_seconds(lambda: run("--help")) for _ in range(3)), 0.5)
+    gpukcsp.write(gpukcsp.generate(40, 3, 3, 500, seed=1)[0], folder / "random.json")
+    for index, (name, file) in enumerate(
+        (("the timetable", SMALL_FILE), ("n=40 d=3 k=3 m=500", folder / "random.json"))
+    ):
+        arguments, cache = ("solve", file, "--samples", "1e5", "--seed", 1), str(folder / f"cache{index}")
+        cold, *warm = (wall_seconds(lambda: run(*arguments, NUMBA_CACHE_DIR=cache)) for _ in range(3))  # noqa: B023
+        yield under(f"{name}, `--samples 1e5`, from process start", min(warm), 5)
+        yield under("its first-run compilation", cold - min(warm), 30)
+
+
+def limits(folder: Path, plan: Plan) -> Iterator[Row]:
+    gpukcsp.write(gpukcsp.generate(10_000, 4, 4, plan.size(100_000), seed=1)[0], large := folder / "large.json")
+    gpukcsp.write(gpukcsp.generate(60, 4, 4, 2000, seed=1)[0], small := folder / "small.json")
+    for file, sdp, limit in ((large, "auto", 4), (large, "lowrank", 4), (small, "scs", 3)):
+        arguments = ("solve", file, "--sdp", sdp, "--time-limit", limit, "--json")
+        total = json.loads(run(*arguments))["seconds"]["total"]
+        yield under(f"`--time-limit {limit} --sdp {sdp}`, {file.stem} file", total, 1.1 * limit + 1)
+    for file, sdp in ((large, "lowrank"), (large, "none"), (small, "scs")):
+        arguments = ["solve", str(file), "--sdp", sdp, "--time-limit", "200", "--json"]
+        with subprocess.Popen([*COMMAND, *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+            next(line for line in process.stderr if b" s: " in line)
+            time.sleep(0.5)
+            process.send_signal(signal.SIGINT)
+            seconds = wall_seconds(lambda: json.loads(process.communicate()[0]))
+        yield under(f"Ctrl-C to the printed answer, `--sdp {sdp}`", seconds, 2)
+    (folder / "huge.cnf").write_text("p cnf 100000000000 1\n1 0\n")
+    yield under(
+        "refusing a header of 10¹¹ variables", wall_seconds(lambda: run("solve", folder / "huge.cnf", status=2)), 2
+    )
+
+
+def workers(folder: Path, plan: Plan) -> Row:
+    problem = gpukcsp.generate(*SHAPES[0][:4], seed=1)[0]
+    gpukcsp.write(problem, folder / "problem.json")
+    random_relaxation(problem, SHAPES[0][4]).save(folder / "relaxation.npz")
+    arguments = ("solve", folder / "problem.json", "--relaxation", folder / "relaxation.npz", "--scheme", "gaussian")
+    arguments += ("--samples", plan.size(2 * 10**6), "--no-polish", "--threads", 1, "--seed", 1, "--json")
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2", "--master-addr", "127.0.0.1"]
+    one, two = (
+        json.loads(run(*arguments, "--device", plan.device, command=command))
+        for command in (COMMAND, [*launcher, "-m", "gpukcsp"])
+    )
+    ratio = one["seconds"]["round"] / two["seconds"]["round"]
+    same = one["best_sample"] == two["best_sample"]
+    return [
+        "rounding on two one-thread workers against one",
+        f"{ratio:.2f} times",
+        "1.7 times",
+        met(ratio >= 1.7 and same),
+    ]
+
+
+def measure(plan: Plan) -> Iterator[str]:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        yield table(TARGET_HEADERS, [*start_up(folder), *limits(folder, plan), workers(folder, plan)])

@@ -1,0 +1,161 @@
+"""Rounding against plain torch and against the matrix product alone."""
+
+import collections
+import functools
+import statistics
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+
+import gpukcsp
+from benchmarks.measure import Plan, in_fresh_process, wall_seconds
+from benchmarks.report import TARGET_HEADERS, met, table
+from gpukcsp.sdp.program import Solution
+from gpukcsp.sdp.relaxation import relaxation_of
+
+SHAPES = ((1000, 4, 4, 20_000, 64), (500, 16, 4, 20_000, 64), (2000, 2, 4, 50_000, 32))  # n, d, k, m, rank
+Sampling = Callable[[int], object]
+
+
+def random_relaxation(problem: gpukcsp.Problem, rank: int, slack: float = 0.0) -> gpukcsp.Relaxation:
+    """Feasible vectors that are not valued: speed does not depend on what they are worth."""
+    n, d = problem.variable_count, problem.largest_domain
+    rows = np.linalg.qr(np.random.default_rng(0).normal(size=(n, rank, d)))[0].transpose(0, 2, 1).reshape(n * d, rank)
+    private = np.full(n * d, (slack / d) ** 0.5)
+    bound = float(problem.trivial_gain_bound)
+    return relaxation_of(problem, "vectors", Solution(rows * ((1 - slack) / d) ** 0.5, private, None, None, bound))
+
+
+def product_alone(vectors: torch.Tensor, chunk: int) -> Sampling:
+    rows = vectors.flatten(0, 1)
+    gaussian, out = torch.randn(rows.shape[1], chunk, device=rows.device), rows.new_empty(len(rows), chunk)
+    return lambda samples: [torch.mm(rows, gaussian, out=out) for _ in range(samples // chunk)]
+
+
+def plain_torch(problem: gpukcsp.Problem, vectors: torch.Tensor, chunk: int) -> Sampling:
+    (n, d, rank), device = vectors.shape, vectors.device
+    literals = torch.from_numpy(problem.clauses.literals.reshape(len(problem.clauses), -1).T.astype(int)).to(device)
+    variables, wanted = literals // d, (literals % d).to(torch.uint8)[:, :, None]
+
+    def best(samples: int) -> torch.Tensor:
+        bests = []
+        for _ in range(samples // chunk):
+            projections = vectors.flatten(0, 1) @ torch.randn(rank, chunk, device=device)
+            values = projections.view(n, d, chunk).abs_().max(dim=1).indices.to(torch.uint8)
+            holds = values.index_select(0, variables[0]) == wanted[0]
+            for column in range(1, len(variables)):
+                holds &= values.index_select(0, variables[column]) == wanted[column]
+            bests.append(holds.sum(dim=0, dtype=torch.int32).max())
+        return torch.stack(bests).max()
+
+    return best
+
+
+def rates(samplings: dict[str, Sampling], plan: Plan, least: int) -> dict[str, float]:
+    """Samples a second: the median of several turns, taken in rotation so that noise meets all alike."""
+
+    def seconds(name: str, samples: int) -> float:
+        def work() -> None:
+            samplings[name](samples)
+            if plan.device.startswith("cuda"):
+                torch.cuda.synchronize()
+
+        return wall_seconds(work)
+
+    counts, found = dict.fromkeys(samplings, least), collections.defaultdict(list)
+    for name in samplings:
+        seconds(name, least)
+        while seconds(name, counts[name]) < (0.1 if plan.quick else 0.4):
+            counts[name] *= 2
+    for _ in range(1 if plan.quick else 5):
+        for name, count in counts.items():
+            found[name].append(count / seconds(name, count))
+    return {name: statistics.median(own) for name, own in found.items()}
+
+
+def rates_for(shape: tuple[int, ...], plan: Plan) -> dict[str, float]:
+    problem, weighted = (gpukcsp.generate(*shape[:4], max_weight=weight, seed=1)[0] for weight in (1, 1000))
+    relaxation = random_relaxation(problem, shape[4])
+    vectors = relaxation.vectors.float().to(plan.device)
+    chunks = (64, 256, 1024) if plan.device == "cpu" else (4096, 16384, 65536)
+
+    def fastest(make: Callable[[int], Sampling]) -> Sampling:
+        own = rates({str(chunk): make(chunk) for chunk in chunks}, Plan(True, plan.device, None, ""), chunks[-1])
+        return make(int(max(own, key=own.__getitem__)))
+
+    def best(on: gpukcsp.Problem, scheme: str = "gaussian", precision: str = "auto", slack: float = 0) -> Sampling:
+        rounder = gpukcsp.Rounder(on, random_relaxation(on, shape[4], slack), scheme, precision=precision)
+        return functools.partial(rounder.to(plan.device).best, seed=1)
+
+    samplings = {
+        "plain": fastest(functools.partial(plain_torch, problem, vectors)),
+        "product": fastest(functools.partial(product_alone, vectors)),
+        "auto": best(problem),
+        "fp32": best(problem, precision="fp32"),
+        "weights": best(weighted),
+        "general": best(problem, "general"),
+        "slack": best(problem, slack=0.05),
+        "count": lambda samples: gpukcsp.estimate(problem, relaxation, samples=samples, seed=1, device=plan.device),
+    }
+    return rates(samplings, plan, chunks[-1]) | {"drawing": drawing_share(problem, relaxation, plan)}
+
+
+def drawing_share(problem: gpukcsp.Problem, relaxation: gpukcsp.Relaxation, plan: Plan) -> float:
+    """The share of the kernels' time that goes to drawing, projecting and picking; scoring has the rest."""
+    rounder = gpukcsp.Rounder(problem, relaxation, precision="auto").to(plan.device)
+    backend, sampler = rounder._backend(), rounder._sampler
+    batch = torch.arange(sampler.batch_size(backend), device=plan.device)
+    planes = backend.draw(sampler.rules[0], 1, batch)
+    own = rates(
+        {
+            "draw": lambda times: [backend.draw(sampler.rules[0], 1, batch).numel() for _ in range(times)],
+            "score": lambda times: [backend.score(sampler.clauses, planes, len(batch)) for _ in range(times)],
+        },
+        plan,
+        1,
+    )
+    return own["score"] / (own["score"] + own["draw"])
+
+
+def draw_many(samples: int) -> None:
+    problem = gpukcsp.generate(*SHAPES[0][:4], seed=1)[0]
+    gpukcsp.Rounder(problem, random_relaxation(problem, SHAPES[0][4])).best(samples, seed=1)
+
+
+def measure(plan: Plan) -> Iterator[str]:
+    found = [rates_for(shape, plan) for shape in SHAPES]
+
+    def row(label: str, over: str, under: str, form: str, least: float = 0, most: float = np.inf) -> list[str]:
+        ratios = [own[over] / own[under] for own in found]
+        target = f"≥ {least:{form}}" if least else f"≤ {most:{form}}" if most < np.inf else ""
+        verdict = target and met(least <= min(ratios) and max(ratios) <= most)
+        return [label, *(f"{ratio:{form}}" for ratio in ratios), target, verdict]
+
+    shapes = ["n={:,} d={} k={} m={:,} rank {}".format(*shape) for shape in SHAPES]
+    rows = [
+        *(
+            [f"{label}, samples a second", *(f"{own[key]:,.0f}" for own in found), "", ""]
+            for label, key in (("plain torch", "plain"), ("fp32 product alone", "product"), ("`best`", "auto"))
+        ),
+        row("`best` ÷ plain torch", "auto", "plain", ".1f", least=8),
+        row("`best` ÷ product", "auto", "product", ".0%", least=0.8 if plan.device == "cpu" else 0.5),
+        row("`best` in fp32 ÷ product", "fp32", "product", ".0%"),
+        *(
+            line
+            for label, key in (("weights to 1,000", "weights"), ("`general`", "general"))
+            for line in (
+                row(f"{label} ÷ plain torch", key, "plain", ".1f"),
+                row(f"{label} ÷ product", key, "product", ".0%"),
+                row(f"{label}: time ÷ `best`'s", "auto", key, ".2f", most=2),
+            )
+        ),
+        row("with slack: time ÷ `best`'s", "auto", "slack", ".2f"),
+        row("`estimate` ÷ `best` in fp32", "count", "fp32", ".0%", least=0.7),
+        ["time in drawing; scoring has the rest", *(f"{own['drawing']:.0%}" for own in found), "", ""],
+    ]
+    yield table(["`gaussian` scheme", *shapes, "Target", "Met"], rows)
+    if plan.device == "cpu":
+        samples = plan.size(10**7)
+        _, peak = in_fresh_process(draw_many, samples)
+        yield table(TARGET_HEADERS, [[f"{samples:,} samples, first shape", f"{peak:.2f} GB", "< 1 GB", met(peak < 1)]])

@@ -1,0 +1,115 @@
+"""Compile the Triton kernels ahead of time, with no GPU, and report what the compiler made of them.
+
+python scripts/compile_gpu_kernels.py [--json] [sm_80] [sm_90] [gfx942]
+"""
+
+import json
+import re
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import triton
+from triton.backends.compiler import GPUTarget
+
+from gpukcsp.kernels import triton_backend, triton_kernels
+from gpukcsp.kernels.interface import Rule
+
+TARGETS = {
+    "sm_80": GPUTarget("cuda", 80, 32),
+    "sm_90": GPUTarget("cuda", 90, 32),
+    "gfx942": GPUTarget("hip", "gfx942", 64),
+}
+POINTERS = {
+    "*i64": "seeds samples coins first threshold first_row start segment_start segment_scale keys hits",
+    "*i32": "literal head tail planes literals terms",
+    "*fp32": "vectors slack spill",
+}
+
+
+def variants(vendor: str) -> Iterator[tuple[str, Any, dict[str, Any]]]:
+    def draw(rank: int, bf16: bool, slack: float = 0, tail: float = 0) -> dict[str, Any]:
+        one, vectors = np.ones(1, int), np.ones((1, rank)) if rank else None
+        return triton_backend.draw_constants(Rule(one, one, one, one, one * tail, vectors, one * slack), bf16, vendor)
+
+    yield "draw, rank 64, bf16", triton_kernels.draw_planes, draw(64, True)
+    yield "draw, rank 64, fp32", triton_kernels.draw_planes, draw(64, False)
+    yield "draw, rank 200, fp32, slack, lots", triton_kernels.draw_planes, draw(200, False, 1, 0.5)
+    yield "draw, lots only", triton_kernels.draw_planes, draw(0, False)
+    yield "score", triton_kernels.score_planes, triton_backend.SCORE_TILE
+    yield "count", triton_kernels.count_hits, triton_backend.COUNT_TILE
+    yield "coins", triton_kernels.toss_coins, triton_backend.COIN_TILE
+
+
+def compiled(kernel: Any, settings: dict[str, Any], target: GPUTarget) -> Any:
+    constants = {key: value for key, value in settings.items() if key.isupper()}
+    types = {name: kind for kind, names in POINTERS.items() for name in names.split()}
+    if constants.get("DOT") == "bf16":
+        types["vectors"] = "*bf16"
+    signature = {name: "constexpr" if name in constants else types.get(name, "i32") for name in kernel.arg_names}
+    aligned = {(at,): [["tt.divisibility", 16]] for at, name in enumerate(kernel.arg_names) if name in types}
+    options = {key: value for key, value in settings.items() if key not in constants}
+    return triton.compile(triton.compiler.ASTSource(kernel, signature, constants, aligned), target, options)
+
+
+def registers_and_spills(binary: Any, name: str) -> tuple[int, int]:
+    if "amdgcn" in binary.asm:
+        found = [re.search(rf"\.{key}:\s+(\d+)", binary.asm["amdgcn"]) for key in ("vgpr_count", "vgpr_spill_count")]
+        return int(found[0][1]), 4 * int(found[1][1])
+    with tempfile.TemporaryDirectory() as folder:
+        source = Path(folder, "kernel.ptx")
+        source.write_text(binary.asm["ptx"])
+        architecture = re.search(r"\.target (\w+)", binary.asm["ptx"])[1]
+        command = [triton.knobs.nvidia.ptxas.path, "-v", f"--gpu-name={architecture}", source, "-o", Path(folder, name)]
+        log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    return int(re.search(r"Used (\d+) registers", log)[1]), int(re.search(r"(\d+) bytes spill stores", log)[1])
+
+
+def narrow_offsets(ttir: str) -> list[str]:
+    """Large arrays to whose base a 32-bit offset is added, which would wrap past 2³¹ elements."""
+    bases = {f"%{name}": name for name in ("planes", "vectors", "spill", "keys", "literals", "samples", "hits")}
+    for result, source in re.findall(r"(%\w+) = tt\.splat (%\w+)", ttir):
+        if source in bases:
+            bases[result] = bases[source]
+    steps = re.findall(r"tt\.addptr (%\w+), %\w+ : .*?, (?:tensor<[\dx]+)?(i32|i64)", ttir)
+    if not any(base in bases for base, _ in steps):
+        raise RuntimeError("found no use of a large array; the compiler's text has changed")
+    return sorted({bases[base] for base, width in steps if base in bases and width == "i32"})
+
+
+def report(name: str) -> Iterator[dict[str, Any]]:
+    target = TARGETS[name]
+    for variant, kernel, settings in variants(target.backend):
+        binary = compiled(kernel, settings, target)
+        registers, spilled = registers_and_spills(binary, name)
+        yield {
+            "target": name,
+            "variant": variant,
+            "kernel": kernel.__name__,
+            "projects": settings.get("PROJECTS", False),
+            "tensor_cores": bool(
+                re.search(r"mma\.sync|wgmma\.mma_async|v_mfma", binary.asm.get("ptx") or binary.asm["amdgcn"])
+            ),
+            "shared_bytes": binary.metadata.shared,
+            "registers": registers,
+            "spilled_bytes": spilled,
+            "narrow_offsets": narrow_offsets(binary.asm["ttir"]),
+        }
+
+
+if __name__ == "__main__":
+    rows = [row for name in [it for it in sys.argv[1:] if it != "--json"] or TARGETS for row in report(name)]
+    if "--json" in sys.argv:
+        print(json.dumps(rows))
+    else:
+        columns = ("target", "variant", "tensor_cores", "shared_bytes", "registers", "spilled_bytes")
+        for cells in (
+            [it.replace("_", " ") for it in columns],
+            ["---"] * len(columns),
+            *([row[it] for it in columns] for row in rows),
+        ):
+            print("| " + " | ".join(map(str, cells)) + " |")

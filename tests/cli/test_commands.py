@@ -1,0 +1,96 @@
+"""What each command prints, writes and exits with. These run in this process; test_process.py starts real ones."""
+
+import json
+
+import pytest
+from samples import SAMPLES
+from typer.testing import CliRunner
+
+import gpukcsp
+from gpukcsp import InputError
+from gpukcsp.cli.commands import app
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder_of_samples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for suffix, text in SAMPLES.items():
+        (tmp_path / f"sample.{suffix}").write_text(text, "utf-8")
+
+
+def output(command, status=0):
+    result = CliRunner().invoke(app, command.split(), catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result.stdout
+
+
+def document(command, status=0):
+    return json.loads(output(command + " --json", status))
+
+
+@pytest.mark.parametrize("suffix", SAMPLES)
+def test_check_agrees_with_every_form_of_our_answer(suffix, tmp_path):
+    file = f"sample.{suffix}" + " --colors 2" * (suffix == "col")
+    solved = document(f"solve {file} --samples 1e3 --seed 1 -o answer.json")
+    assert solved["status"] == "optimal" and json.loads((tmp_path / "answer.json").read_text()) == solved
+    lines = output(f"solve {file} --competition -o answer.sol", 30 if suffix.endswith("cnf") else 0)
+    (tmp_path / "answer.log").write_text(lines)
+    for answer in ("answer.json", "answer.sol", "answer.log"):
+        checked = document(f"check {file} {answer}")
+        assert (checked["objective"], checked["hard_violations"]) == (solved["objective"], 0)
+
+
+def test_generate_relax_solve_and_estimate_work_together(tmp_path):
+    made = document("generate -n 12 -d 3 -k 3 -m 60 --planted 0.3 --seed 1 -o p.json --solution hidden.sol")
+    assert document("check p.json hidden.sol")["objective"] == made["planted_objective"] >= 18
+    relaxed = document("relax p.json -o r.npz")
+    solved = document("solve p.json --relaxation r.npz --samples 1e3 --no-polish --initial hidden.sol --plot s.svg")
+    assert made["planted_objective"] <= solved["objective"] <= relaxed["bound"] == solved["relaxation"]["bound"]
+    assert {"best_rounded", "samples", "seed", "device", "backend", "workers", "schemes", "seconds"} <= solved.keys()
+    estimate = "estimate p.json --relaxation r.npz --seed 1"
+    assert "least likely" in output(f"{estimate} --samples 300 -o first.json --plot e.png")
+    merged = document(f"{estimate} --samples 700 --start 300 --merge first.json -o all.csv")
+    assert merged["rows"] == document(f"{estimate} --samples 1000")["rows"]
+    assert len((tmp_path / "all.csv").read_text().splitlines()) == 61
+    assert (tmp_path / "s.svg").stat().st_size and (tmp_path / "e.png").stat().st_size
+    with pytest.raises(InputError, match=r"r\.npz: .*another problem"):
+        output("solve sample.json --relaxation r.npz")
+
+
+def test_info_describes_the_problem():
+    described = document("info sample.wcnf")
+    assert [described[key] for key in ("variables", "constraints", "hard_constraints")] == [3, 4, 1]
+    assert described["arities"] == {"1": 2, "2": 2} and "cpu" in described["devices"]
+    assert "GB" in output("info sample.wcnf")
+
+
+def test_hard_violations_are_named_and_give_status_3(tmp_path):
+    (tmp_path / "bad.wcnf").write_text("h 1 0\nh -1 0\n2 2 0\n")
+    solved = document("solve bad.wcnf", status=3)
+    assert (solved["status"], solved["hard_violations"], len(solved["violated"])) == ("infeasible", 1, 1)
+    assert output("solve bad.wcnf --competition", status=20) == "s UNSATISFIABLE\n"
+
+
+def test_names_are_printed_as_plain_text():
+    builder = gpukcsp.ProblemBuilder()
+    builder.add_variable("[bold]x[/oops]", ["\x1b[2J:smile:"])
+    builder.add_clause({"[bold]x[/oops]": "\x1b[2J:smile:"}, name="[red]c")
+    gpukcsp.write(builder.build(), "names.json")
+    printed = output("solve names.json --top 2") + output("estimate names.json --samples 10")
+    assert all(name in printed for name in ("[bold]x[/oops]", ":smile:", "[red]c")) and "\x1b[2J" not in printed
+
+
+@pytest.mark.parametrize(
+    ("option", "cause"),
+    [
+        ("-o nowhere/a.json", "cannot write"),
+        ("--plot nowhere/a.png", "cannot write"),
+        ("-o .", "folder"),
+        ("-o a.txt", "must end in"),
+        ("-o sample.json", "overwritten"),
+    ],
+)
+def test_a_bad_output_path_is_found_before_the_work(option, cause, monkeypatch):
+    monkeypatch.setattr(gpukcsp, "read", lambda *_, **__: pytest.fail("the work began"), raising=False)
+    with pytest.raises(InputError, match=cause):
+        output(f"solve sample.json {option}")

@@ -1,0 +1,117 @@
+"""One suite for every backend. The rows for a GPU are skipped where there is none."""
+
+import importlib.util
+
+import numpy as np
+import pytest
+import torch
+from oracle import Plain, random_plain, random_vectors, same_score
+
+import gpukcsp
+from gpukcsp import Relaxation, Rounder
+from gpukcsp.kernels import streams
+from gpukcsp.kernels.choice import agrees_with_reference, choose_backend
+from gpukcsp.kernels.interface import ClauseSet
+from gpukcsp.kernels.planes import pack
+from gpukcsp.rounding.schemes import SCHEMES
+
+GPU = torch.cuda.is_available()
+needs_gpu = pytest.mark.skipif(not GPU, reason="no GPU is present")
+needs_interpreter = pytest.mark.skipif(
+    GPU or not importlib.util.find_spec("triton"), reason="Triton is not interpreted"
+)
+pytestmark = pytest.mark.parametrize(
+    ("backend", "device"),
+    [
+        ("torch", "cpu"),
+        ("numba", "cpu"),
+        pytest.param("triton", "cpu", marks=needs_interpreter),
+        pytest.param("torch", "cuda", marks=needs_gpu),
+        pytest.param("triton", "cuda", marks=needs_gpu),
+    ],
+)
+
+
+def case(sizes=(1, 2, 3, 5), rank=7, slack=0.2, variables=9, arities=(1, 2, 4)):
+    plain = random_plain(4, variables, sizes, arities, constraints=5, hard=0.2)
+    problem = plain.build()
+    return plain, problem, Relaxation.from_vectors(problem, *random_vectors(problem, rank, 0, slack))
+
+
+def check(backend, device, plain, problem, relaxation, scheme, count, start=0, precision="fp32"):
+    seed = 2**64 - 3
+    rounder = Rounder(problem, relaxation, scheme, backend, precision).to(device)
+    values, objectives = rounder(count, seed=seed, start=start)
+    reference, _ = Rounder(problem, relaxation, scheme, "torch", precision)(count, seed=seed, start=start)
+    assert (values.cpu() != reference).sum() <= values.numel() / 1000  # near-ties
+    scores = [plain.score(row) for row in values.tolist()]
+    assert objectives.tolist() == [objective for objective, _ in scores]
+    return rounder, seed, values, scores
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_every_scheme_gives_the_references_samples(backend, device, scheme):
+    sizes = (2, 4) if scheme in ("cmm", "paper") else (1, 2, 3, 5)
+    check(backend, device, *case(sizes), scheme, 150)
+
+
+@pytest.mark.parametrize("count", [1, 63, 511, 512, 513])
+def test_awkward_counts_across_the_32_bit_boundary(backend, device, count):
+    plain, problem, relaxation = case(slack=0)
+    rounder, seed, values, scores = check(backend, device, plain, problem, relaxation, "gaussian", count, 2**32 - 40)
+    best = rounder.best(count, seed=seed, start=2**32 - 40)
+    winner = min(range(count), key=lambda at: plain.order(scores[at]))
+    assert best.index == 2**32 - 40 + winner
+    assert same_score((best.objective, best.hard_violations), scores[winner])
+    assert torch.equal(best.assignment, values[winner])
+
+
+def test_large_mixed_domains_at_a_high_rank(backend, device):
+    check(backend, device, *case((2, 130), rank=131, variables=4, arities=(1,)), "partial", 40)
+
+
+def test_more_variables_than_a_tile_in_bfloat16(backend, device):
+    check(backend, device, *case((2, 3), variables=131, slack=0), "signed", 70, precision="bf16")
+
+
+def test_zero_vectors_tie_to_the_first_value(backend, device):
+    plain = Plain([3, 2], [([0], {(1,): 1}, 0)])
+    relaxation = Relaxation.from_vectors(plain.build(), np.zeros((2, 3, 2)))
+    for scheme in ("gaussian", "signed"):
+        assert not check(backend, device, plain, plain.build(), relaxation, scheme, 5)[2].any()
+
+
+@pytest.mark.parametrize("weights", [(1,), (0, 1, -1, 2**40 + 1, -(2**53)), (3, 1000)])
+def test_scores_and_hits_match_plain_sums(backend, device, weights):
+    random, count = np.random.default_rng(0), 777
+    total = (1100 if weights == (1,) else 30) if (backend, device) == ("triton", "cpu") else 300
+    values, lengths = random.integers(2, size=(6, count)), random.integers(1, 4, total)
+    clauses = [2 * random.permutation(6)[:length] + random.integers(2, size=length) for length in lengths]
+    chosen = random.choice(weights, total)
+    holds = np.array([(values[clause // 2] == clause[:, None] % 2).all(axis=0) for clause in clauses])
+    planes = pack(torch.from_numpy(2 * np.arange(6)[:, None] + values), 12)
+    planes[-1, :, (count % 512) // 8 + 1 :] = 255  # rubbish past the last sample must not count
+    hits = torch.ones(total, dtype=torch.int64, device=device)
+    clause_set = ClauseSet(np.cumsum([0, *lengths]), np.concatenate(clauses), chosen).to(device)
+    keys = choose_backend(backend, torch.device(device), "fp32", 1, print).score(
+        clause_set, planes.to(device), count, hits
+    )
+    assert keys.tolist() == (chosen @ holds).tolist()
+    assert hits.tolist() == (1 + holds.sum(axis=1)).tolist()
+
+
+def test_estimates_count_the_rounders_samples(backend, device):
+    plain, problem, relaxation = case()
+    table = gpukcsp.estimate(problem, relaxation, "uniform", 200, 5, start=9, backend=backend, device=device)
+    values, objectives = Rounder(problem, relaxation, "uniform", backend).to(device)(200, seed=5, start=9)
+    missed = [row["index"] for sample in values.cpu() for row in problem.violated(sample)]
+    assert table.hits.tolist() == (200 - np.bincount(missed, minlength=len(table))).tolist()
+    assert table.expected_objective == pytest.approx(objectives.double().mean().item())
+    assert np.repeat(table.scores, table.score_counts).tolist() == sorted(objectives.tolist())
+
+
+def test_the_self_test_passes_and_philox_gives_its_published_word(backend, device):
+    kernels = choose_backend(backend, torch.device(device), "fp32", 1, print)
+    assert agrees_with_reference(kernels)
+    assert streams.COIN == 0  # so that the counter is all zero, as in the known-answer test of Philox4x32-10
+    assert kernels.coins(0, torch.zeros(1, dtype=torch.int64, device=device)).item() == 0x6627E8D5

@@ -1,0 +1,144 @@
+"""What can be checked of the GPU path without a GPU."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from oracle import random_plain, random_vectors
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import gpukcsp
+from gpukcsp import InputError, Relaxation, Rounder
+from gpukcsp.budget import Budget
+from gpukcsp.kernels import choice
+from gpukcsp.kernels.torch_backend import TorchBackend
+from gpukcsp.rounding.tally import Tally
+
+ROOT = Path(__file__).parents[2]
+
+
+def rounder_for(scheme, backend="torch"):
+    problem = random_plain(4, sizes=(2, 4), hard=0.1).build()
+    return Rounder(problem, Relaxation.from_vectors(problem, *random_vectors(problem, 5, 0, 0.1)), scheme, backend)
+
+
+class Watch(TorchDispatchMode):
+    """Notes the device and type of every tensor that an operation takes or gives."""
+
+    def __init__(self):
+        super().__init__()
+        self.seen = set()
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        result = operation(*args, **(kwargs or {}))
+        tensors = [it for it in torch.utils._pytree.tree_leaves((args, result)) if torch.is_tensor(it) and it.dim()]
+        self.seen |= {(tensor.device.type, tensor.dtype) for tensor in tensors}
+        return result
+
+
+@pytest.mark.parametrize("scheme", ["general", "signed", "greedy", "cmm"])
+def test_a_batch_stays_on_its_device_and_needs_no_float64(scheme):
+    rounder, meta = rounder_for(scheme), torch.device("meta")
+    sampler, backend = rounder._sampler, TorchBackend(torch.device("cpu"), False)
+    sampler.batch(backend, 1, torch.arange(600))  # layouts read the buffers, which meta tensors cannot give
+    layouts = torch.utils._pytree.tree_map(lambda tensor: tensor.to(meta), list(backend._layouts.values()))
+    backend._layouts, backend.device = dict(zip(backend._layouts, layouts, strict=True)), meta
+    rounder.to(meta)
+    assert {buffer.device for buffer in rounder.buffers()} == {meta}
+    with Watch() as watch:
+        samples, tally = torch.arange(600, device=meta), Tally(rounder._ranking, 4, meta)
+        backend.coins(1, samples)
+        for rule in list(sampler.rules):
+            sampler.rules = torch.nn.ModuleList([rule])  # the split of a mixture reads counts back, as meta cannot
+            tally.add(sampler.batch(backend, 1, samples, counted=sampler.clauses, tagged=sampler.clauses))
+    assert {device for device, _ in watch.seen} == {"meta"}
+    assert torch.float64 not in {dtype for _, dtype in watch.seen}
+
+
+def test_the_low_rank_solver_sends_no_float64_to_mps(monkeypatch):
+    from gpukcsp.compiled.threads import Pool
+    from gpukcsp.sdp.lowrank import LowRank
+    from gpukcsp.sdp.program import Program
+
+    sent, to = set(), torch.Tensor.to
+
+    def stay_on_the_cpu(tensor, *arguments, **options):
+        if arguments[:1] == (torch.device("mps"),):
+            sent.add(tensor.dtype)
+            return tensor
+        return to(tensor, *arguments, **options)
+
+    monkeypatch.setattr(torch.Tensor, "to", stay_on_the_cpu)
+    plain = random_plain(1)
+    with Pool(1) as pool:
+        solution = LowRank(
+            Program(plain.build()), torch.device("mps"), pool, gpukcsp.budget.Effort(Budget(), 0.5), 0
+        ).solve(8, print)
+    assert torch.float32 in sent and torch.float64 not in sent
+    assert solution.bound >= plain.optimum()[0]
+
+
+def test_running_out_of_memory_halves_the_batch_and_loses_nothing(monkeypatch):
+    rounder = rounder_for("uniform")
+    arguments = (rounder.problem, gpukcsp.relax(rounder.problem, sdp="none"), "uniform", 9000, 1)
+    expected, counts = rounder.best(9000, seed=1), gpukcsp.estimate(*arguments, backend="torch")
+    score, failures = TorchBackend.score, []
+
+    def short_of_memory(self, clauses, planes, count, hits=None):
+        keys = score(self, clauses, planes, count, hits)
+        if count > 700:
+            failures.append(count)
+            raise torch.OutOfMemoryError
+        return keys
+
+    monkeypatch.setattr(TorchBackend, "score", short_of_memory)
+    assert rounder.best(9000, seed=1).index == expected.index
+    assert gpukcsp.estimate(*arguments, backend="torch").to_json() == counts.to_json()
+    assert len(failures) >= 4
+
+
+def test_auto_falls_back_once_when_the_self_test_fails_and_a_named_backend_does_not(monkeypatch):
+    pytest.importorskip("triton")
+    monkeypatch.setattr(choice, "agrees_with_reference", lambda backend: False)
+    monkeypatch.setattr(choice, "_has_fast_bf16", lambda device: False)
+    gpu, said = torch.device("cuda:7"), []
+    assert choice.choose_backend("auto", gpu, "auto", 1, said.append).name == "torch"
+    assert len(said) == 1 and "self-test" in said[0]
+    with pytest.raises(InputError, match="self-test"):
+        choice.choose_backend("triton", gpu, "auto", 1, said.append)
+
+
+def test_the_self_test_catches_a_wrong_kernel():
+    class Wrong(TorchBackend):
+        def draw(self, rule, seed, samples):
+            return super().draw(rule, seed, samples & 0xFFFFFFFF)
+
+    assert not choice.agrees_with_reference(Wrong(torch.device("cpu"), False))
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="a GPU is present")
+def test_absent_devices_and_backends_say_how_to_install(monkeypatch):
+    monkeypatch.delenv("TRITON_INTERPRET")
+    problem = random_plain(1).build()
+    for options, cause in (({"device": "cuda"}, "CUDA or ROCm build"), ({"backend": "triton"}, "pip install")):
+        with pytest.raises(InputError, match=cause):
+            gpukcsp.solve(problem, **options)
+
+
+@pytest.mark.parametrize("target", ["sm_80", "sm_90", "gfx942"])
+def test_kernels_compile_use_tensor_cores_and_fit(target):
+    pytest.importorskip("triton")
+    environment = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"}
+    command = [sys.executable, ROOT / "scripts" / "compile_gpu_kernels.py", "--json", target]
+    reports = json.loads(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
+    print(*reports, sep="\n")
+    assert {report["kernel"] for report in reports} == {"toss_coins", "draw_planes", "score_planes", "count_hits"}
+    for report in reports:
+        assert report["tensor_cores"] == report["projects"]
+        assert report["shared_bytes"] <= {"sm_80": 99 * 1024, "sm_90": 227 * 1024, "gfx942": 64 * 1024}[target]
+        assert report["registers"] > 0
+        assert not report["narrow_offsets"]

@@ -1,0 +1,128 @@
+"""Small problems as plain Python, scored by enumeration with no help from the package."""
+
+import itertools
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+from hypothesis import strategies as st
+
+import gpukcsp
+
+WEIGHTS = {
+    "small": st.integers(-3, 9),
+    "fractional": st.sampled_from([0.1, 0.25, 1, 2.5, -0.7, 1 / 3, 0]),
+    "tiny": st.sampled_from([1e-9, 3e-9, -2e-9, 1e-13]),
+    "huge": st.sampled_from([1, 1, 2, 2**24 + 1, 2**31 + 1, 2**53 + 1, -(2**53) - 1]),
+}
+
+
+@dataclass
+class Plain:
+    """Each constraint is (scope, {row: gain}, default gain); a gain of None forbids."""
+
+    sizes: list
+    constraints: list
+    sense: str = "max"
+
+    def cases(self, values):
+        return [rows.get(tuple(values[u] for u in scope), default) for scope, rows, default in self.constraints]
+
+    def score(self, values):
+        """(objective, violations), the objective as a Fraction."""
+        cases = self.cases(values)
+        gain = sum(Fraction(case) for case in cases if case is not None)
+        return (gain if self.sense == "max" else -gain), cases.count(None)
+
+    def assignments(self):
+        return itertools.product(*map(range, self.sizes))
+
+    def order(self, score):
+        return score[1], -score[0] if self.sense == "max" else score[0]
+
+    def optimum(self):
+        return min(map(self.score, self.assignments()), key=self.order)
+
+    def excludes(self, bound, objective):
+        return Fraction(bound) < objective if self.sense == "max" else Fraction(bound) > objective
+
+    def build(self):
+        builder = gpukcsp.ProblemBuilder(self.sense)
+        for variable, size in enumerate(self.sizes):
+            builder.add_variable(variable, size)
+
+        def signed(gain):
+            return gain if gain is None or self.sense == "max" else -gain
+
+        for scope, rows, default in self.constraints:
+            builder.add_scores(scope, {row: signed(gain) for row, gain in rows.items()}, default=signed(default))
+        return builder.build()
+
+
+@st.composite
+def plain_problems(draw, arity=3, weights=tuple(WEIGHTS), hard=True, variables=5, constraints=7, size=3):
+    """Unused variables, one-value domains, repeated variables, and empty scopes and tables all come up."""
+    sizes = draw(st.lists(st.integers(1, size), max_size=variables))
+    gains = WEIGHTS[draw(st.sampled_from(weights))]
+    if hard and draw(st.booleans()):
+        gains = st.one_of(gains, gains, st.none())
+    tables = []
+    for _ in range(draw(st.integers(0, constraints))):
+        scope = draw(st.lists(st.integers(0, len(sizes) - 1), max_size=arity)) if sizes else []
+        rows = st.tuples(*(st.integers(0, sizes[u] - 1) for u in scope))
+        tables.append((scope, draw(st.dictionaries(rows, gains, max_size=6)), draw(gains)))
+    return Plain(sizes, tables, draw(st.sampled_from(["max", "min"])))
+
+
+def random_plain(seed, variables=7, sizes=(2, 3), arities=(1, 2, 3), constraints=20, hard=0.0):
+    """A denser problem than hypothesis tends to draw."""
+    random = np.random.default_rng(seed)
+    domain = random.choice(sizes, variables).tolist()
+
+    def gain():
+        return None if random.random() < hard else int(random.integers(-4, 9))
+
+    tables = []
+    for _ in range(constraints):
+        scope = random.permutation(variables)[: random.choice(arities)].tolist()
+        rows = {tuple(int(random.integers(domain[u])) for u in scope): gain() for _ in range(random.integers(1, 5))}
+        tables.append((scope, rows, int(random.integers(3))))
+    return Plain(domain, tables)
+
+
+def same_score(score, expected):
+    """Integers exactly; reals correctly rounded."""
+    objective = expected[0] if isinstance(score[0], int) else float(expected[0])
+    return (score[0], score[1]) == (objective, expected[1])
+
+
+def random_vectors(problem, rank, seed, slack=0.0):
+    """Feasible vectors of uneven lengths, and their slack."""
+    random = np.random.default_rng(seed)
+    sizes = np.asarray(problem.sizes)
+    vectors, private = np.zeros((len(sizes), sizes.max(initial=1), rank)), np.zeros((len(sizes), sizes.max(initial=1)))
+    for variable, size in enumerate(sizes):
+        squares = random.dirichlet(np.full(size, 2.0))
+        basis = np.linalg.qr(random.normal(size=(rank, size)))[0].T
+        vectors[variable, :size] = basis * np.sqrt(squares * (1 - slack))[:, None]
+        private[variable, :size] = np.sqrt(squares * slack)
+    return vectors, private
+
+
+def cut_problem(vertices, edges, colors=2):
+    builder = gpukcsp.ProblemBuilder()
+    for vertex in range(vertices):
+        builder.add_variable(vertex, colors)
+    for edge in edges:
+        builder.add_table(edge, forbidden=[(color, color) for color in range(colors)])
+    return builder.build()
+
+
+def shared_direction_family(d, k, rho):
+    """u_1 = √(ρ/d)·e₀ + √((1−ρ)/d)·e_{u,1} and u_i = e_{u,i}/√d, with the one clause "all take the first value"."""
+    problem = gpukcsp.Problem.from_clauses([d] * k, [list(range(k))], [[0] * k])
+    vectors = np.zeros((k, d, 1 + k * d))
+    vectors.reshape(k * d, -1)[np.arange(k * d), 1 + np.arange(k * d)] = d**-0.5
+    vectors[:, 0] *= np.sqrt(1 - rho)
+    vectors[:, 0, 0] = np.sqrt(rho / d)
+    return problem, gpukcsp.Relaxation.from_vectors(problem, vectors)

@@ -1,0 +1,23 @@
+"""Running the command line as a user does."""
+
+import json
+import os
+import subprocess
+import sys
+
+COMMAND = [sys.executable, "-m", "gpukcsp"]
+
+
+def run(*arguments, status=0, command=COMMAND, env=None, **options):
+    arguments, env = [*command, *map(str, arguments)], {**os.environ, **(env or {})}
+    done = subprocess.run(arguments, capture_output=True, text=True, timeout=400, env=env, **options)
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def document(*arguments, **options):
+    def refuse(constant):
+        raise AssertionError(f"{constant} is not JSON")
+
+    return json.loads(run(*arguments, "--json", **options).stdout, parse_constant=refuse)
