@@ -2,7 +2,6 @@
 
 import contextlib
 import datetime
-import itertools
 import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -15,7 +14,6 @@ from gpukcsp.errors import InputError, WorkerError
 
 T = TypeVar("T")
 _UNTIMED_PATIENCE_SECONDS = 1800
-_jobs = itertools.count()
 
 
 class Team:
@@ -31,7 +29,8 @@ class Team:
             with self._talking(), clock.stopped():
                 dist.init_process_group(backend, timeout=datetime.timedelta(seconds=patience))
         self.rank, self.size = dist.get_rank(), dist.get_world_size()
-        self._stop_key = f"gpukcsp/stop/{next(_jobs)}"
+        self._vote: Any = None
+        self._voting_over = False
 
     @contextlib.contextmanager
     def _talking(self) -> Iterator[None]:
@@ -78,9 +77,24 @@ class Team:
         """This worker's part of a range of samples."""
         return span[len(span) * self.rank // self.size : len(span) * (self.rank + 1) // self.size]
 
-    def anyone_done(self, done: bool) -> bool:
-        """Say whether this worker is done, and learn without waiting whether any is."""
+    def anyone_done(self, done: bool, idle: bool = False) -> bool:
+        """Say whether this worker has reached the goal, and learn without waiting whether any has.
+
+        The votes also reveal a dead worker. Each worker's last call is `idle`, and waits until the voting is over.
+        """
         if self.size == 1:
             return done
         with self._talking():
-            return dist.distributed_c10d._get_default_store().add(self._stop_key, int(done)) > 0
+            while not self._voting_over:
+                if self._vote is None:
+                    device = "cpu" if "gloo" in dist.get_backend() else self._device
+                    self._ballot = torch.tensor([done, idle], dtype=torch.int32, device=device)
+                    self._vote = dist.all_reduce(self._ballot, async_op=True)
+                if not (idle or self._vote.is_completed()):
+                    break
+                self._vote.wait()
+                reached, idlers = self._ballot.tolist()
+                self._vote, self._voting_over = None, reached > 0 or idlers == self.size
+                if not idle:
+                    break
+        return done or self._voting_over

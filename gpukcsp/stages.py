@@ -207,8 +207,9 @@ class Stages:
             effort = Effort(self.budget.share(1.0 if self.top == 1 else 0.95), untimed_seconds)
             on_ceiling = lambda key: incumbent.tighten(job.ranking.gain_bound(key))  # noqa: E731
             polish(landscape, starts, effort, job.threads, [job.seed, team.rank], done, on_found, on_ceiling)
-            done()
             self.cut_short = effort.budget.timed and effort.budget.expired()
+        if self.budget.timed:
+            team.anyone_done(incumbent.reason_to_stop() is not None, idle=True)
         if self.top > 1:
             best = [values for _, values in incumbent.ranked]
             for values in neighbours(landscape, best, self.top, Effort(self.budget, untimed_seconds)):

@@ -53,20 +53,21 @@ def compiled(kernel: Any, settings: dict[str, Any], target: GPUTarget) -> Any:
     signature = {name: "constexpr" if name in constants else types.get(name, "i32") for name in kernel.arg_names}
     aligned = {(at,): [["tt.divisibility", 16]] for at, name in enumerate(kernel.arg_names) if name in types}
     options = {key: value for key, value in settings.items() if key not in constants}
-    return triton.compile(triton.compiler.ASTSource(kernel, signature, constants, aligned), target, options)
+    return triton.compile(
+        triton.compiler.ASTSource(kernel, signature, constants, aligned), target, options | triton_backend.OPTIONS
+    )
 
 
-def registers_and_spills(binary: Any, name: str) -> tuple[int, int]:
+def registers_and_spills(binary: Any) -> tuple[int, int]:
+    """For each thread: its registers, and the bytes that did not fit in them."""
     if "amdgcn" in binary.asm:
         found = [re.search(rf"\.{key}:\s+(\d+)", binary.asm["amdgcn"]) for key in ("vgpr_count", "vgpr_spill_count")]
         return int(found[0][1]), 4 * int(found[1][1])
     with tempfile.TemporaryDirectory() as folder:
-        source = Path(folder, "kernel.ptx")
-        source.write_text(binary.asm["ptx"])
-        architecture = re.search(r"\.target (\w+)", binary.asm["ptx"])[1]
-        command = [triton.knobs.nvidia.ptxas.path, "-v", f"--gpu-name={architecture}", source, "-o", Path(folder, name)]
-        log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-    return int(re.search(r"Used (\d+) registers", log)[1]), int(re.search(r"(\d+) bytes spill stores", log)[1])
+        (cubin := Path(folder, "kernel.cubin")).write_bytes(binary.asm["cubin"])
+        command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", cubin]
+        usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    return int(re.search(r"REG:(\d+)", usage)[1]), int(re.search(r"STACK:(\d+)", usage)[1])
 
 
 def narrow_offsets(ttir: str) -> list[str]:
@@ -85,7 +86,7 @@ def report(name: str) -> Iterator[dict[str, Any]]:
     target = TARGETS[name]
     for variant, kernel, settings in variants(target.backend):
         binary = compiled(kernel, settings, target)
-        registers, spilled = registers_and_spills(binary, name)
+        registers, spilled = registers_and_spills(binary)
         yield {
             "target": name,
             "variant": variant,

@@ -49,6 +49,11 @@ def test_two_workers_count_what_one_does(files):
     assert document("estimate", path, *options, command=torchrun()) == json.loads(one.to_json())
 
 
+def test_under_a_time_limit_one_workers_success_stops_both(files):
+    two = document("solve", files[1], "--time-limit", 300, "--target", 55, "--sdp", "none", command=torchrun())
+    assert (two["stopped"], two["workers"]) == ("target", 2) and two["objective"] >= 55 > two["best_rounded"]
+
+
 def test_a_dead_worker_ends_the_job_with_an_error(files):
     team = {**os.environ, "WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
     command = [*COMMAND, "solve", files[1], "--time-limit", "300", "--sdp", "none"]

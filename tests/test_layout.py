@@ -34,7 +34,7 @@ def parts_imported_by(part):
                         yield "public" if not rest or rest[0] in gpukcsp.__all__ else rest[0]
 
 
-@pytest.mark.parametrize("part", MAY_IMPORT)
+@pytest.mark.parametrize("part", sorted(MAY_IMPORT))
 def test_imports_point_one_way(part):
     assert set(parts_imported_by(part)) <= {part, *LEAVES, *MAY_IMPORT[part]}
 

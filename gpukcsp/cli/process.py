@@ -68,7 +68,7 @@ def main() -> NoReturn:
     except SystemExit as request:
         status = request.code if isinstance(request.code, int) else 0
     except BrokenPipeError:
-        status = 128 + 13
+        status = 1  # as Typer has it
     except (InputError, MemoryError, OSError) as error:
         _report(error if str(error) else "out of memory")
         status = BAD_INPUT

@@ -13,6 +13,7 @@ from gpukcsp.budget import clock
 from gpukcsp.kernels import triton_kernels
 from gpukcsp.kernels.interface import BLOCK, Backend, ClauseSet, Rule, free_memory, to_numpy, whole_blocks
 
+OPTIONS = {"enable_fp_fusion": True}
 SCORE_TILE = {"WORDS": 128, "num_warps": 4}
 COUNT_TILE = {"CLAUSES": 32, "WORDS": 32, "num_warps": 4}
 COIN_TILE = {"SAMPLES": 1024, "num_warps": 4}
@@ -39,8 +40,9 @@ def draw_constants(rule: Rule, bf16: bool, vendor: str) -> dict[str, Any]:
         "VARIABLES": 64,
         "SAMPLES": BLOCK if vendor == "interpreter" else 64,  # the interpreter pays per program
         "DEPTH": depth,
-        "num_warps": 4 if vendor == "hip" or not rule.has_slack else 8,
+        "num_warps": 4 if vendor == "hip" or (bf16 and not rule.has_slack) else 8,
         "num_stages": 2,
+        **({"maxnreg": 255} if vendor == "cuda" else {}),  # left to itself, ptxas stops at 128 and spills
     }
 
 
@@ -125,7 +127,7 @@ class TritonBackend(Backend):
             if variant not in self._compiled and self._vendor != "interpreter":
                 stack.enter_context(clock.stopped())
                 self._compiled.add(variant)
-            kernel[grid](*arguments, **constants)
+            kernel[grid](*arguments, **constants, **OPTIONS)
 
     def _padded_vectors(self, rule: Rule) -> Tensor:
         constants = draw_constants(rule, self.bf16, self._vendor)

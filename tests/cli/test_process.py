@@ -83,7 +83,7 @@ def test_a_closed_pipe_prints_no_traceback():
         [*COMMAND, "generate", "-m", "1e4"], stdout=subprocess.PIPE, stderr=subprocess.PIPE
     ) as process:
         process.stdout.close()
-        assert process.stderr.read() == b"" and process.wait() == 141
+        assert process.stderr.read() == b"" and process.wait() == 1
 
 
 def test_a_full_disk_keeps_the_earlier_file(problem_file):
