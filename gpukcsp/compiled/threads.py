@@ -92,9 +92,9 @@ def _set_one_torch_thread() -> None:
 single_threaded_libraries = _LibraryThreads().single
 
 
-def aligned(shape: int | tuple[int, ...], dtype: Any) -> Array:
-    """Zeros that start on a cache line: a vector that straddles two costs double."""
+def aligned(shape: int | tuple[int, ...], dtype: Any, zeroed: bool = True) -> Array:
+    """An array that starts on a cache line: a vector that straddles two costs double."""
     size = math.prod(shape if isinstance(shape, tuple) else (shape,)) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + _CACHE_LINE, np.uint8)
+    raw = (np.zeros if zeroed else np.empty)(size + _CACHE_LINE, np.uint8)
     skip = -raw.ctypes.data % _CACHE_LINE
     return raw[skip : skip + size].view(dtype).reshape(shape)

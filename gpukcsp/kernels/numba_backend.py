@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpukcsp.arrays import Array, owners_of
+from gpukcsp.arrays import Array, owners_of, positions_in
 from gpukcsp.compiled.threads import aligned
-from gpukcsp.kernels import numba_score
+from gpukcsp.kernels import numba_draw, numba_score
 from gpukcsp.kernels.interface import BLOCK, Backend, ClauseSet, Rule, whole_blocks
-from gpukcsp.kernels.numba_draw import TILE_ROWS, draw_planes, toss_coins
+from gpukcsp.kernels.numba_draw import TILE_ROWS, WORDS
 from gpukcsp.kernels.numba_streams import LANES
 
 _BATCH_CYCLES = 6e7  # long enough to hide Python, short enough to share out evenly and to stop on time
@@ -32,23 +32,25 @@ class NumbaBackend(Backend):
     def coins(self, seed: int, samples: Tensor) -> Tensor:
         padded = _padded(samples)
         coins = np.empty(len(padded), np.uint32)
-        toss_coins(np.uint64(seed), padded, aligned((4, LANES), np.uint32), coins)
+        numba_draw.toss_coins(np.uint64(seed), padded, aligned((4, LANES), np.uint32), coins)
         return torch.from_numpy(coins[: len(samples)].astype(np.int64))
 
     def draw(self, rule: Rule, seed: int, samples: Tensor) -> Tensor:
-        planes = aligned((-(-len(samples) // BLOCK), len(rule.literal), BLOCK // 8), np.uint8)
-        rank = rule.vectors.shape[1]
-        scratch = (
-            aligned((4, LANES), np.uint32),
-            aligned((4, LANES), np.uint32),
-            aligned((rank + rank % 2, LANES), np.float32),
-            aligned((2, LANES), np.float32),
-            aligned((1 << (rule.largest + TILE_ROWS).bit_length(), LANES), np.float32),
-            np.zeros(rule.largest, np.int64),
-        )
-        if planes.size:
-            words = planes.view(f"u{LANES // 8}")
-            draw_planes(self.laid_out(rule, self._tiled), np.uint64(seed), _padded(samples), scratch, words)
+        planes = aligned((-(-len(samples) // BLOCK), len(rule.literal), BLOCK // 8), np.uint8, zeroed=False)
+        if not planes.size:
+            return torch.from_numpy(planes)
+        lots = tuple(it.numpy() for it in (rule.first, rule.literal, rule.head, rule.tail, rule.threshold))
+        key, padded, words = np.uint64(seed), _padded(samples), aligned((4, LANES), np.uint32)
+        by_lanes = planes.view(f"u{LANES // 8}")
+        if rule.projects:
+            rank = rule.vectors.shape[1]
+            gaussians = aligned((WORDS, rank + rank % 2, LANES), np.float32, zeroed=False)
+            leaders, pair, noise = (aligned((rows, LANES), np.float32) for rows in (WORDS, 2, TILE_ROWS))
+            scratch = (gaussians, leaders, (words, pair, noise))
+            numba_draw.project(self.laid_out(rule, self._tiled), key, padded, scratch, by_lanes)
+            numba_draw.keep_last_leaders(*lots[:3], _last_is_origin(rule), planes.view(np.int64))
+        if self.laid_out(rule, _needs_lots):
+            numba_draw.draw_lots(lots, rule.projects, key, padded, words, by_lanes)
         return torch.from_numpy(planes)
 
     def score(self, clauses: ClauseSet, planes: Tensor, count: int, hits: Tensor | None = None) -> Tensor:
@@ -63,14 +65,28 @@ class NumbaBackend(Backend):
 
     def _tiled(self, rule: Rule) -> tuple[Any, ...]:
         vectors, head = self.rounded(rule.vectors).numpy(), rule.head.numpy()
-        if rule.signed:  # only differences matter, which saves a row for each variable
+        variable, position, floor = owners_of(head), positions_in(head).astype(np.int32), -3e38
+        rows = np.arange(len(vectors))
+        if _last_is_origin(rule):
             last = rule.first_row.numpy()[1:] - 1
-            vectors = np.delete(vectors - vectors[last[owners_of(head)]], last, axis=0)
-        padded = np.pad(vectors, ((0, -len(vectors) % TILE_ROWS), (0, 0)))
-        tiles = padded.reshape(len(padded) // TILE_ROWS, TILE_ROWS, padded.shape[1]).transpose(0, 2, 1).copy()
-        arrays = (rule.first, rule.literal, rule.head, rule.tail, rule.threshold)
-        flags = (rule.projects, rule.signed, rule.has_lottery, self.bf16)
-        return (*(array.numpy() for array in arrays), tiles, rule.slack.float().numpy(), *flags)
+            vectors, rows, floor = vectors - vectors[last[variable]], np.delete(rows, last), -1e-37  # a tie beats it
+        rows = np.concatenate([rows[:1].repeat(-len(rows) % TILE_ROWS), rows])  # copies of a first row change nothing
+        variable, position, count = variable[rows], position[rows], len(rows) // TILE_ROWS
+        tiles = vectors[rows].reshape(count, TILE_ROWS, vectors.shape[1]).transpose(0, 2, 1).copy()
+        target = rule.literal.numpy()[rule.first.numpy()[variable] + position].astype(np.uint32)
+        slack = rule.slack.float().numpy()
+        private = (variable, position, slack[rows] if rule.has_slack else slack)
+        by_tile = (it.reshape(count, TILE_ROWS) for it in (target, position == 0))
+        return (tiles, *by_tile, private, rule.signed, np.float32(floor), self.bf16)
+
+
+def _last_is_origin(rule: Rule) -> bool:
+    """Whether only differences matter, so that each variable's last row can be taken from the others and dropped."""
+    return rule.signed and not rule.has_slack
+
+
+def _needs_lots(rule: Rule) -> bool:
+    return rule.has_lottery or int(rule.head.sum()) < len(rule.literal)
 
 
 def _circuit(clauses: ClauseSet) -> numba_score.Circuit:

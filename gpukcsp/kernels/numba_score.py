@@ -5,36 +5,47 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import int64, uint32, uint64
 
-from gpukcsp.arrays import Array, grouped, ranges, stable_order, starts_of
+from gpukcsp.arrays import Array, grouped, groups_of, stable_order
 from gpukcsp.compiled.jit import inlined, kernel
 from gpukcsp.compiled.simd import from_bits, load, popcount, select, splat, store, total
 from gpukcsp.kernels.interface import BLOCK
 
 WORDS = BLOCK // 64
+GROUP = 4  # clauses whose planes are fetched side by side
 CHUNK = 128  # clauses whose planes, with their carries, stay in the first-level cache
 _ZERO_SLOT = CHUNK
 
 
 class Circuit(NamedTuple):
-    """Clauses in chunks. For each chunk and each bit of the weights, the slots of the clauses that have that bit.
+    """Clauses in groups, and groups in chunks. For each chunk and bit of the weights, the slots that have that bit.
 
     A negative weight counts when its clause fails, and `offset` makes up for that.
     """
 
-    order: Array
-    start: Array
-    literals: Array
-    flip: Array  # −1 for a negative weight, else 0
+    order: Array  # −1 for the padding that fills a group
+    kinds: Array  # for each group: twice its clauses' length, plus 1 if their weights are negative
+    literals: Array  # group after group, [length, GROUP]
     slot_start: Array  # [chunks·levels + 1]; every list has an even length
     slots: Array
     levels: int
     offset: int
 
 
+def _in_groups(start: Array, literals: Array, weights: Array) -> tuple[Array, Array, Array]:
+    orders, kinds, columns = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], [np.zeros(0, literals.dtype)]
+    for kind, members in groups_of(2 * np.diff(start) + (weights < 0)):
+        if length := kind // 2:  # neighbours then share their first plane, which stays in the first-level cache
+            members = members[stable_order(literals[start[members]])]
+        orders.append(np.pad(members, (0, -len(members) % GROUP), constant_values=-1))
+        kinds.append(np.full(len(orders[-1]) // GROUP, kind))
+        first = start[np.pad(members, (0, -len(members) % GROUP), "edge")]
+        columns.append(literals[first.reshape(-1, 1, GROUP) + np.arange(length)[:, None]].ravel())
+    return np.concatenate(orders), np.concatenate(kinds).astype(np.uint32), np.concatenate(columns).astype(np.uint32)
+
+
 def build_circuit(start: Array, literals: Array, weights: Array) -> Circuit:
-    lengths = np.diff(start)
-    order = stable_order(lengths)  # equal lengths together, for the branch predictor
-    weights, lengths = weights[order], lengths[order]
+    order, kinds, columns = _in_groups(start, literals, weights)
+    weights = np.where(order < 0, 0, weights[order])
     sizes = np.abs(weights)
     levels = int(sizes.sum()).bit_length()
     used = int(np.bitwise_or.reduce(sizes, initial=0))
@@ -48,9 +59,8 @@ def build_circuit(start: Array, literals: Array, weights: Array) -> Circuit:
     slot_start, by_list = grouped(np.concatenate([lists, odd]), list_count)
     return Circuit(
         order,
-        starts_of(lengths),
-        literals[ranges(start[:-1][order], lengths)].astype(np.uint32),
-        -(weights < 0).astype(np.int8),
+        kinds,
+        columns,
         slot_start,
         slots[by_list].astype(np.uint8),
         levels,
@@ -64,6 +74,12 @@ def _plane(planes: Any, rows: Any, at: int) -> Any:
 
 
 @inlined
+def _count(holds: Any, clause: int, hits: Any) -> None:
+    if clause >= 0:
+        hits[uint64(clause)] += total(popcount(holds))
+
+
+@inlined
 def _add_pair(digit: Any, x: Any, y: Any, carries: Any, out: int) -> Any:
     store(carries, out * WORDS, (digit & x) | (y & (digit | x)))
     return digit ^ x ^ y
@@ -72,11 +88,14 @@ def _add_pair(digit: Any, x: Any, y: Any, carries: Any, out: int) -> Any:
 @kernel
 def score_planes(circuit: Any, planes: Any, count: int, scratch: Any, keys: Any, hits: Any) -> None:
     """planes: int64 [blocks, literals, WORDS]. keys has room for whole blocks. An empty `hits` is not counted."""
-    order, start, literals, flip, slot_start, slots, levels, offset = circuit
+    order, kinds, literals, slot_start, slots, levels, offset = circuit
     held, carries, digits, valid = scratch
     zero, counting = splat(int64(0), WORDS), len(hits) > 0
     for index in range(len(planes)):
-        block = planes[index]
+        block, touched = planes[index], zero
+        for literal in range(len(block)):  # in order, the planes reach the cache far sooner than at random
+            touched = touched | load(block, literal * WORDS, WORDS)
+        store(valid, 0, touched)
         for word in range(WORDS):
             left = count - index * BLOCK - word * 64
             valid[word] = -1 if left >= 64 else (1 << left) - 1 if left > 0 else 0
@@ -84,17 +103,23 @@ def score_planes(circuit: Any, planes: Any, count: int, scratch: Any, keys: Any,
             store(digits, level * WORDS, zero)
         entry = 0
         for chunk in range(0, len(order), CHUNK):
-            for c in range(chunk, min(chunk + CHUNK, len(order))):
-                holds, end = load(valid, 0, WORDS), start[uint32(c + 1)]
-                while entry + 1 < end:
-                    holds = holds & _plane(block, literals, entry) & _plane(block, literals, entry + 1)
-                    entry += 2
-                if entry < end:
-                    holds = holds & _plane(block, literals, entry)
-                    entry += 1
+            for at in range(chunk, min(chunk + CHUNK, len(order)), GROUP):
+                a = b = c = d = load(valid, 0, WORDS)
+                kind = int64(kinds[uint64(at) // uint64(GROUP)])
+                for _ in range(kind >> 1):
+                    a, b = a & _plane(block, literals, entry), b & _plane(block, literals, entry + 1)
+                    c, d = c & _plane(block, literals, entry + 2), d & _plane(block, literals, entry + 3)
+                    entry += GROUP
                 if counting:
-                    hits[uint32(order[uint32(c)])] += total(popcount(holds))
-                store(held, (c - chunk) * WORDS, holds ^ flip[uint32(c)])
+                    _count(a, order[uint64(at)], hits)
+                    _count(b, order[uint64(at + 1)], hits)
+                    _count(c, order[uint64(at + 2)], hits)
+                    _count(d, order[uint64(at + 3)], hits)
+                out, flip = (at - chunk) * WORDS, -(kind & 1)
+                store(held, out, a ^ flip)
+                store(held, out + WORDS, b ^ flip)
+                store(held, out + 2 * WORDS, c ^ flip)
+                store(held, out + 3 * WORDS, d ^ flip)
             waiting, lists = 0, chunk // CHUNK * levels
             for level in range(levels):
                 digit, out = load(digits, level * WORDS, WORDS), 0

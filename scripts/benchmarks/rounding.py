@@ -52,7 +52,7 @@ def plain_torch(problem: gpukcsp.Problem, vectors: torch.Tensor, chunk: int) -> 
     return best
 
 
-def rates(samplings: dict[str, Sampling], plan: Plan, least: int) -> dict[str, float]:
+def rates(samplings: dict[str, Sampling], plan: Plan, least: int, turns: int = 7) -> dict[str, float]:
     """Samples a second: the median of several turns, taken in rotation so that noise meets all alike."""
 
     def seconds(name: str, samples: int) -> float:
@@ -65,10 +65,10 @@ def rates(samplings: dict[str, Sampling], plan: Plan, least: int) -> dict[str, f
 
     counts, found = dict.fromkeys(samplings, least), collections.defaultdict(list)
     for name in samplings:
-        seconds(name, least)
+        seconds(name, min(least, 2**16))
         while seconds(name, counts[name]) < (0.1 if plan.quick else 0.4):
             counts[name] *= 2
-    for _ in range(1 if plan.quick else 5):
+    for _ in range(1 if plan.quick else turns):
         for name, count in counts.items():
             found[name].append(count / seconds(name, count))
     return {name: statistics.median(own) for name, own in found.items()}
@@ -96,9 +96,13 @@ def rates_for(shape: tuple[int, ...], plan: Plan) -> dict[str, float]:
         "weights": best(weighted),
         "general": best(problem, "general"),
         "slack": best(problem, slack=0.05),
-        "count": lambda samples: gpukcsp.estimate(problem, relaxation, samples=samples, seed=1, device=plan.device),
     }
-    return rates(samplings, plan, chunks[-1]) | {"drawing": drawing_share(problem, relaxation, plan)}
+    whole_runs = {  # of the default million samples at least, since `estimate` also builds its table
+        "count": lambda samples: gpukcsp.estimate(problem, relaxation, samples=samples, seed=1, device=plan.device),
+        "uncounted": samplings["fp32"],
+    }
+    found = rates(samplings, plan, chunks[-1]) | rates(whole_runs, plan, plan.size(10**6), turns=3)
+    return found | {"drawing": drawing_share(problem, relaxation, plan)}
 
 
 def drawing_share(problem: gpukcsp.Problem, relaxation: gpukcsp.Relaxation, plan: Plan) -> float:
@@ -151,7 +155,7 @@ def measure(plan: Plan) -> Iterator[str]:
             )
         ),
         row("with slack: time ÷ `best`'s", "auto", "slack", ".2f"),
-        row("`estimate` ÷ `best` in fp32", "count", "fp32", ".0%", least=0.7),
+        row("`estimate` ÷ `best` in fp32", "count", "uncounted", ".0%", least=0.7),
         ["time in drawing; scoring has the rest", *(f"{own['drawing']:.0%}" for own in found), "", ""],
     ]
     yield table(["`gaussian` scheme", *shapes, "Target", "Met"], rows)
