@@ -19,12 +19,13 @@ _ZERO_SLOT = CHUNK
 class Circuit(NamedTuple):
     """Clauses in groups, and groups in chunks. For each chunk and bit of the weights, the slots that have that bit.
 
+    A group of unit weights is added up on the spot, and only its carry, which weighs 4, gets a slot.
     A negative weight counts when its clause fails, and `offset` makes up for that.
     """
 
     order: Array  # −1 for the padding that fills a group
-    kinds: Array  # for each group: twice its clauses' length, plus 1 if their weights are negative
-    literals: Array  # group after group, [length, GROUP]
+    kinds: Array  # for each group: 4·length + 2·[unit weights] + [negative weights]
+    literals: Array  # group after group, [length, GROUP], as the offsets of their planes
     slot_start: Array  # [chunks·levels + 1]; every list has an even length
     slots: Array
     levels: int
@@ -33,21 +34,24 @@ class Circuit(NamedTuple):
 
 def _in_groups(start: Array, literals: Array, weights: Array) -> tuple[Array, Array, Array]:
     orders, kinds, columns = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], [np.zeros(0, literals.dtype)]
-    for kind, members in groups_of(2 * np.diff(start) + (weights < 0)):
-        if length := kind // 2:  # neighbours then share their first plane, which stays in the first-level cache
+    for kind, members in groups_of(4 * np.diff(start) + 2 * (np.abs(weights) == 1) + (weights < 0)):
+        if length := kind // 4:  # neighbours then share their first plane, which stays in the first-level cache
             members = members[stable_order(literals[start[members]])]
         orders.append(np.pad(members, (0, -len(members) % GROUP), constant_values=-1))
         kinds.append(np.full(len(orders[-1]) // GROUP, kind))
         first = start[np.pad(members, (0, -len(members) % GROUP), "edge")]
         columns.append(literals[first.reshape(-1, 1, GROUP) + np.arange(length)[:, None]].ravel())
-    return np.concatenate(orders), np.concatenate(kinds).astype(np.uint32), np.concatenate(columns).astype(np.uint32)
+    return np.concatenate(orders), np.concatenate(kinds).astype(np.uint32), np.concatenate(columns)
 
 
 def build_circuit(start: Array, literals: Array, weights: Array) -> Circuit:
     order, kinds, columns = _in_groups(start, literals, weights)
     weights = np.where(order < 0, 0, weights[order])
     sizes = np.abs(weights)
-    levels = int(sizes.sum()).bit_length()
+    levels = max(2, int(sizes.sum()).bit_length())
+    kinds[order[GROUP - 1 :: GROUP] < 0] &= ~np.uint32(2)
+    sizes.reshape(-1, GROUP)[kinds & 2 > 0] = (4, 0, 0, 0)
+    offsets = columns.astype(np.uint32 if columns.max(initial=0) < 2**32 // WORDS else np.uint64) * WORDS
     used = int(np.bitwise_or.reduce(sizes, initial=0))
     members = [np.flatnonzero(sizes >> bit & 1) if used >> bit & 1 else order[:0] for bit in range(levels + 1)]
     lists = np.concatenate([clauses // CHUNK * levels + bit for bit, clauses in enumerate(members)])
@@ -60,9 +64,9 @@ def build_circuit(start: Array, literals: Array, weights: Array) -> Circuit:
     return Circuit(
         order,
         kinds,
-        columns,
+        offsets,
         slot_start,
-        slots[by_list].astype(np.uint8),
+        slots[by_list].astype(np.uint16) * WORDS,
         levels,
         int(weights[weights < 0].sum()),
     )
@@ -70,7 +74,7 @@ def build_circuit(start: Array, literals: Array, weights: Array) -> Circuit:
 
 @inlined
 def _plane(planes: Any, rows: Any, at: int) -> Any:
-    return load(planes, int64(rows[uint64(at)]) * WORDS, WORDS)  # an unsigned index skips the wrap-around test
+    return load(planes, int64(rows[uint64(at)]), WORDS)  # an unsigned index skips the wrap-around test
 
 
 @inlined
@@ -80,8 +84,13 @@ def _count(holds: Any, clause: int, hits: Any) -> None:
 
 
 @inlined
+def _carry(digit: Any, x: Any, y: Any) -> Any:
+    return (digit & x) | (y & (digit | x))
+
+
+@inlined
 def _add_pair(digit: Any, x: Any, y: Any, carries: Any, out: int) -> Any:
-    store(carries, out * WORDS, (digit & x) | (y & (digit | x)))
+    store(carries, out * WORDS, _carry(digit, x, y))
     return digit ^ x ^ y
 
 
@@ -103,10 +112,11 @@ def score_planes(circuit: Any, planes: Any, count: int, scratch: Any, keys: Any,
             store(digits, level * WORDS, zero)
         entry = 0
         for chunk in range(0, len(order), CHUNK):
+            ones, twos = load(digits, 0, WORDS), load(digits, WORDS, WORDS)
             for at in range(chunk, min(chunk + CHUNK, len(order)), GROUP):
                 a = b = c = d = load(valid, 0, WORDS)
                 kind = int64(kinds[uint64(at) // uint64(GROUP)])
-                for _ in range(kind >> 1):
+                for _ in range(kind >> 2):
                     a, b = a & _plane(block, literals, entry), b & _plane(block, literals, entry + 1)
                     c, d = c & _plane(block, literals, entry + 2), d & _plane(block, literals, entry + 3)
                     entry += GROUP
@@ -116,10 +126,19 @@ def score_planes(circuit: Any, planes: Any, count: int, scratch: Any, keys: Any,
                     _count(c, order[uint64(at + 2)], hits)
                     _count(d, order[uint64(at + 3)], hits)
                 out, flip = (at - chunk) * WORDS, -(kind & 1)
-                store(held, out, a ^ flip)
-                store(held, out + WORDS, b ^ flip)
-                store(held, out + 2 * WORDS, c ^ flip)
-                store(held, out + 3 * WORDS, d ^ flip)
+                if flip:
+                    a, b, c, d = a ^ flip, b ^ flip, c ^ flip, d ^ flip
+                if kind & 2:
+                    first, ones = _carry(ones, a, b), ones ^ a ^ b
+                    second, ones = _carry(ones, c, d), ones ^ c ^ d
+                    twos = _add_pair(twos, first, second, held, at - chunk)
+                else:
+                    store(held, out, a)
+                    store(held, out + WORDS, b)
+                    store(held, out + 2 * WORDS, c)
+                    store(held, out + 3 * WORDS, d)
+            store(digits, 0, ones)
+            store(digits, WORDS, twos)
             waiting, lists = 0, chunk // CHUNK * levels
             for level in range(levels):
                 digit, out = load(digits, level * WORDS, WORDS), 0

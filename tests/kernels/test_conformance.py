@@ -115,3 +115,8 @@ def test_the_self_test_passes_and_philox_gives_its_published_word(backend, devic
     assert agrees_with_reference(kernels)
     assert streams.COIN == 0  # so that the counter is all zero, as in the known-answer test of Philox4x32-10
     assert kernels.coins(0, torch.zeros(1, dtype=torch.int64, device=device)).item() == 0x6627E8D5
+
+
+@pytest.mark.parametrize(("scheme", "slack"), [("gaussian", 0.2), ("signed", 0)])
+def test_more_vectors_than_stay_in_the_cache(backend, device, scheme, slack):
+    check(backend, device, *case((1, 7), rank=150, variables=110, slack=slack), scheme, 70)
