@@ -34,7 +34,8 @@ Seed = Annotated[int | None, typer.Option(metavar="N", help="64 bits; by default
 Scheme = Annotated[
     str,
     typer.Option(
-        help="auto, random, gaussian, signed, uniform, partial, biased, general, boolean, cmm, greedy, paper."
+        help="auto, random, gaussian, signed, sharpened, uniform, partial, biased, general, boolean, cmm, greedy "
+        "or paper."
     ),
 ]
 Sdp = Annotated[str, typer.Option(help="auto, scs, lowrank, pairwise or none.")]

@@ -20,10 +20,15 @@ class Setting:
     problem: Problem
     relaxation: Relaxation
     with_slack: bool = True
+    sharpened: bool = False
 
-    @property
+    @cached_property
     def rows(self) -> Array:
-        return self.relaxation._rows
+        rows = self.relaxation._rows
+        if not self.sharpened:
+            return rows
+        strengths = rows.T @ rows
+        return rows @ (strengths / (np.linalg.norm(strengths) or 1.0))
 
     @cached_property
     def slack(self) -> Array:

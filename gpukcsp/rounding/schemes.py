@@ -49,6 +49,10 @@ def _in_total(setting: Setting, parts: Parts, ratio: Callable[[], float | None])
     return Mixture(parts, lambda: guarantees.absent(setting, "the scheme's guarantee is for the total"), ratio)
 
 
+def _unproved(setting: Setting, parts: Parts) -> Mixture:
+    return Mixture(parts, lambda: guarantees.absent(setting, "this scheme has no guarantee"), lambda: None)
+
+
 def _reduced_bound(setting: Setting) -> float:
     """An upper bound on the reduced instance's optimum."""
     problem = setting.problem
@@ -72,6 +76,12 @@ def _gaussian(setting: Setting, _: Context) -> Mixture:
 
 def _signed(setting: Setting, _: Context) -> Mixture:
     return _per_clause(setting, [(1, draws.by_projection(setting, "signed"))], guarantees.signed)
+
+
+def _sharpened(setting: Setting, _: Context) -> Mixture:
+    """`gaussian` on U·UᵀU. The directions that many vectors share drown the others, which a high rank brings in."""
+    sharp = Setting(setting.problem, setting.relaxation, with_slack=False, sharpened=True)
+    return _unproved(setting, [(1, draws.by_projection(sharp, "absolute"))])
 
 
 def _uniform(setting: Setting, context: Context) -> Mixture:
@@ -135,7 +145,7 @@ def _auto(setting: Setting, context: Context) -> Mixture:
         for name, share in auto_shares(plain).items()
         for part in _scaled(share, SCHEMES[name](plain, context).parts)
     ]
-    return Mixture(parts, lambda: guarantees.absent(setting, "the auto scheme has no guarantee"), lambda: None)
+    return _unproved(setting, parts)
 
 
 def auto_setting(setting: Setting) -> Setting:
@@ -145,7 +155,9 @@ def auto_setting(setting: Setting) -> Setting:
 
 def auto_shares(setting: Setting) -> dict[str, float]:
     """The schemes that `auto` mixes in a Rounder, and that `solve` tries in its pilot."""
-    return {"gaussian": 0.5, "signed": 0.375, "random": 0.125} if setting.relaxation.rank else {"random": 1.0}
+    if not setting.relaxation.rank:
+        return {"random": 1.0}
+    return {"sharpened": 0.375, "gaussian": 0.25, "signed": 0.25, "random": 0.125}
 
 
 SCHEMES: dict[str, Callable[[Setting, Context], Mixture]] = {
@@ -153,6 +165,7 @@ SCHEMES: dict[str, Callable[[Setting, Context], Mixture]] = {
     "random": _random,
     "gaussian": _gaussian,
     "signed": _signed,
+    "sharpened": _sharpened,
     "uniform": _uniform,
     "partial": _partial,
     "biased": _biased,

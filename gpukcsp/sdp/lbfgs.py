@@ -12,10 +12,7 @@ class History:
     def __init__(self, preconditioner: Tensor) -> None:
         self._preconditioner = preconditioner.float()
         self._pairs: list[tuple[Tensor, Tensor, float]] = []
-        self._scale: float | None = None
-
-    def forget(self) -> None:
-        self._pairs.clear()
+        self._scale = 1.0
 
     def add(self, step: Tensor, gradient_drop: Tensor) -> None:
         step, drop = step.float(), gradient_drop.float()
@@ -23,6 +20,8 @@ class History:
         if curvature > 1e-30 and size > 1e-30:
             self._pairs = [*self._pairs[1 - _MEMORY :], (step, drop, curvature)]
             self._scale = curvature / size
+        else:  # the slope is steepening, as it does away from a saddle: take longer steps
+            self._pairs, self._scale = [], min(4 * self._scale, 1e12)
 
     def direction(self, gradient: Tensor) -> Tensor:
         direction = gradient.to(torch.float32, copy=True)
@@ -30,7 +29,7 @@ class History:
         for step, drop, curvature in reversed(self._pairs):
             shares.append(_dot(step, direction) / curvature)
             direction.sub_(drop, alpha=shares[-1])
-        direction *= self._preconditioner * (self._scale or 1.0)
+        direction *= self._preconditioner * self._scale
         for (step, drop, curvature), share in zip(self._pairs, reversed(shares), strict=True):
             direction.add_(step, alpha=share - _dot(drop, direction) / curvature)
         return direction.to(gradient.dtype)

@@ -153,8 +153,9 @@ class LowRank:
                 values.append(state.value)
                 self.steps += 1
                 # A level that has had much of the time must be gaining fast to keep it.
-                patience = state.share * (0.01 if spent < 0.3 else 0.1)
-                if len(values) > 10 and values[-1] - values[-11] < patience * state.value or len(values) > 2000:
+                window, patience = (10, 0.01) if spent < 0.3 else (min(10, 2 + len(values) // 8), 0.1)
+                gain = values[-1] - values[-1 - window] if len(values) > window else math.inf
+                if gain < patience * state.share * state.value or len(values) > 2000:
                     break
         return state
 

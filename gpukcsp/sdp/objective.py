@@ -29,18 +29,20 @@ class Evaluation(NamedTuple):
 
 def clause_step(vectors: Tensor, diagonal: Tensor, rows: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """For a chunk of clauses of one width, on any device: each one's value, y, and Uᵀy."""
-    own, extra, b = vectors[rows], diagonal[rows], wanted.to(vectors.dtype)  # [clauses, width, rank], [clauses, width]
+    own = vectors.index_select(0, rows.flatten()).view(*rows.shape, -1)  # [clauses, width, rank]
+    extra, b = diagonal[rows], wanted.to(vectors.dtype)
+    root: Tensor | float  # by which `own` has been scaled
     if own.shape[1] <= own.shape[2]:
         factor = torch.linalg.cholesky_ex(own @ own.mT + torch.diag_embed(extra)).L
-        solved = _solved(factor, b)
+        solved, root = _solved(factor, b), 1.0
     else:  # Woodbury's identity, of order rank
         root = extra.rsqrt()
-        scaled, b_scaled = own * root[:, :, None], b * root
+        scaled, b_scaled = own.mul_(root[:, :, None]), b * root
         inner = scaled.mT @ scaled + torch.eye(own.shape[2], dtype=own.dtype, device=own.device)
         middle = _solved(torch.linalg.cholesky_ex(inner).L, (b_scaled[:, None, :] @ scaled)[:, 0])
         solved = (b_scaled - (middle[:, None, :] @ scaled.mT)[:, 0]) * root
     mixes = solved / (solved * b).sum(dim=1, keepdim=True)
-    mixed = (mixes[:, None, :] @ own)[:, 0]
+    mixed = ((mixes / root)[:, None, :] @ own)[:, 0]
     # As a minimum over y, this form feels an error in y only to second order.
     return mixed.square().sum(dim=1) + (extra * mixes.square()).sum(dim=1), mixes, mixed
 
@@ -105,7 +107,7 @@ class Objective:
         budget: Budget,
     ) -> None:
         values, mixes, pull, on_diagonal = outputs
-        entries = _CHUNK_ENTRIES // 2 if self.device.type == "cpu" else 64 * _CHUNK_ENTRIES
+        entries = _CHUNK_ENTRIES // 8 if self.device.type == "cpu" else 64 * _CHUNK_ENTRIES
         step = max(1, entries // (rows.shape[1] * vectors.shape[1]))
 
         def solve(chunk: slice) -> Tensor:
@@ -114,16 +116,16 @@ class Objective:
             return mixed
 
         chunks = [slice(at, at + step) for at in range(0, len(rows), step)]
-        results = self._pool.map(solve, chunks) if self.device.type == "cpu" else map(solve, chunks)
-        for chunk, mixed in zip(chunks, results, strict=True):
+        if self.device.type == "cpu":  # a sparse product skips the [clauses, width, rank] outer products
+            mixed, weighted = torch.cat(self._pool.map(solve, chunks)), weights[:, None] * mixes
+            on_diagonal.index_add_(0, rows.flatten(), (weighted * mixes).flatten())
+            pull += torch.from_numpy(_sparse_rows(rows.numpy(), weighted.numpy(), len(pull)).T @ mixed.numpy())
+            return
+        for chunk in chunks:
+            mixed = solve(chunk)
             weighted, targets = weights[chunk, None] * mixes[chunk], rows[chunk].flatten().long()
             on_diagonal.index_add_(0, targets, (weighted * mixes[chunk]).flatten())
-            if self.device.type == "cpu":  # a sparse product skips the [clauses, width, rank] outer products
-                pull += torch.from_numpy(
-                    _sparse_rows(rows[chunk].numpy(), weighted.numpy(), len(pull)).T @ mixed.numpy()
-                )
-            else:
-                pull.index_add_(0, targets, (weighted[:, :, None] * mixed[:, None, :]).flatten(0, 1))
+            pull.index_add_(0, targets, (weighted[:, :, None] * mixed[:, None, :]).flatten(0, 1))
 
     def _in_numba(self, group: Group, vectors: Array, diagonal: Array, outputs: list[Array], budget: Budget) -> None:
         values, mixes, pull, on_diagonal = outputs

@@ -41,6 +41,11 @@ class PlainSchemes:
         projections = self.projections(slack)
         return [max(values, key=projections[u].__getitem__) for u, values in enumerate(self.whole)]
 
+    def sharpened(self):
+        shared = np.einsum("uir,uis->rs", self.vectors, self.vectors)
+        projections = np.abs(self.vectors @ (shared @ self.rng.normal(size=len(shared))))
+        return [max(values, key=projections[u].__getitem__) for u, values in enumerate(self.whole)]
+
     def uniform(self, within=None):
         return self.gaussian(within) if self.rng.random() < 0.5 else self.random(within)
 
@@ -64,7 +69,9 @@ class PlainSchemes:
 
     def auto(self):
         coin = self.rng.random()
-        return self.gaussian(slack=0) if coin < 0.5 else self.signed(slack=0) if coin < 0.875 else self.random()
+        if coin < 0.375:
+            return self.sharpened()
+        return self.gaussian(slack=0) if coin < 0.625 else self.signed(slack=0) if coin < 0.875 else self.random()
 
     def uniform_with_a_coin_for_each_variable(self):
         return [self.one_of(pair) for pair in zip(self.gaussian(), self.random(), strict=True)]
@@ -86,7 +93,7 @@ def chance_of_so_great_a_difference(scheme, plain_scheme, sizes):
 
 @pytest.mark.parametrize("sizes", [[2, 2, 2], [3, 3, 2], [5, 5, 4]], ids=str)
 @pytest.mark.parametrize(
-    "scheme", ["random", "gaussian", "signed", "uniform", "partial", "biased", "general", "boolean", "auto"]
+    "scheme", ["random", "gaussian", "signed", "sharpened", "uniform", "partial", "biased", "general", "boolean", "auto"]
 )
 def test_joint_frequencies_match_the_plain_loop(scheme, sizes):
     assert chance_of_so_great_a_difference(scheme, scheme, sizes) > 1e-4
