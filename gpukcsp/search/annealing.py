@@ -22,8 +22,8 @@ def annealing(moves: Moves, board: Board) -> Engine:
     for run in range(2**62):
         walker = (SpinWalker if spins else Walker)(moves, board, board.next_start(), draws)
         yield Step(moves.set_up_ticks)
-        yield from _descend(walker, sweep_ticks)
-        hot, cold = _temperatures(moves, walker)
+        yield from descend(walker, sweep_ticks)
+        hot, cold = temperatures(moves, walker)
         if run < _GENTLE_RUNS:
             hot, cold = hot * 0.2, min(cold, hot * 0.05)
         else:
@@ -36,7 +36,7 @@ def annealing(moves: Moves, board: Board) -> Engine:
         last = 4 * planned > board.ticks_left and board.progress < 0.7
         yield from _cool(walker, board, hot, cold, np.inf if last else planned, sweep_ticks)
         walker.penalty[0], walker.drift = moves.landscape.ranking.violation_price, 0.0
-        yield from _descend(walker, sweep_ticks)
+        yield from descend(walker, sweep_ticks)
         board.recent = walker.best()
         if run >= _GENTLE_RUNS - 1 and walker.best_key != record:  # meeting the record again says runs are long enough
             planned = planned * (4 if spins else 1.3)
@@ -44,7 +44,7 @@ def annealing(moves: Moves, board: Board) -> Engine:
         record = walker.best_key if record is None else max(record, walker.best_key)
 
 
-def _descend(walker: Walker, sweep_ticks: int) -> Generator[Step, None, None]:
+def descend(walker: Walker, sweep_ticks: int) -> Generator[Step, None, None]:
     unimproved = 0
     while unimproved < sweep_ticks:
         before = walker.key
@@ -69,7 +69,7 @@ def _cool(walker: Walker, board: Board, hot: float, cold: float, planned: float,
         reported = walker.best_key
 
 
-def _temperatures(moves: Moves, walker: Walker) -> tuple[float, float]:
+def temperatures(moves: Moves, walker: Walker) -> tuple[float, float]:
     """A temperature that melts this local optimum, and one at which little moves, from what single moves lose."""
     landscape = moves.landscape
     changes = walker.changes()

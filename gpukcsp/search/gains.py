@@ -111,15 +111,15 @@ class Walker:
 class SpinWalker(Walker):
     def __init__(self, moves: Moves, board: Board, values: Array, draws: Array) -> None:
         super().__init__(moves, board, values, draws)
-        self._field = self._gains[1::2] - self._gains[0::2]
+        self.field = self._gains[1::2] - self._gains[0::2]
 
     def walk(self, temperature: float, ticks: int) -> int:
         allowances = np.minimum(self._draws * temperature, 2.0**62).astype(np.int64) - (temperature == 0)
-        state = (self.values, self._field, self._marks)
+        state = (self.values, self.field, self._marks)
         spent = anneal_kernels.anneal_spins(
             self._moves.couplings, state, self._record[0], allowances, self._random, ticks
         )
         return spent + len(allowances)
 
     def changes(self) -> Array:
-        return self._moves.changes(self.values, np.stack([0 * self._field, self._field], axis=1).ravel())
+        return self._moves.changes(self.values, np.stack([0 * self.field, self.field], axis=1).ravel())

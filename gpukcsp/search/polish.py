@@ -13,6 +13,7 @@ from gpukcsp.search.backtracking import Network, backtracking
 from gpukcsp.search.elimination import Structure, elimination
 from gpukcsp.search.gains import Moves
 from gpukcsp.search.landscape import TICK_SECONDS, Board, Engine, Found, Landscape, Step
+from gpukcsp.search.merging import merging, spin_moves
 from gpukcsp.search.weighting import Nogoods, weighting
 
 _UNTIMED_LANES = 2  # fixed, so that the result does not depend on the number of threads
@@ -28,6 +29,7 @@ class Kind(NamedTuple):
 KINDS = {
     "annealing": Kind(Moves, annealing),
     "elimination": Kind(Structure.of, elimination),
+    "merging": Kind(spin_moves, merging),
     "weighting": Kind(Nogoods.of, weighting),
     "backtracking": Kind(Network.of, backtracking),
 }
@@ -38,7 +40,7 @@ def _priors(landscape: Landscape) -> dict[str, float]:
     if problem.has_hard:
         return {"annealing": 1, "elimination": 1, "weighting": 1, "backtracking": 0.5}
     if problem.clauses.longest <= 2 and problem.largest_domain == 2:
-        return {"annealing": 1, "elimination": 0.03}
+        return {"annealing": 1, "elimination": 0.03, "merging": 2}
     return {"annealing": 1, "elimination": 0.15, "weighting": 0.6, "backtracking": 0.15}
 
 
@@ -56,19 +58,23 @@ class _Lane:
         self.engines[name], self._debt[name] = engine, min(self._debt.values(), default=0.0)
         self.ticks[name], self.seconds[name] = 1.0, TICK_SECONDS
 
-    def run(self, effort: Effort, seconds: float, shares: dict[str, float], goal: int) -> list[tuple[str, Step]]:
+    def run(self, effort: Effort, seconds: float, claims: dict[str, float], goal: int) -> list[tuple[str, Step]]:
         """The steps that matched or beat this lane's best, or proved something."""
         news, spent, board = [], 0.0, self.board
         left = effort.left()
         while spent < seconds and not effort.budget.expired() and board.best.key < goal:
             name = min(self._debt, key=self._debt.__getitem__)
             board.progress = 1 - (left - spent) / effort.seconds
-            board.ticks_left = (left - spent) * shares[name] * self.ticks[name] / self.seconds[name]
+            share = claims[name] / sum(claims[it] for it in self._debt)
+            board.ticks_left = (left - spent) * share * self.ticks[name] / self.seconds[name]
             began = clock.now()
-            step = next(self.engines[name])
+            step = next(self.engines[name], None)
+            if step is None:  # the engine has found that it does not suit
+                del self._debt[name]
+                continue
             took = clock.now() - began if self._timed else step.ticks * TICK_SECONDS
             spent += took
-            self._debt[name] += max(took, step.ticks * TICK_SECONDS / 4) / shares[name]
+            self._debt[name] += max(took, step.ticks * TICK_SECONDS / 4) / share
             self.ticks[name] += step.ticks
             self.seconds[name] += took
             if step.ceiling is not None or (step.found is not None and step.found.key > board.best.key):
@@ -116,12 +122,11 @@ def polish(
                     credit[name] = 0.0
                     for lane in lanes:
                         lane.add(name, KINDS[name].run(tables, lane.board))
-            total = sum(priors[name] * (1 + 4 * credit[name]) for name in credit)
-            shares = {name: priors[name] * (1 + 4 * credit[name]) / total for name in credit}
+            claims = {name: priors[name] * (1 + 4 * credit[name]) for name in credit}
             rounds += 1
             seconds = min(_ROUND_SECONDS, 0.005 * rounds, effort.left())
             before, leader = best, None
-            for news in pool.map(lambda lane: lane.run(effort, seconds, shares, ceiling), lanes):  # noqa: B023
+            for news in pool.map(lambda lane: lane.run(effort, seconds, claims, ceiling), lanes):  # noqa: B023
                 for name, step in news:
                     ceiling = ceiling if step.ceiling is None else min(ceiling, step.ceiling)
                     if step.found is not None and step.found.key > best.key:

@@ -93,7 +93,8 @@ def chance_of_so_great_a_difference(scheme, plain_scheme, sizes):
 
 @pytest.mark.parametrize("sizes", [[2, 2, 2], [3, 3, 2], [5, 5, 4]], ids=str)
 @pytest.mark.parametrize(
-    "scheme", ["random", "gaussian", "signed", "sharpened", "uniform", "partial", "biased", "general", "boolean", "auto"]
+    "scheme",
+    ["random", "gaussian", "signed", "sharpened", "uniform", "partial", "biased", "general", "boolean", "auto"],
 )
 def test_joint_frequencies_match_the_plain_loop(scheme, sizes):
     assert chance_of_so_great_a_difference(scheme, scheme, sizes) > 1e-4

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from oracle import cut_problem, plain_problems, random_plain
 
+from gpukcsp import ProblemBuilder
 from gpukcsp.problem.ranking import rank
 from gpukcsp.search.landscape import Board, Found, Landscape
 from gpukcsp.search.polish import KINDS
@@ -39,7 +40,7 @@ def test_keys_and_proofs_are_true(name, plain):
     assert found is None or found[0] <= found[1]
 
 
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("name", sorted(KINDS.keys() - {"merging"}))
 @pytest.mark.parametrize(("seed", "hard"), [(0, 0), (1, 0), (2, 0.1), (3, 0.1)])
 def test_each_engine_finds_the_optimum_of_a_small_problem(name, seed, hard):
     found, optimum = best_key_found(random_plain(seed, variables=8, constraints=30, hard=hard).build(), name, 300)
@@ -50,3 +51,30 @@ def test_the_boolean_pair_annealer_finds_the_largest_cut():
     edges = [(u, v) for u in range(12) for v in range(u) if (u * v + u + 2 * v) % 3]
     found, optimum = best_key_found(cut_problem(12, edges), "annealing", 300)
     assert found == optimum
+
+
+def merged_keys(problem, steps):
+    landscape, start = Landscape(problem, rank(problem)), np.zeros(problem.variable_count, np.int32)
+    board = Board([start], Found(landscape.key(start), start), [1])
+    board.ticks_left = 1e10
+    engine = KINDS["merging"].run(KINDS["merging"].prepare(landscape), board)
+    found = [step.found for step in itertools.islice(engine, steps) if step.found]
+    assert all(it.key == landscape.key(it.values) for it in found)
+    return max(found, key=lambda it: it.key).values, next(engine, None) is None
+
+
+def test_merging_finds_the_optimum_of_a_ladder_and_gives_up_on_a_dense_graph():
+    random, builder, length = np.random.default_rng(0), ProblemBuilder(), 400
+    rungs, rails = random.integers(-9, 10, (length, 2, 2)), random.integers(-9, 10, (length, 2, 2, 2))
+    best = np.zeros((2, 2), int)  # by dynamic programming, for each pair of values on the last rung
+    for at in range(length):
+        for side in range(2):
+            builder.add_variable((at, side), 2)
+            if at:
+                builder.add_scores([(at - 1, side), (at, side)], dict(np.ndenumerate(rails[at, side])))
+        builder.add_scores([(at, 0), (at, 1)], dict(np.ndenumerate(rungs[at])))
+        along = rails[at, 0][:, None, :, None] + rails[at, 1][None, :, None, :]
+        best = rungs[at] + (best[:, :, None, None] + along * bool(at)).max(axis=(0, 1))
+    values, ended = merged_keys(builder.build(), 300)
+    assert (builder.build().score(values).objective, ended) == (best.max(), False)
+    assert merged_keys(cut_problem(60, [(u, v) for u in range(30) for v in range(30, 60)]), 300)[1]
