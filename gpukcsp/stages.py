@@ -68,7 +68,8 @@ class Stages:
             "needs_clause_values": scheme in schemes.SCHEMES_WITH_CLAUSE_GUARANTEES,
             "for_bound": self.polishes and scheme == "auto" and self.job.options.sdp == "auto",
         }
-        how = {"share": _RELAX_SHARE[self.polishes], "thoroughness": 1, "report": self.incumbent.tighten}
+        thoroughness = 0.4 if self.polishes else 1
+        how = {"share": _RELAX_SHARE[self.polishes], "thoroughness": thoroughness, "report": self.incumbent.tighten}
         self.relaxation = self.job.relaxation(self.budget, aims, poll=self.poll, **how)
         self.incumbent.tighten(self.job.problem.signed(self.relaxation.bound))
 
@@ -194,7 +195,7 @@ class Stages:
         landscape = Landscape(job.problem, job.ranking)
         known = [values for _, values in incumbent.ranked] + self._starts[team.rank :: team.size]
         starts = list({values.astype(np.int32).tobytes(): values for values in known}.values())
-        untimed_seconds = min(10.0, 0.4 + 5e-5 * len(job.problem.clauses.literals))
+        untimed_seconds = min(10.0, 0.15 + 5e-5 * len(job.problem.clauses.literals))
 
         def on_found(found: Found) -> None:
             incumbent.offer(found.values, self._score(found.values, found.key))

@@ -1,5 +1,6 @@
 """The process around a command: signals, errors without tracebacks, and exit statuses."""
 
+import gc
 import os
 import signal
 import sys
@@ -56,6 +57,7 @@ def main() -> NoReturn:
     status = 0
     try:
         interrupts.install()
+        gc.set_threshold(10**6)  # imports and compilation make many objects, and little garbage
         for stream in (sys.stdout, sys.stderr):
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
         from gpukcsp.cli.commands import app

@@ -63,11 +63,15 @@ def kernel(function: Callable[..., Any]) -> Any:
     return compiled
 
 
-def helper(function: Callable[..., Any]) -> Any:
+def helper(function: Callable[..., Any], inline: bool = False) -> Any:
     """A function that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    compiled = numba.njit(no_cpython_wrapper=True, forceinline=inline, **_OPTIONS)(function)
+    template = compiled.get_call_template
+    # Left to itself, numba compiles it again for each constant that it is called with.
+    compiled.get_call_template = lambda given, named: template(tuple(map(numba.types.unliteral, given)), named)
+    return compiled
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A helper that is small, or that passes vectors, and so is always inlined."""
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return helper(function, inline=True)

@@ -45,8 +45,8 @@ class Contest:
         self._wanted = torch.from_numpy(wanted + np.arange(len(wanted)) * len(place))
         self._absent = None if real.all() else torch.from_numpy(np.where(real, 0, -np.inf).astype(np.float32))
 
-    def _fresh(self, generator: torch.Generator) -> Tensor:
-        projections = torch.randn(_PARTICLES, len(self._rows), generator=generator, dtype=torch.float32) @ self._rows
+    def _fresh(self, generator: torch.Generator, count: int = _PARTICLES) -> Tensor:
+        projections = torch.randn(count, len(self._rows), generator=generator, dtype=torch.float32) @ self._rows
         if self._has_slack:
             projections.addcmul_(torch.randn(projections.shape, generator=generator, dtype=torch.float32), self._slack)
         return projections
@@ -64,6 +64,7 @@ class Contest:
             return -math.inf
         generator = torch.Generator().manual_seed(seed)
         particles = self._fresh(generator)
+        proposed = torch.empty_like(particles)
         levels, log_probability, step = self._levels(particles), 0.0, 0.6
         while log_probability > LOG_FLOOR:
             budget.check()
@@ -76,10 +77,14 @@ class Contest:
                 return log_probability
             parents = alive[torch.randperm(len(alive), generator=generator)][torch.arange(_PARTICLES) % len(alive)]
             particles, levels = particles[parents], levels[parents]
-            for _ in range(_MOVES):  # this proposal leaves the Gaussian law as it is
-                proposed = self._fresh(generator).mul_(step).add_(particles, alpha=math.sqrt(1 - step * step))
+            # Drawing is the main cost, so neighbours pass their noise on. Each particle's own noises are independent.
+            noise = self._fresh(generator, _PARTICLES + _MOVES)
+            for move in range(_MOVES):  # this proposal leaves the Gaussian law as it is
+                torch.mul(particles, math.sqrt(1 - step * step), out=proposed)
+                proposed.add_(noise[move : move + _PARTICLES], alpha=step * (-1) ** move)
                 proposed_levels = self._levels(proposed)
                 accepted = torch.nonzero(proposed_levels > threshold)[:, 0]
-                particles[accepted], levels[accepted] = proposed[accepted], proposed_levels[accepted]
+                particles.index_copy_(0, accepted, proposed.index_select(0, accepted))
+                levels[accepted] = proposed_levels[accepted]
                 step = min(1.0, step * math.exp(len(accepted) / _PARTICLES - _ACCEPTANCE))
         return None

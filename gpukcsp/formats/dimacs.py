@@ -27,7 +27,7 @@ class _Header(NamedTuple):
 def parse(text: Text, weighted: bool) -> Problem:
     """`weighted` says how to read a file with no header."""
     text = without_comments(text, b"cC")
-    if trailer := re.search(rb"\n[ \t]*%", text.data):  # SATLIB ends its files with "%" and "0"
+    if b"%" in text.data and (trailer := re.search(rb"\n[ \t]*%", text.data)):  # SATLIB ends with "%" and "0"
         if text.data[trailer.end() :].split() not in ([], [b"0"]):
             text.warn("what follows the '%' line was not read", text.line_at(trailer.end()))
         text = replace(text, data=text.data[: trailer.start()])

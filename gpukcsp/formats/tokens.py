@@ -1,5 +1,6 @@
 """Whitespace-separated tokens, split and converted in bulk, that still know their line."""
 
+import itertools
 import re
 from dataclasses import replace
 
@@ -10,7 +11,7 @@ from gpukcsp.errors import InputError, shown
 from gpukcsp.formats.text import Text
 from gpukcsp.problem.numbers import INT64_SAFE
 
-_CHUNK = 1 << 20
+_CHUNK = 1 << 17  # its working arrays stay in the cache
 _FAST_DIGITS = 18
 _MOST_DIGITS = 100
 _TOKEN = re.compile(rb"[^\x00- ]+")
@@ -23,7 +24,9 @@ _LOOKALIKES = {"\u00a0": b" ", "\u202f": b" ", "\u2009": b" ", "\u3000": b" ", "
 def without_comments(text: Text, markers: bytes) -> Text:
     """Blank the lines whose first character is one of `markers`; line numbers stay."""
     pattern = rb"\n[ \t]*[" + re.escape(markers) + rb"][^\n]*"
-    return replace(text, data=re.sub(pattern, b"\n", b"\n" + _plain(text.data))[1:])
+    data = _plain(text.data)
+    cut = data.find(b"\n", max(0, *map(data.rfind, markers))) + 1 or len(data)  # most files have none past their top
+    return replace(text, data=re.sub(pattern, b"\n", b"\n" + data[:cut])[1:] + data[cut:])
 
 
 def _plain(data: bytes) -> bytes:
@@ -39,15 +42,17 @@ class Tokens:
     def __init__(self, text: Text) -> None:
         self.text = text = replace(text, data=_plain(text.data))
         data = np.frombuffer(text.data, np.uint8)
-        parts, begin = [_scan(data[:0], 0)], 0
-        while begin < len(data):
-            space = _SPACE.search(text.data, begin + _CHUNK)
-            end = space.start() if space else len(data)
-            parts.append(_scan(data[begin:end], begin))
-            begin = end
-        self.offsets, self.values, self.is_integer, doubtful = (
-            np.concatenate(part) for part in zip(*parts, strict=True)
-        )
+        cuts = [0]
+        while cuts[-1] < len(data):
+            space = _SPACE.search(text.data, cuts[-1] + _CHUNK)
+            cuts.append(space.start() if space else len(data))
+        chunks = [data[begin:end] for begin, end in itertools.pairwise(cuts)]
+        firsts = np.cumsum([0, *(np.count_nonzero(_edges(chunk)) // 2 for chunk in chunks)])
+        self.offsets, self.values = np.empty(firsts[-1], np.int64), np.empty(firsts[-1], np.int64)
+        self.is_integer, doubtful = np.empty((2, firsts[-1]), bool)
+        for at, chunk in enumerate(chunks):
+            own = slice(firsts[at], firsts[at + 1])
+            self.offsets[own], self.values[own], self.is_integer[own], doubtful[own] = _scan(chunk, cuts[at])
         for index in np.flatnonzero(doubtful).tolist():
             if match := _INTEGER.fullmatch(self._bytes(index)):
                 self.values[index] = max(-INT64_SAFE, min(INT64_SAFE, int(match[1])))
@@ -66,9 +71,10 @@ class Tokens:
 
     def initials(self, indices: Array) -> Array:
         """The lower-case code of tokens that are one letter long, and 0 for the others."""
-        data = np.frombuffer(self.text.data + b" ", np.uint8)
+        data = np.frombuffer(self.text.data, np.uint8)
         offsets = self.offsets[indices]
-        return np.where(data[offsets + 1] <= 32, data[offsets] | 32, 0)
+        alone = (data.take(offsets + 1, mode="clip") <= 32) | (offsets + 1 == len(data))
+        return np.where(alone, data[offsets] | 32, 0)
 
     def line(self, index: int) -> int:
         return self.text.line_at(self.offsets[index] if index < len(self) else len(self.text.data))
@@ -130,27 +136,32 @@ class Tokens:
         return values
 
 
+def _edges(data: Array) -> Array:
+    inside = np.zeros(len(data) + 2, bool)
+    np.greater(data, 32, out=inside[1:-1])
+    return inside[1:] ^ inside[:-1]
+
+
 def _scan(data: Array, base: int) -> tuple[Array, Array, Array, Array]:
     """Offsets, values, which tokens are short integers, and which others may be integers in a longer form."""
-    edges = np.flatnonzero(np.diff(data > 32, prepend=False, append=False))
-    start, end = edges[::2], edges[1::2]
-    first = data[start]
+    start, end = np.flatnonzero(_edges(data)).reshape(-1, 2).T.copy()
+    first = data.take(start)
     negative = first == ord("-")
     cursor = start + (negative | (first == ord("+")))
     digits = end - cursor
-    values = np.zeros(len(start), np.int64)
-    plain = (digits > 0) & (digits <= _FAST_DIGITS)
-    for count in np.flatnonzero(np.bincount(digits[plain])):
-        members = np.flatnonzero(digits == count)
-        at = cursor[members]
+    last = data.take(end - 1)
+    values = (last - np.uint8(ord("0"))).astype(np.int64)
+    plain, counts = (digits == 1) & (values <= 9), np.minimum(digits, _FAST_DIGITS + 1).astype(np.uint8)
+    for count in range(2, min(int(counts.max(initial=0)), _FAST_DIGITS) + 1):
+        members = np.flatnonzero(counts == count)
+        at = cursor.take(members)
         total, worst = np.zeros(len(members), np.int64), np.zeros(len(members), np.uint8)
-        for place in range(count):
-            digit = data[at + place] - np.uint8(ord("0"))
+        for place in range(count if len(members) else 0):
+            digit = data[place:].take(at) - np.uint8(ord("0"))
             np.maximum(worst, digit, out=worst)
             total *= 10
             total += digit
         values[members], plain[members] = total, worst <= 9
-    values[~plain] = 0
-    last = data[end - 1]
+    values *= plain.view(np.int8) - 2 * (plain & negative).view(np.int8)
     doubtful = ~plain & ((digits > _FAST_DIGITS) | (last == ord("0")) | (last == ord(".")))
-    return start + base, np.where(negative, -values, values), plain, doubtful
+    return start + base, values, plain, doubtful

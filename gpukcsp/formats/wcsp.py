@@ -14,6 +14,7 @@ from gpukcsp.problem.model import Outcomes, Problem
 from gpukcsp.problem.tables import BYTES_PER_LITERAL, Tables, assemble
 
 _HEADER = 5
+_RUN = 256  # functions between looks for a run of one shape
 _SHARED_DEFAULT_ARITY = 3  # up to here toulbar2 keeps a shared table's own default
 
 
@@ -45,9 +46,12 @@ def _find_functions(tokens: Tokens, position: int, declared: int) -> _Functions:
     words = np.flatnonzero(~tokens.is_integer[position:])
     end = position + int(words[0]) if len(words) else total
     opens: list[int] = []
-    for _ in range(declared):
-        if position >= end:
-            break
+    while len(opens) < declared and position < end:
+        if not len(opens) % _RUN and opens:
+            stride = position - opens[-1]
+            alike = _count_alike(tokens.values[:end], opens[-1], stride, declared - len(opens) - 1)
+            opens += range(position, position + alike * stride, stride)
+            position += alike * stride
         opens.append(position)
         arity = abs(values[position])
         position += arity + 3
@@ -79,6 +83,20 @@ def _find_functions(tokens: Tokens, position: int, declared: int) -> _Functions:
     return _Functions(at, arities, source)
 
 
+def _count_alike(values: Array, model: int, stride: int, most: int) -> int:
+    """How many of the functions after the one at `model` have its arity and its count. One more token must follow."""
+    most = min(most, (len(values) - 1 - model) // stride - 1)
+    heads, counts = values[model::stride], values[model + abs(values[model]) + 2 :: stride]
+    alike = 0
+    while alike < most:
+        own = slice(alike + 1, min(2 * alike + _RUN, most) + 1)
+        differs = (heads[own] != heads[0]) | (counts[own] != counts[0])
+        if differs.any():
+            return alike + int(differs.argmax())
+        alike = own.stop - 1
+    return alike
+
+
 def _cut_short(tokens: Tokens, end: int, opens: list[int]) -> InputError:
     if end == len(tokens):
         return tokens.error(end, f"the file ends inside the cost function that starts on line {tokens.line(opens[-1])}")
@@ -101,17 +119,18 @@ def _tables(tokens: Tokens, functions: _Functions, sizes: Array, top: int) -> It
     for arity, members in groups_of(arities):
         columns = np.arange(arity)
         scope_tokens = at[members, None] + 1 + columns
-        scopes = tokens.values[scope_tokens]
+        scopes = tokens.values.take(scope_tokens)
         outside = (scopes < 0) | (scopes >= len(sizes))
         tokens.refuse(outside, scope_tokens, f"variable {{}} is outside 0..{len(sizes) - 1}")
-        origin = at[source[members]]
-        mismatch = sizes[scopes] != sizes[tokens.values[origin[:, None] + 1 + columns]]
-        tokens.refuse(mismatch, scope_tokens, "variable {} has another domain size than the shared table expects")
+        origin, scope_sizes = at[source[members]], sizes.take(scopes)
+        reuses = np.flatnonzero(source[members] != members)
+        mismatch = scope_sizes[reuses] != sizes[tokens.values[origin[reuses, None] + 1 + columns]]
+        tokens.refuse(mismatch, scope_tokens[reuses], "variable {} has another domain size than its shared table")
 
         table = owners_of(counts[members])
         row_at = origin[table] + arity + 3 + positions_in(counts[members]) * (arity + 1)
         value_tokens = row_at[:, None] + columns
-        rows = tokens.values[value_tokens]
-        outside = (rows < 0) | (rows >= sizes[scopes][table])
+        rows = tokens.values.take(value_tokens)
+        outside = (rows < 0) | (rows >= scope_sizes.take(table, axis=0))
         tokens.refuse(outside, value_tokens, "the value {} is outside its variable's domain")
         yield Tables(members, scopes, table, rows, _outcomes(tokens, row_at + arity, top))

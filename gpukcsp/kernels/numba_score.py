@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import int64, uint32, uint64
+from numba import int64, uint64
 
 from gpukcsp.arrays import Array, grouped, groups_of, stable_order
 from gpukcsp.compiled.jit import inlined, kernel

@@ -1,5 +1,6 @@
 """From tables in bulk to a Problem. Every reader and the builder come through here."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -64,19 +65,26 @@ def _clauses_of(batch: Tables, first_literal: Array) -> tuple[Array, Array, Arra
     kept = np.flatnonzero(consistent)
     if (np.diff(batch.table) <= 0).any():
         kept = kept[_sorted_distinct(batch.table[kept], rows[kept])]
-    rows, table = rows[kept], batch.table[kept]
+    rows, table = rows.take(kept, axis=0), batch.table[kept]
     tested = rows != UNTESTED
-    literals = first_literal[batch.scopes].astype(np.int32)[table]
+    literals = first_literal.astype(np.int32).take(batch.scopes).take(table, axis=0)
     literals += rows
     gain, forbidden = batch.outcomes
     constraint = batch.constraints[table].astype(np.int32)
+    if tested.all():
+        return constraint, np.full(len(rows), rows.shape[1], np.int32), literals.ravel(), gain[kept], forbidden[kept]
     return constraint, tested.sum(axis=1, dtype=np.int32), literals[tested], gain[kept], forbidden[kept]
 
 
 def _merge_repeated_variables(batch: Tables) -> tuple[Array, Array]:
     """Test a variable that stands twice in a scope only once; also say which rows agree with themselves."""
     rows, consistent = batch.rows.astype(np.int32), np.ones(len(batch.rows), bool)
-    repeats = (np.diff(np.sort(batch.scopes, axis=1), axis=1) == 0).any(axis=1)
+    arity, repeats = batch.scopes.shape[1], np.zeros(len(batch.scopes), bool)
+    if arity > 4:
+        repeats = (np.diff(np.sort(batch.scopes, axis=1), axis=1) == 0).any(axis=1)
+    else:  # NumPy is slow along a short axis
+        for one, other in itertools.combinations(batch.scopes.T, 2):
+            repeats |= one == other
     affected = np.flatnonzero(repeats[batch.table])
     if len(affected):
         scopes = batch.scopes[batch.table[affected]]

@@ -8,8 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
-import scipy.special
+import scipy  # its parts load on first use
 
 from gpukcsp.arrays import Array
 from gpukcsp.rounding import draws

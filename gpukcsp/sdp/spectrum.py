@@ -5,8 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.optimize
+import scipy  # its parts load on first use
 
 from gpukcsp.arrays import Array
 from gpukcsp.budget import Effort

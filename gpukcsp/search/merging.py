@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.csgraph
 
 from gpukcsp.arrays import Array
 from gpukcsp.search.anneal_kernels import BEST_KEY, anneal_spins

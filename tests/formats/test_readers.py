@@ -280,3 +280,17 @@ def test_stars_that_overlap_without_end_are_refused():
                 f"<extension><list>x[]</list><supports>{rows}</supports></extension>",
             ),
         )
+
+
+@pytest.mark.parametrize("cut", [0, 1, 6])
+def test_long_runs_of_like_wcsp_functions_are_read_whole(tmp_path, cut):
+    kinds = ["1 0 1 1 1 5"] * 700 + ["1 1 0 2 0 3 1 4"] * 324 + ["2 0 1 0 1 1 1 2"] * 9000 + ["1 0 1 1 1 5"] * 600
+    tokens = f"runs 2 2 {len(kinds)} 999999 2 2 {' '.join(kinds)}".split()
+    (path := tmp_path / "runs.wcsp").write_text(" ".join(tokens[: len(tokens) - cut]))
+    if cut == 1:
+        with pytest.raises(InputError, match="ends inside"):
+            gpukcsp.read(path)
+    else:
+        problem = gpukcsp.read(path)
+        assert problem.score([1, 1]).objective == 5 * (1300 - bool(cut)) + 4 * 324 + 2 * 9000
+        assert len(problem.warnings) == bool(cut)
