@@ -6,11 +6,14 @@ import scipy.special
 import gpukcsp
 
 
-def shared_direction(d: int, k: int, rho: float, value: int = 0) -> tuple[gpukcsp.Problem, gpukcsp.Relaxation]:
+def shared_direction(
+    d: int, k: int, rho: float, values: list[int] | None = None
+) -> tuple[gpukcsp.Problem, gpukcsp.Relaxation]:
     """One clause on k variables. Its literals share the fraction ρ of a direction; all else is orthogonal."""
-    problem = gpukcsp.Problem.from_clauses([d] * k, [range(k)], [[value] * k])
+    literals = (range(k), values or [0] * k)
+    problem = gpukcsp.Problem.from_clauses([d] * k, [literals[0]], [literals[1]])
     vectors, slack = np.zeros((k, d, 1)), np.full((k, d), d**-0.5)
-    vectors[:, value], slack[:, value] = (rho / d) ** 0.5, ((1 - rho) / d) ** 0.5
+    vectors[literals], slack[literals] = (rho / d) ** 0.5, ((1 - rho) / d) ** 0.5
     return problem, gpukcsp.Relaxation.from_vectors(problem, vectors, slack)
 
 
