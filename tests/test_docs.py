@@ -32,7 +32,7 @@ def output(command):
     return result.stdout
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_examples_run_and_print_what_their_comments_say(page, capsys):
     names = {}
     for language, code in blocks(page):

@@ -3,6 +3,7 @@
 import itertools
 import math
 import numbers
+import unicodedata
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,6 +20,17 @@ from gpukcsp.problem.tables import Tables, assemble
 
 FORBIDDEN = None  # in place of a gain
 Gain = Number | None
+
+
+class _Index(dict[Hashable, int]):
+    """Finds text whichever way its accents are encoded, which differs between systems and does not show."""
+
+    def __missing__(self, key: Hashable) -> int:
+        if isinstance(key, str):
+            for spelling in (unicodedata.normalize("NFC", key), unicodedata.normalize("NFD", key)):
+                if spelling in self:
+                    return self[spelling]
+        raise KeyError(key)
 
 
 @dataclass
@@ -62,7 +74,7 @@ class ProblemBuilder:
     def __init__(self, sense: Sense = "max") -> None:
         one_of("sense", sense, ("max", "min"))
         self._sense = sense
-        self._variables: dict[Hashable, int] = {}
+        self._variables = _Index()
         self._sizes: list[int] = []
         self._domains: dict[int, Sequence[Hashable]] = {}
         self._value_indices: dict[int, dict[Hashable, int]] = {}
@@ -75,8 +87,8 @@ class ProblemBuilder:
         """Add a variable. `domain` is a size, for the values 0, 1, ..., or the values themselves."""
         if not _hashable(name) or name in self._variables:
             raise InputError(f"the variable name {shown(name)} is already used, or is not hashable")
-        if isinstance(domain, numbers.Integral) and not isinstance(domain, bool):
-            domain = range(int(domain))
+        if isinstance(domain, numbers.Real) and not isinstance(domain, bool) and domain % 1 == 0:
+            domain = range(math.floor(domain))
         if isinstance(domain, str | bytes | Mapping) or not isinstance(domain, Iterable):
             raise InputError(f"the domain of {shown(name)} must be a size or a list of values, not {shown(domain)}")
         if isinstance(domain, set | frozenset):  # a set's own order varies with PYTHONHASHSEED
@@ -92,7 +104,7 @@ class ProblemBuilder:
         if not isinstance(values, range):
             if not all(_hashable(value) and value == value for value in values) or len(set(values)) < len(values):
                 raise InputError(f"the values of {shown(name)} must be distinct, hashable and not NaN")
-            self._value_indices[variable] = {value: index for index, value in enumerate(values)}
+            self._value_indices[variable] = _Index((value, index) for index, value in enumerate(values))
         if values != range(len(values)):
             self._domains[variable] = values
         self._variables[name] = variable
@@ -198,12 +210,13 @@ class ProblemBuilder:
         return self._domains.get(variable) or range(self._sizes[variable])
 
     def _scope(self, scope: Iterable[Hashable]) -> list[int]:
-        names = _listed("a scope", scope)
-        try:
-            return [self._variables[name] for name in names]
-        except (KeyError, TypeError):
-            name = next(name for name in names if not _hashable(name) or name not in self._variables)
-            raise InputError(f"unknown variable {shown(name)}{suggestion(name, self._variables)}") from None
+        variables = []
+        for name in _listed("a scope", scope):
+            try:
+                variables.append(self._variables[name])
+            except (KeyError, TypeError):
+                raise InputError(f"unknown variable {shown(name)}{suggestion(name, self._variables)}") from None
+        return variables
 
     def _row(self, variables: list[int], row: Iterable[Hashable]) -> list[int]:
         values = _listed("a row", row)

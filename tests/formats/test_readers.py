@@ -294,3 +294,11 @@ def test_long_runs_of_like_wcsp_functions_are_read_whole(tmp_path, cut):
         problem = gpukcsp.read(path)
         assert problem.score([1, 1]).objective == 5 * (1300 - bool(cut)) + 4 * 324 + 2 * 9000
         assert len(problem.warnings) == bool(cut)
+
+
+def test_json_with_a_size_of_3_point_0_and_accents_in_two_encodings(tmp_path):
+    (path := tmp_path / "p.json").write_text(
+        '{"variables": {"caf\\u00e9": ["e\\u0301", "b"], "x": 3.0},'
+        ' "constraints": [{"clause": {"cafe\\u0301": "\\u00e9", "x": 2.0}}]}'
+    )
+    assert gpukcsp.read(path).score({"caf\u00e9": "e\u0301", "x": 2}).objective == 1
