@@ -61,7 +61,7 @@ def backtracking(network: Network, board: Board) -> Engine:
         return verdict, Step(spent + 15_000 + constraints + literals, found, ceiling)
 
     nobody = np.zeros(0, np.int64)
-    ticks, perfect_possible, held_share = STEP_TICKS / 4 + 20.0 * len(problem.clauses), True, 0.5
+    ticks, perfect_possible, held_share = STEP_TICKS / 4 + 10.0 * len(problem.clauses.literals), True, 0.5
     while True:
         ticks = min(1.15 * ticks, _LONGEST_TICKS)
         conflicts[:] = 1 + 0.9 * conflicts + random.random(variables)

@@ -8,8 +8,8 @@ from gpukcsp.compiled.jit import helper, kernel
 from gpukcsp.search.chance import below, fraction
 
 SOLVED, REFUTED, GAVE_UP = range(3)
-_TRAIL, QUEUED, _LOSS, _TICKS, _STAMP = range(5)  # the entries of `marks`
-MARKS = 5
+_TRAIL, QUEUED, _LOSS, _TICKS, _STAMP, _FRONT = range(6)  # the entries of `marks`
+MARKS = 6
 
 
 @helper
@@ -23,7 +23,8 @@ def _remove(literal: int, model: Any, state: Any) -> bool:
     marks[_TRAIL] += 1
     for at in range(first_constraint[u], first_constraint[u + 1]):
         if not is_queued[constraints[uint64(at)]]:
-            is_queued[constraints[uint64(at)]], queue[marks[QUEUED]] = True, constraints[uint64(at)]
+            back = marks[_FRONT] + marks[QUEUED] - len(queue)  # a ring: a negative index wraps round
+            is_queued[constraints[uint64(at)]], queue[back] = True, constraints[uint64(at)]
             marks[QUEUED] += 1
     marks[_TICKS] += 4 + first_constraint[u + 1] - first_constraint[u]
     return left[u] > 0
@@ -99,8 +100,9 @@ def backtrack(
     while marks[_TICKS] < most_ticks and marks[_TRAIL] + len(alive) + 2 < len(trail):
         sound = True
         while marks[QUEUED] and marks[_TICKS] < most_ticks and marks[_TRAIL] + len(alive) + 2 < len(trail):
+            c = int64(queue[marks[_FRONT]])
+            marks[_FRONT] = marks[_FRONT] + 1 if marks[_FRONT] + 1 < len(queue) else 0
             marks[QUEUED] -= 1
-            c = int64(queue[marks[QUEUED]])
             is_queued[c] = False
             if sound and not _revise(c, allowance, model, state):
                 sound = False

@@ -37,6 +37,8 @@ KINDS = {
 
 def _priors(landscape: Landscape) -> dict[str, float]:
     problem = landscape.problem
+    if problem.clauses.longest > 3 and len(problem.clauses) > 20 * problem.constraint_count:
+        return {"backtracking": 1, "annealing": 1, "weighting": 1, "elimination": 1}  # wide tables hide the slope
     if problem.has_hard:
         return {"annealing": 1, "elimination": 1, "weighting": 1, "backtracking": 0.5}
     if problem.clauses.longest <= 2 and problem.largest_domain == 2:
@@ -115,13 +117,15 @@ def polish(
             if ceiling < landscape.feasible_floor and rounds > len(priors):
                 break  # proved infeasible, and each engine has had a go at the violations
             # Engines join one by one, so that an easy problem is done before the others are even compiled.
-            if waiting and (not credit or set_up_seconds < 0.05 * effort.left()):
+            if waiting and ("annealing" not in credit or set_up_seconds < 0.05 * effort.left()):
                 name = waiting.pop(0)
                 effort.spend(set_up_seconds)
                 if (tables := KINDS[name].prepare(landscape)) is not None:
                     credit[name] = 0.0
                     for lane in lanes:
                         lane.add(name, KINDS[name].run(tables, lane.board))
+            if not credit:
+                continue
             claims = {name: priors[name] * (1 + 4 * credit[name]) for name in credit}
             rounds += 1
             seconds = min(_ROUND_SECONDS, 0.005 * rounds, effort.left())
