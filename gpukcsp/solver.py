@@ -5,12 +5,14 @@ This module imports no heavy library, so that an interrupt while they load still
 
 import contextlib
 import numbers
+import subprocess
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gpukcsp.budget import Budget, OutOfTime, clock
+from gpukcsp.children import child_running
 from gpukcsp.errors import InputError, checked_seed, shown, whole_number
 from gpukcsp.incumbent import Incumbent
 from gpukcsp.options import DEFAULT_SECONDS, Options
@@ -70,7 +72,7 @@ def solve(
         incumbent.offer(problem.indices(initial))
     run = _Run(incumbent, options, budget, began, callback)
     try:
-        with contextlib.suppress(OutOfTime):
+        with contextlib.suppress(OutOfTime), run.children:
             run.go(bool(polish), top)
     except KeyboardInterrupt:
         budget.stop.set()
@@ -91,8 +93,14 @@ class _Run:
         self.stage = "start"
         self.stages: Stages | None = None
         self.seconds = Record(read=0.0, relax=0.0, round=0.0, polish=0.0)
+        self.children = contextlib.ExitStack()
+        self._has_spare_core = False
 
     def poll(self) -> None:
+        if self._has_spare_core and clock.paused:  # kernels are compiling, so those for polish are missing too
+            self._has_spare_core = False
+            with contextlib.suppress(OSError):
+                self.children.enter_context(child_running("gpukcsp.search.precompile", *[subprocess.DEVNULL] * 2))
         if self.callback is None:
             return
         elapsed, samples = clock.now() - self.began, self.stages.samples_so_far if self.stages else 0
@@ -117,6 +125,7 @@ class _Run:
             return Stages(job, self.incumbent, self.budget, polishes, top, self.poll)
 
         self.stages = stages = Budget(stop=self.budget.stop).guard(start, self.poll)
+        self._has_spare_core = polishes and stages.job.threads > 1 and stages.job.team.rank == 0
         from gpukcsp.compiled.threads import single_threaded_libraries
 
         with single_threaded_libraries():

@@ -9,7 +9,8 @@ import pytest
 import gpukcsp
 
 PACKAGE = Path(gpukcsp.__file__).parent
-LEAVES = {"arrays", "budget", "compiled", "devices", "errors", "files", "limits", "options", "plotting", "progress"}
+LEAVES = {"arrays", "budget", "children", "compiled", "devices", "errors", "files", "limits", "options", "plotting"}
+LEAVES |= {"progress"}
 MAY_IMPORT = {
     **dict.fromkeys(LEAVES, ()),
     "problem": (),

@@ -4,10 +4,8 @@ SCS runs in a child process: it swallows Ctrl-C, and neither its set-up nor cvxp
 """
 
 import contextlib
-import os
 import pickle
 import subprocess
-import sys
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -18,6 +16,7 @@ import torch
 
 from gpukcsp.arrays import Array
 from gpukcsp.budget import Budget, Effort, OutOfTime
+from gpukcsp.children import child_running
 from gpukcsp.compiled.threads import Pool
 from gpukcsp.errors import InputError
 from gpukcsp.limits import require_memory
@@ -65,33 +64,24 @@ def _factor(gram: Array, least_rank: int) -> Array:
 
 
 def _ask_child(request: Request, budget: Budget) -> Any:
-    command = [sys.executable, "-P", "-m", "gpukcsp.sdp.scs_model"]
-    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
-    with tempfile.TemporaryFile() as log, ThreadPoolExecutor(1) as talker:
-        # Its own session keeps the terminal's Ctrl-C from it. It ends itself when our end of its input closes.
-        child = subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log, env=environment, start_new_session=True
-        )
-        assert child.stdin is not None and child.stdout is not None
+    def exchange(child: Any) -> bytes:
+        with contextlib.suppress(BrokenPipeError):
+            pickle.dump(tuple(request), child.stdin)
+            child.stdin.flush()
+        return child.stdout.read()
 
-        def exchange(stdin: Any, stdout: Any) -> bytes:
-            with contextlib.suppress(BrokenPipeError):
-                pickle.dump(tuple(request), stdin)
-                stdin.flush()
-            return stdout.read()
-
+    with (
+        tempfile.TemporaryFile() as log,
+        child_running("gpukcsp.sdp.scs_model", subprocess.PIPE, log) as child,
+        ThreadPoolExecutor(1) as talker,
+    ):
         try:
-            reply = talker.submit(exchange, child.stdin, child.stdout)
+            reply = talker.submit(exchange, child)
             while not wait([reply], 0.02).done:
                 if budget.expired():
                     raise OutOfTime
         finally:
-            child.kill()
-            child.wait()
-            wait([reply])
-            child.stdout.close()
-            with contextlib.suppress(BrokenPipeError):
-                child.stdin.close()
+            child.kill()  # or the talker would wait for it
         if not reply.result():
             log.seek(0)
             last_words = (

@@ -4,7 +4,6 @@ import contextlib
 import os
 import pickle
 import sys
-import threading
 import time
 import warnings
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpukcsp.arrays import Array, owners_of
+from gpukcsp.children import end_with_parent
 
 
 class Request(NamedTuple):
@@ -68,12 +68,7 @@ def _serve() -> None:
     answer_stream = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # SCS prints from C
     request = Request(*pickle.load(sys.stdin.buffer))
-
-    def end_with_parent() -> None:
-        os.read(0, 1)
-        os._exit(0)
-
-    threading.Thread(target=end_with_parent, daemon=True).start()
+    end_with_parent()
     pickle.dump(solve_blocks(request), answer_stream)
     answer_stream.close()
     os._exit(0)

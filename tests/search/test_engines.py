@@ -9,8 +9,10 @@ from oracle import cut_problem, plain_problems, random_plain
 
 from gpukcsp import ProblemBuilder
 from gpukcsp.problem.ranking import rank
+from gpukcsp.search import backtracking_kernel, elimination_kernels, weighting_kernel
 from gpukcsp.search.landscape import Board, Found, Landscape
 from gpukcsp.search.polish import KINDS
+from gpukcsp.search.precompile import compile_engines
 
 
 def best_key_found(problem, name, steps):
@@ -78,3 +80,12 @@ def test_merging_finds_the_optimum_of_a_ladder_and_gives_up_on_a_dense_graph():
     values, ended = merged_keys(builder.build(), 300)
     assert (builder.build().score(values).objective, ended) == (best.max(), False)
     assert merged_keys(cut_problem(60, [(u, v) for u in range(30) for v in range(30, 60)]), 300)[1]
+
+
+def test_precompiling_makes_the_very_kernels_that_a_search_calls():
+    kernels = (backtracking_kernel.backtrack, weighting_kernel.weigh, elimination_kernels.eliminate)
+    compile_engines()
+    assert all(kernel.signatures for kernel in kernels)
+    for name in ("backtracking", "weighting", "elimination"):
+        best_key_found(random_plain(2, variables=8, constraints=30, hard=0.1).build(), name, 3)
+    assert [len(kernel.signatures) for kernel in kernels] == [1, 1, 1]

@@ -1,0 +1,26 @@
+"""Fills the kernel cache for the search engines. A first run starts it on a spare core, beside its own compiling."""
+
+import gc
+import itertools
+
+import numpy as np
+
+from gpukcsp.children import end_with_parent
+from gpukcsp.problem.generators import generate
+from gpukcsp.problem.ranking import rank
+from gpukcsp.search.landscape import Board, Found, Landscape
+from gpukcsp.search.polish import KINDS
+
+
+def compile_engines() -> None:
+    problem, start = generate(variables=6, domain=3, arity=3, clauses=20, seed=0)
+    landscape, start = Landscape(problem, rank(problem)), start.astype(np.int32)
+    for name in ("backtracking", "weighting", "elimination"):  # the run itself needs them in the opposite order
+        board = Board([start], Found(landscape.key(start), start), [0])
+        list(itertools.islice(KINDS[name].run(KINDS[name].prepare(landscape), board), 2))
+
+
+if __name__ == "__main__":
+    end_with_parent()
+    gc.disable()
+    compile_engines()
