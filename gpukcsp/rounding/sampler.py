@@ -115,6 +115,8 @@ class Sampler(nn.Module):
             nonlocal cursor
             with lock:
                 begin = cursor
+                if backend.threads > 1:  # batches shrink towards the end, so that the threads finish together
+                    most = whole_blocks(max((span.stop - begin) / (2 * backend.threads), most / 4), most)
                 if begin == span.start or not (budget.expired() or failed.is_set()):
                     cursor = min(begin + most, span.stop)
                 return range(begin, cursor)

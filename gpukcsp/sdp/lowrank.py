@@ -85,7 +85,7 @@ class LowRank:
         checked_rank(rank, problem.largest_domain, problem.literal_count)
         # The first evaluation always runs to its end, so that there is something to return.
         best = state = self.evaluate(self.random_point(rank), _SHARES[0], Budget())
-        reserve = min(0.25 * effort.seconds, 2 * self.certifier.seconds + 0.05 * effort.seconds)
+        reserve = min(0.25 * effort.seconds, 4 * self.certifier.seconds + 0.05 * effort.seconds)
         shares = [share for share in _SHARES if share >= 1e-3 or self.objective.dtype == torch.float64]
         certified = None
         with contextlib.suppress(OutOfTime):

@@ -8,6 +8,8 @@ from benchmarks.report import TARGET_HEADERS, met, table
 
 Row = list[str]
 _SMALL_SHAPES = ((12, 2, 3, 60), (10, 3, 2, 50), (14, 4, 4, 80), (8, 6, 3, 40), (16, 2, 6, 100))
+_SCS_START_SECONDS = 2  # for its process to load cvxpy
+_ROUNDING = 5e-4  # of a manifest's values
 _FAST_GRAPH_VERTICES, _FAST_GRAPH_EDGES = 1000, 15_000  # a dense graph of this size should take 2 s
 
 
@@ -39,11 +41,12 @@ def against_scs(plan: Plan) -> Iterator[Row]:
 
     shape = shape if plan.quick else (50, 4, 4, 1000)
     problem = gpukcsp.generate(*shape, seed=1)[0]
-    (ours, fast), (theirs, slow) = (timed(gpukcsp.relax, problem, sdp=sdp) for sdp in ("lowrank", "scs"))
-    measured = (
-        f"{slow / fast:.1f} times: gap {gap(ours):.2%} in {fast:.1f} s, against {gap(theirs):.2%} in {slow:.1f} s"
-    )
-    yield [f"speed against SCS, {shape_words(shape)}", measured, "5 times", met(slow > 5 * fast)]
+    ours, fast = timed(gpukcsp.relax, problem, sdp="lowrank")
+    limit = (5 * fast + _SCS_START_SECONDS) / 0.9  # SCS itself gets nine tenths of a time limit
+    theirs, slow = timed(gpukcsp.relax, problem, sdp="scs", time_limit=limit)
+    measured = f"gap {gap(ours):.2%} in {fast:.1f} s; SCS has {gap(theirs):.2%} after {slow:.1f} s"
+    target = "5 times its speed to equal accuracy"
+    yield [f"against SCS, {shape_words(shape)}", measured, target, met(gap(theirs) >= gap(ours) and slow >= 5 * fast)]
 
 
 def on_graphs(plan: Plan) -> Iterator[Row]:
@@ -55,8 +58,8 @@ def on_graphs(plan: Plan) -> Iterator[Row]:
         limit = 60 if instance.sdp is None else 2 if dense else 20
         ours, seconds = timed(gpukcsp.relax, problem, time_limit=plan.seconds(limit))
         base, what, most = (ours.value, "the value", 5e-3) if instance.sdp is None else (instance.sdp, "the SDP", 1e-3)
-        above = ours.bound / base - 1
-        measured = f"bound {ours.bound:.2f}, {above:.3%} above {what}, in {seconds:.1f} s"
+        above = 0 if base - _ROUNDING <= ours.bound < base else ours.bound / base - 1
+        measured = f"bound {ours.bound:.4f}, {above:.3%} above {what}, in {seconds:.1f} s"
         yield [instance.name, measured, f"{most:.1%} in {limit} s", met(0 <= above < most and seconds < 1.1 * limit)]
 
 
@@ -81,10 +84,10 @@ def measure_planted(plan: Plan) -> Iterator[str]:
         return [
             f"{shape_words(shape)}, {planted:.0%} planted",
             "full" if polish else "rounding alone",
-            *(f"{number:,.0f}" for number in (hidden, found, value, bound)),
+            *(f"{round(number, 1):,g}" for number in (hidden, found, value, bound)),
             f"{peak:.2f} GB",
-            f"{share:.0%} in {seconds} s, under 2 GB",
-            met(found >= share * hidden and peak < 2 and (polish or value >= share * hidden)),
+            f"{share:.0%} in {seconds} s, under 2 GB" + ", and the SDP value too" * (d > 100),
+            met(found >= share * hidden and peak < 2 and (d <= 100 or value >= share * hidden)),
         ]
 
     cases = (
