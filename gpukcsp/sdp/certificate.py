@@ -119,6 +119,8 @@ class Certifier:
         problem, widths = self.program.problem, np.diff(self._start)
         owner, clause = problem.variable_of[self._block_rows], np.repeat(np.arange(len(widths)), widths)
         on_diagonal = self._block_rows == self._block_columns
+        places = clause * self._order + self._columns
+        dense = len(widths) * self._order < min(30 * len(places), 1e7)
         literal_scales = self.scales[problem.variable_of]
         mix_units = np.sqrt(self.scales.mean() / np.maximum(self._weights, 1e-12))[clause] / 4
         units = Multipliers(mix_units, self.scales[owner], self.scales)  # in which curvatures are alike
@@ -137,18 +139,21 @@ class Certifier:
 
         def family(steps: Array) -> tuple[float, Array, Callable[[Array], Array]]:
             current = moved(steps)
-            mixes, blocks = self._matrices(current)
+            # Single precision will do for the search, since its result is certified afresh.
+            mixes, blocks = (it.astype(np.float32) for it in self._matrices(current))
+            if dense:
+                mixes = mixes.toarray()
             effort.spend(self._product_seconds * (20 + self._order / 8))
 
             def pull_back(state: Array) -> Array:
-                by_mix = (mixes @ state)[clause, self._columns]
+                by_mix = (mixes @ state.astype(np.float32)).take(places).astype(np.float64)
                 by_mix *= 2 * np.sqrt(self._weights[clause] / literal_scales[self._columns])
                 by_block = -state[self._block_rows, self._block_columns] / self.scales[owner]
                 by_diagonal = 1 + np.bincount(owner[on_diagonal], by_block[on_diagonal])
                 parts = (along_constraint(by_mix), np.where(on_diagonal, 0, by_block), by_diagonal)
                 return np.concatenate([part * unit for part, unit in zip(parts, units, strict=True)])
 
-            return float(current.diagonal.sum()), (mixes.T @ mixes - blocks).toarray(), pull_back
+            return float(current.diagonal.sum()), mixes.T @ mixes - blocks.toarray(), pull_back
 
         steps = np.zeros(sum(len(part) for part in units))
         return moved(spectrum.tighten(family, steps, float(self.scales.sum()), goal, effort, share))

@@ -85,6 +85,7 @@ def tighten(family: Family, start: Array, trace: float, goal: float, effort: Eff
         nonlocal best, lowest
         linear, matrix, pull_back = family(multipliers)
         eigenvalues, vectors = scipy.linalg.eigh(matrix, driver="evd")
+        eigenvalues = eigenvalues.astype(np.float64)
         effort.spend(3 * dense_seconds(len(matrix)))
         if linear + trace * eigenvalues[-1] < lowest:
             best, lowest = multipliers.copy(), linear + trace * eigenvalues[-1]
