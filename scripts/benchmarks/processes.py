@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import gpukcsp
@@ -66,7 +67,7 @@ def limits(folder: Path, plan: Plan) -> Iterator[Row]:
     )
 
 
-def workers(folder: Path, plan: Plan) -> Row:
+def workers(folder: Path, plan: Plan) -> Iterator[Row]:
     problem = gpukcsp.generate(*SHAPES[0][:4], seed=1)[0]
     gpukcsp.write(problem, folder / "problem.json")
     random_relaxation(problem, SHAPES[0][4]).save(folder / "relaxation.npz")
@@ -79,15 +80,14 @@ def workers(folder: Path, plan: Plan) -> Row:
     )
     ratio = one["seconds"]["round"] / two["seconds"]["round"]
     same = one["best_sample"] == two["best_sample"]
-    return [
-        "rounding on two one-thread workers against one",
-        f"{ratio:.2f} times",
-        "1.7 times",
-        met(ratio >= 1.7 and same),
-    ]
+    yield ["rounding on two one-thread workers against one", f"{ratio:.2f} times", "1.7", met(ratio >= 1.7 and same)]
+    with ThreadPoolExecutor(2) as pool:  # two cores that share their arithmetic units cannot double the rate
+        apart = list(pool.map(lambda _: json.loads(run(*arguments, "--device", plan.device)), range(2)))
+    most = sum(one["seconds"]["round"] / it["seconds"]["round"] for it in apart)
+    yield ["what this machine allows: two unrelated processes against one", f"{most:.2f} times", "", ""]
 
 
 def measure(plan: Plan) -> Iterator[str]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        yield table(TARGET_HEADERS, [*start_up(folder), *limits(folder, plan), workers(folder, plan)])
+        yield table(TARGET_HEADERS, [*start_up(folder), *limits(folder, plan), *workers(folder, plan)])

@@ -42,11 +42,16 @@ def against_scs(plan: Plan) -> Iterator[Row]:
     shape = shape if plan.quick else (50, 4, 4, 1000)
     problem = gpukcsp.generate(*shape, seed=1)[0]
     ours, fast = timed(gpukcsp.relax, problem, sdp="lowrank")
-    limit = (5 * fast + _SCS_START_SECONDS) / 0.9  # SCS itself gets nine tenths of a time limit
-    theirs, slow = timed(gpukcsp.relax, problem, sdp="scs", time_limit=limit)
-    measured = f"gap {gap(ours):.2%} in {fast:.1f} s; SCS has {gap(theirs):.2%} after {slow:.1f} s"
-    target = "5 times its speed to equal accuracy"
-    yield [f"against SCS, {shape_words(shape)}", measured, target, met(gap(theirs) >= gap(ours) and slow >= 5 * fast)]
+    tries = []
+    for multiple in (3, 4, 5):  # SCS itself gets nine tenths of a time limit
+        limit = (multiple * fast + _SCS_START_SECONDS) / 0.9
+        theirs, slow = timed(gpukcsp.relax, problem, sdp="scs", time_limit=limit)
+        tries.append(f"{gap(theirs):.2%} after {slow:.1f} s ({slow / fast:.1f} times)")
+        if gap(theirs) <= gap(ours):
+            break
+    measured = f"gap {gap(ours):.2%} in {fast:.1f} s; SCS, start-up included: {', '.join(tries)}"
+    verdict = met(gap(theirs) > gap(ours) and slow >= 5 * fast)
+    yield [f"against SCS, {shape_words(shape)}", measured, "5 times its speed to equal accuracy", verdict]
 
 
 def on_graphs(plan: Plan) -> Iterator[Row]:
