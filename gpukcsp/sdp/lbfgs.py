@@ -21,7 +21,7 @@ class History:
             self._pairs = [*self._pairs[1 - _MEMORY :], (step, drop, curvature)]
             self._scale = curvature / size
         else:  # the slope is steepening, as it does away from a saddle: take longer steps
-            self._pairs, self._scale = [], min(4 * self._scale, 1e12)
+            self._pairs, self._scale = [], min(16 * self._scale, 1e12)
 
     def direction(self, gradient: Tensor) -> Tensor:
         direction = gradient.to(torch.float32, copy=True)

@@ -92,7 +92,9 @@ class LowRank:
             for share in shares:
                 if effort.left() <= reserve:
                     break
-                state = self.ascend(self.evaluate(state.point, share, effort.budget), reserve)
+                if share != state.share:
+                    state = self.evaluate(state.point, share, effort.budget)
+                state = self.ascend(state, reserve)
                 best = max(best, state, key=lambda it: it.value)
                 if self.program.gain(best.value) > ceiling:
                     return self.solution(best)
@@ -108,6 +110,8 @@ class LowRank:
                     best = max(best, state, key=lambda it: it.value)
                 if self.bound - best.value <= TOLERANCE * best.value:
                     break
+            if state.share > 0.03:  # time ran out at a high level, and the point is often worth more at a lower one
+                best = max(best, self.evaluate(state.point, 0.03, effort.budget), key=lambda it: it.value)
         if certified is not state and not effort.budget.stop.is_set():
             self.certify(state, tighten=True)
         return self.solution(best)

@@ -172,3 +172,8 @@ def test_an_assignments_vectors_are_worth_its_score():
     problem, hidden = gpukcsp.generate(8, 3, 3, 60, planted=0.2, seed=1)
     relaxation = gpukcsp.Relaxation.from_vectors(problem, np.eye(3)[hidden][:, :, None])
     assert relaxation.value == pytest.approx(problem.score(hidden).objective)
+
+
+def test_the_low_rank_solver_leaves_the_saddle_of_a_large_domain():
+    problem, hidden = gpukcsp.generate(10, 40, 6, 60, planted=0.15, seed=1)
+    assert gpukcsp.relax(problem, sdp="lowrank", rank=40).value >= 0.9 * problem.score(hidden).objective
