@@ -62,7 +62,6 @@ class Rule(nn.Module):
         self.projects = vectors is not None
         self.has_slack = slack is not None and bool(slack.any())
         self.has_lottery = not self.projects or bool(tail_probability.any())
-        self.largest = int(sizes.max(initial=1))
         register_arrays(
             self,
             first=starts_of(sizes),

@@ -119,6 +119,7 @@ class Certifier:
         problem, widths = self.program.problem, np.diff(self._start)
         owner, clause = problem.variable_of[self._block_rows], np.repeat(np.arange(len(widths)), widths)
         on_diagonal = self._block_rows == self._block_columns
+        lengths = np.add.reduceat(self._wanted, self._start[:-1], dtype=float)
         places = clause * self._order + self._columns
         dense = len(widths) * self._order < min(30 * len(places), 1e7)
         literal_scales = self.scales[problem.variable_of]
@@ -128,9 +129,7 @@ class Certifier:
         start = multipliers._replace(mixes=self._normalised(multipliers.mixes))
 
         def along_constraint(change: Array) -> Array:
-            mean = np.add.reduceat(change * self._wanted, self._start[:-1]) / np.add.reduceat(
-                self._wanted, self._start[:-1], dtype=float
-            )
+            mean = np.add.reduceat(change * self._wanted, self._start[:-1]) / lengths
             return change - mean[clause] * self._wanted
 
         def moved(steps: Array) -> Multipliers:
