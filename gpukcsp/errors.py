@@ -1,13 +1,14 @@
 """The errors that users see, and the checks of plain arguments that raise them."""
 
+import contextlib
 import difflib
 import importlib
 import math
 import numbers
 import secrets
 from collections.abc import Iterable
+from decimal import Decimal
 from types import ModuleType
-from typing import Any
 
 
 class InputError(ValueError):
@@ -48,12 +49,34 @@ def one_of(what: str, word: str, known: Iterable[str]) -> str:
     return word
 
 
-def whole_number(what: str, number: Any, least: int = 0, most: int = 2**62) -> int:
-    """`number` as an int; 1e6 is accepted."""
-    is_real = isinstance(number, numbers.Real) and not isinstance(number, bool)
-    if not (is_real and least <= number <= most and number == int(number)):
-        raise InputError(f"{what} must be a whole number from {least} to {most}, not {shown(number)}")
-    return int(number)
+def plain_number(number: object) -> object:
+    """A NumPy or torch scalar as Python's own, whose arithmetic neither overflows nor rounds to a narrow type."""
+    if getattr(number, "ndim", None) == 0 and hasattr(number, "item"):
+        return number.item()
+    return number
+
+
+def real_number(what: str, given: object) -> int | float:
+    """`given` as an int where it is whole and no float, so that it stays exact, and otherwise as a float."""
+    number = plain_number(given)
+    if isinstance(number, bool) or not isinstance(number, numbers.Real | Decimal):
+        raise InputError(f"{what} must be a number, not {shown(given)}")
+    if isinstance(number, float):
+        return float(number)
+    try:
+        whole = int(math.floor(number))
+        return whole if whole == number else float(number)
+    except (OverflowError, ValueError):
+        raise InputError(f"{what} must be a finite number, not {shown(given)}") from None
+
+
+def whole_number(what: str, given: object, least: int = 0, most: int = 2**62) -> int:
+    """`given` as an int; 1e6 is accepted."""
+    with contextlib.suppress(InputError):
+        number = real_number(what, given)
+        if least <= number <= most and number == int(number):
+            return int(number)
+    raise InputError(f"{what} must be a whole number from {least} to {most}, not {shown(given)}")
 
 
 def checked_seed(seed: int | None) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 from gpukcsp.arrays import Array
 from gpukcsp.budget import clock
 from gpukcsp.problem.model import Problem, Score
-from gpukcsp.problem.numbers import Number, exact_sum
+from gpukcsp.problem.numbers import Number, exact_total, sum_rounded_up
 from gpukcsp.problem.ranking import Ranking
 from gpukcsp.result import Record
 
@@ -25,7 +25,7 @@ class Incumbent:
         self.history: list[Record] = []
         self.infeasible = not problem.satisfiable_alone.all()
         self.gain_bound: Number = problem.trivial_gain_bound
-        self._lowest_gain = exact_sum(problem.worst_gains)
+        self._lowest_gain = exact_total(problem.worst_gains)
         self._round_off = self._smallest_weight = 0.0
         self.tighten(self.gain_bound)
         self._note()
@@ -33,8 +33,10 @@ class Incumbent:
     def allow_round_off(self, ranking: Ranking) -> None:
         """With real weights a proof carries round-off, so `optimal` must hold up to that much."""
         if not self.problem.integral:
-            self._round_off = 4 * ranking.error
-            self._smallest_weight = float(np.abs(ranking.soft[ranking.soft != 0]).min(initial=2**62) * ranking.unit)
+            self._round_off = 4 * float(ranking.scale.error)
+            self._smallest_weight = float(
+                np.abs(ranking.soft[ranking.soft != 0]).min(initial=2**62) * ranking.scale.unit
+            )
 
     def offer(self, values: Array, score: Score | None = None) -> None:
         score = score or self.problem.score(values)
@@ -81,7 +83,7 @@ class Incumbent:
     def bound(self) -> Number:
         """For an infeasible problem any number would do; this one also holds for assignments with violations."""
         problem = self.problem
-        return problem.signed(exact_sum(np.maximum(problem.best_gains, 0)) if self.infeasible else self.gain_bound)
+        return problem.signed(sum_rounded_up(np.maximum(problem.best_gains, 0)) if self.infeasible else self.gain_bound)
 
     @property
     def status(self) -> Literal["optimal", "feasible", "infeasible", "unknown"]:
@@ -90,6 +92,8 @@ class Incumbent:
             return "infeasible" if self.infeasible else "unknown"
         gain = self.problem.signed(best.objective)
         tolerance = min(self._round_off, _REAL_TOLERANCE * max(abs(gain), self._smallest_weight))
+        if not self.problem.integral:
+            tolerance += 2 * math.ulp(gain)  # a score is rounded to the nearest float, and a bound upwards
         return "optimal" if self.gain_bound - gain <= tolerance else "feasible"
 
     def reason_to_stop(self) -> Literal["optimal", "target"] | None:

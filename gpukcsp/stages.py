@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from fractions import Fraction
 
 import numpy as np
 import torch
@@ -12,13 +13,12 @@ from gpukcsp.budget import Budget, Effort, clock
 from gpukcsp.incumbent import Incumbent
 from gpukcsp.job import Job
 from gpukcsp.problem.model import Score
-from gpukcsp.problem.numbers import Number
 from gpukcsp.result import Record
 from gpukcsp.rounding import schemes
 from gpukcsp.rounding.draws import Setting
 from gpukcsp.rounding.sampler import Sampler, identity_tags
 from gpukcsp.rounding.tally import NOTHING, Summary, Tally
-from gpukcsp.sdp.relaxation import Relaxation
+from gpukcsp.sdp.relaxation import Relaxation, proven_gain_bound
 from gpukcsp.search.landscape import Found, Landscape
 from gpukcsp.search.polish import neighbours, polish
 
@@ -71,7 +71,7 @@ class Stages:
         thoroughness = 0.4 if self.polishes else 1
         how = {"share": _RELAX_SHARE[self.polishes], "thoroughness": thoroughness, "report": self.incumbent.tighten}
         self.relaxation = self.job.relaxation(self.budget, aims, poll=self.poll, **how)
-        self.incumbent.tighten(self.job.problem.signed(self.relaxation.bound))
+        self.incumbent.tighten(proven_gain_bound(self.relaxation, self.job.problem))
 
     def round(self) -> None:
         self.job.guard(self.budget, self._round, self.poll)
@@ -93,7 +93,7 @@ class Stages:
         for name, stream in list(self._streams.items()):
             if stream.best is not None:
                 ranking, (count, unit_sum, _) = self.job.ranking, stream.summary
-                mean = self.job.problem.signed(float(ranking.offset + unit_sum / count * ranking.unit))
+                mean = self.job.problem.signed(ranking.scale.gain(Fraction(unit_sum, count)))
                 records[name] = Record(samples=count, mean=mean, best=stream.best.objective, **self._details)
         return records
 
@@ -178,10 +178,10 @@ class Stages:
 
     def _score(self, values: Array, key: int) -> Score:
         problem, ranking = self.job.problem, self.job.ranking
-        if ranking.error:
+        if not ranking.exact:
             return problem.score(values)
         violations, units = map(int, ranking.split(key))
-        gain: Number = ranking.offset + units * ranking.unit
+        gain = ranking.exact_gain(units)
         return Score(problem.signed(gain), violations + problem.over_cost_limit(gain))
 
     def _take_leaders(self) -> None:

@@ -3,6 +3,7 @@
 import itertools
 from dataclasses import dataclass
 from fractions import Fraction
+from random import Random
 
 import numpy as np
 from hypothesis import strategies as st
@@ -14,6 +15,7 @@ WEIGHTS = {
     "fractional": st.sampled_from([0.1, 0.25, 1, 2.5, -0.7, 1 / 3, 0]),
     "tiny": st.sampled_from([1e-9, 3e-9, -2e-9, 1e-13]),
     "huge": st.sampled_from([1, 1, 2, 2**24 + 1, 2**31 + 1, 2**53 + 1, -(2**53) - 1]),
+    "vast beside fractions": st.sampled_from([2**53 + 1, -(2**53) - 3, 2**70 + 1, -(2**70), 0.5, 1e-9, 3]),
 }
 
 
@@ -88,6 +90,28 @@ def random_plain(seed, variables=7, sizes=(2, 3), arities=(1, 2, 3), constraints
         rows = {tuple(int(random.integers(domain[u])) for u in scope): gain() for _ in range(random.integers(1, 5))}
         tables.append((scope, rows, int(random.integers(3))))
     return Plain(domain, tables)
+
+
+def wild_plain(seed, arity=3):
+    """Weights that trouble floating point: vast ones that cancel, tiny ones, mixed scales, and forbidden defaults."""
+    random = Random(seed)
+    sizes = [random.randint(1, 4) for _ in range(random.randint(1, 4))]
+    scales = random.choice(
+        [[1], [1], [0.1], [1e-300], [5e-324], [1, 1e-12], [1, 10**17], [0.25, 2**60], [1e-30, 1, 1e30]]
+    )
+    vast = random.choice([0, 2**53, 2**53, 2**62, 10**30, 10**99, 1e16, 1e-3])
+    forbidding = random.choice([0, 0.1, 0.3])
+    tables = []
+    for place in range(2 * random.randint(1, 3)):
+        level = vast * (-1) ** place
+        scope = random.sample(range(len(sizes)), random.randint(1, min(arity, len(sizes))))
+        rows = {
+            row: None if random.random() < forbidding else level + random.randint(-60, 60) * random.choice(scales)
+            for row in itertools.product(*(range(sizes[u]) for u in scope))
+            if random.random() < 0.8
+        }
+        tables.append((scope, rows, random.choice([None, None, level, 0])))
+    return Plain(sizes, tables, random.choice(["max", "min"]))
 
 
 def same_score(score, expected):

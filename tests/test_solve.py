@@ -23,7 +23,7 @@ def hard_to_prove(seed=1):
 def check_against_enumeration(plain, result):
     optimum, score = plain.optimum(), plain.score(list(result.assignment.values()))
     assert same_score((result.objective, result.hard_violations), score)
-    assert optimum[1] or not plain.excludes(result.bound, optimum[0]) or result.bound == float(optimum[0])
+    assert optimum[1] or not plain.excludes(result.bound, optimum[0])
     assert (result.status in ("optimal", "feasible")) == (score[1] == 0)
     assert result.status != "infeasible" or optimum[1]
     if result.status == "optimal":

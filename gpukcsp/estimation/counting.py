@@ -1,6 +1,7 @@
 """Counting, on the bit planes, how often each clause holds and how the scores are spread."""
 
 import threading
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from gpukcsp.arrays import Array
 from gpukcsp.kernels.interface import ClauseSet
 from gpukcsp.problem.clauses import Clauses
 from gpukcsp.problem.model import Problem
+from gpukcsp.problem.numbers import exact_total
 from gpukcsp.problem.ranking import Ranking
 from gpukcsp.problem.reduction import all_cases
 from gpukcsp.rounding.sampler import Batch
@@ -70,13 +72,15 @@ class Counter:
         return hits
 
     def mean_objective(self, counts: Counts) -> float:
-        gains = all_cases(self._problem)[0].gain.astype(np.float64)
-        return float(self._problem.signed(gains @ (self.case_hits(counts) / counts.samples)))
+        total = exact_total(all_cases(self._problem)[0].gain, self.case_hits(counts))
+        return self._problem.signed(float(Fraction(total, counts.samples)))
 
     def distribution(self, counts: Counts) -> tuple[Array, Array, float]:
         """The objectives at the middle of the bins that were hit, their counts, and the width of a bin."""
         ranking, filled, width = self._ranking, np.flatnonzero(counts.bins), 1 << self._shift
-        gains = float(ranking.offset) + (self._lowest + filled * width + (width - 1) / 2) * float(ranking.unit)
+        gains = float(ranking.scale.offset) + (self._lowest + filled * width + (width - 1) / 2) * float(
+            ranking.scale.unit
+        )
         objectives = self._problem.signed(gains)
         order = np.argsort(objectives)
-        return objectives[order], counts.bins[filled][order], float(width * ranking.unit)
+        return objectives[order], counts.bins[filled][order], float(width * ranking.scale.unit)

@@ -5,6 +5,7 @@ import json
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
+from fractions import Fraction
 from typing import Any
 
 from gpukcsp.errors import InputError, shown
@@ -15,6 +16,7 @@ from gpukcsp.limits import MAX_NESTING
 from gpukcsp.problem.builder import ProblemBuilder
 from gpukcsp.problem.labels import json_keys, json_value
 from gpukcsp.problem.model import Problem
+from gpukcsp.problem.numbers import Exact, Number, as_number
 
 _TOP_KEYS = ("variables", "constraints", "sense", "cost_limit", "format_version")
 _CONSTRAINT_KEYS = ("clause", "scope", "allowed", "forbidden", "scores", "default", "weight", "hard", "name")
@@ -108,7 +110,10 @@ def _constraints(problem: Problem, keys: list[str]) -> Iterator[dict[str, Any]]:
     values = [json_value(value) for variable in range(problem.variable_count) for value in problem.domain(variable)]
     literals, start, variable_of = clauses.literals.tolist(), clauses.start.tolist(), problem.variable_of.tolist()
     listed, default = (
-        [None if no else score for score, no in zip(problem.signed(gain).tolist(), forbidden.tolist(), strict=True)]
+        [
+            None if no else _written(score)
+            for score, no in zip(problem.signed(gain).tolist(), forbidden.tolist(), strict=True)
+        ]
         for gain, forbidden in (problem.listed, problem.default)
     )
     first_literal = problem.first_literal.tolist()
@@ -130,3 +135,8 @@ def _constraints(problem: Problem, keys: list[str]) -> Iterator[dict[str, Any]]:
         if constraint in problem.labels.constraint_names:
             entry["name"] = json_value(problem.constraint_name(constraint))
         yield entry
+
+
+def _written(score: Exact | float) -> Number:
+    """A whole weight keeps every digit, even among fractions."""
+    return int(score) if isinstance(score, Fraction) and score.denominator == 1 else as_number(score)

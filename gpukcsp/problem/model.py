@@ -12,7 +12,7 @@ from gpukcsp.arrays import Array, owners_of, reduce_rows, starts_of
 from gpukcsp.errors import InputError
 from gpukcsp.problem.clauses import Clauses
 from gpukcsp.problem.labels import Labels
-from gpukcsp.problem.numbers import Number, exact_sum
+from gpukcsp.problem.numbers import Number, are_whole, as_number, exact_sum, sum_rounded_up
 from gpukcsp.problem.trie import covers_everything
 
 Sense = Literal["max", "min"]
@@ -102,7 +102,12 @@ class Problem:
         missed = np.flatnonzero(~self.at_best(outcomes, np.arange(self.constraint_count)))
         hard, lost = outcomes.forbidden[missed].tolist(), (self.best_gains - outcomes.gain)[missed].tolist()
         rows = [
-            {"index": index, "name": self.constraint_name(index), "hard": is_hard, "lost": 0 if is_hard else loss}
+            {
+                "index": index,
+                "name": self.constraint_name(index),
+                "hard": is_hard,
+                "lost": 0 if is_hard else as_number(loss),
+            }
             for index, is_hard, loss in zip(missed.tolist(), hard, lost, strict=True)
         ]
         if self.over_cost_limit(exact_sum(outcomes.gain)):
@@ -172,7 +177,7 @@ class Problem:
 
     @property
     def integral(self) -> bool:
-        return self.default.gain.dtype.kind != "f"
+        return are_whole(self.default.gain)
 
     @cached_property
     def has_hard(self) -> bool:
@@ -209,7 +214,7 @@ class Problem:
     @cached_property
     def trivial_gain_bound(self) -> Number:
         """The gain if every constraint took its best value at once."""
-        return exact_sum(self.best_gains)
+        return sum_rounded_up(self.best_gains)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -218,6 +223,8 @@ class Problem:
         clauses = self.clauses
         for array in (self.sizes, clauses.start, clauses.literals, clauses.constraint, *self.listed, *self.default):
             digest.update(f";{len(array)}:".encode())
+            if array.dtype == object and not self.integral:
+                array = array.astype(np.float64)
             if array.dtype == object:
                 digest.update(repr(array.tolist()).encode())
             else:

@@ -1,37 +1,40 @@
-"""Weights as arrays that keep integers exact: int64, Python integers beyond that, or float64 for fractions."""
+"""Weights as arrays that lose nothing, and their exact sums.
+
+Whole weights are int64, or Python integers beyond that. With a fraction among them they are float64, or Fractions
+where float64 would round one of the whole ones.
+"""
 
 import math
-import numbers
-from decimal import Decimal
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
-from gpukcsp.arrays import Array
-from gpukcsp.errors import InputError, shown
+from gpukcsp.arrays import Array, groups_of
+from gpukcsp.errors import InputError, real_number, shown
 from gpukcsp.limits import MAX_WEIGHT
 
 Number = int | float
+Exact = int | Fraction
 INT64_SAFE = 2**62  # the difference of two such numbers still fits
+_MANTISSA_BITS = 53
 
 
-def as_weight(weight: Any) -> Number:
-    if type(weight) not in (int, float):
-        if isinstance(weight, bool) or not isinstance(weight, numbers.Real | Decimal):
-            raise InputError(f"a weight must be a number, not {shown(weight)}")
-        weight = int(weight) if isinstance(weight, numbers.Integral) else float(weight)
+def as_weight(given: object) -> Number:
+    weight = given if type(given) is int or type(given) is float else real_number("a weight", given)
     if not abs(weight) <= MAX_WEIGHT:
         raise InputError(f"a weight must be a finite number of size at most {MAX_WEIGHT:g}, not {shown(weight)}")
     return weight
 
 
-def as_weights(weights: Any) -> Array:
+def as_weights(weights: Iterable[object]) -> Array:
     """The narrowest exact array for a flat sequence of weights. Whole floats count as integers."""
     if not isinstance(weights, np.ndarray) or weights.dtype.kind not in "iuf":
         checked = [as_weight(weight) for weight in weights]
         if any(type(weight) is float and not weight.is_integer() for weight in checked):
-            return np.array(checked, np.float64)
+            if all(float(weight) == weight for weight in checked):
+                return np.array(checked, np.float64)
+            return np.array([Fraction(weight) for weight in checked], object)
         weights = np.array([int(weight) for weight in checked], object)
     if not len(weights):
         return np.zeros(0, np.int64)
@@ -43,17 +46,57 @@ def as_weights(weights: Any) -> Array:
     return np.array([int(weight) for weight in weights], object)
 
 
-def exact_sum(weights: Array) -> Number:
-    """The sum: exact for integers, correctly rounded for floats."""
+def joined_weights(parts: Sequence[Array]) -> Array:
+    """One array of all these weights. NumPy alone would round large integers that stand beside floats."""
+    if any(part.dtype.kind == "f" for part in parts):
+        whole = [part for part in parts if part.dtype.kind == "i"]
+        if any(np.abs(part).max(initial=0) > 2**_MANTISSA_BITS for part in whole):
+            return np.concatenate([part.astype(object) for part in parts])
+    return np.concatenate(parts)
+
+
+def are_whole(weights: Array) -> bool:
+    """For an array that `as_weights` made."""
+    if weights.dtype == object:
+        return not any(isinstance(weight, Fraction) for weight in weights[:1])
+    return weights.dtype.kind != "f"
+
+
+def as_number(exact: Exact | float) -> Number:
+    """What users see: an integer as it is, and a fraction as the nearest float."""
+    return float(exact) if isinstance(exact, Fraction) else exact
+
+
+def exact_total(weights: Array, counts: Array | None = None) -> Exact:
+    """Σ weights, or Σ weights·counts, with no rounding at all."""
     if weights.dtype.kind == "f":
-        return math.fsum(weights.tolist()) + 0.0
+        mantissas, exponents = np.frexp(weights)
+        digits = np.ldexp(mantissas, _MANTISSA_BITS).astype(np.int64)
+        lowest, total = int(exponents.min(initial=0)), 0
+        for shift, members in groups_of(exponents - lowest):
+            total += int(exact_total(digits[members], None if counts is None else counts[members])) << shift
+        return total * Fraction(2) ** (lowest - _MANTISSA_BITS)
+    if counts is not None:
+        return sum((weights.astype(object) * counts.astype(object)).tolist())
     if weights.dtype == object:
         return sum(weights.tolist())
     return (int((weights >> 32).sum()) << 32) + int((weights & 0xFFFFFFFF).sum())
 
 
-def sum_rounded_up(*terms: Number) -> float:
-    """The least float that is no less than the exact sum."""
-    total = sum(Fraction(term) for term in terms)
-    nearest = float(total)
-    return nearest if nearest >= total else math.nextafter(nearest, math.inf)
+def exact_sum(weights: Array) -> Number:
+    """The sum: exact for integers, correctly rounded for fractions."""
+    if weights.dtype.kind == "f":
+        return math.fsum(weights.tolist()) + 0.0
+    return as_number(exact_total(weights))
+
+
+def float_above(exact: Exact | float) -> float:
+    """The least float that is no less."""
+    nearest = float(exact)
+    return nearest if nearest >= exact else math.nextafter(nearest, math.inf)
+
+
+def sum_rounded_up(weights: Array) -> Number:
+    """The sum, for a bound: exact for integers, and never too low for fractions."""
+    total = exact_total(weights)
+    return total if isinstance(total, int) else float_above(total)

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 
 from gpukcsp.arrays import Array
 from gpukcsp.problem.model import Problem
-from gpukcsp.problem.numbers import Number, exact_sum, sum_rounded_up
+from gpukcsp.problem.numbers import Number, exact_sum, exact_total
+from gpukcsp.problem.scale import ROUND_OFF, Scale
 
 _KEY_BITS = 61
 _FRACTION_BITS = 50  # about all that float64 sums can tell apart
@@ -20,10 +22,13 @@ class Ranking:
     soft: Array  # per clause, in units
     hard: Array  # per clause: the change in the number of violations
     violation_price: int
-    unit: Number
-    offset: Number  # the gain when no clause holds
     base_violations: int  # the violations when no clause holds
-    error: float  # offset + unit·Σ soft is within this of the true gain; 0 means exact
+    scale: Scale  # from Σ soft to the gain
+
+    @property
+    def exact(self) -> bool:
+        """Whether a key tells the gain exactly."""
+        return not self.scale.error and isinstance(self.scale.offset, int)
 
     @property
     def weights(self) -> Array:
@@ -44,9 +49,11 @@ class Ranking:
         violations, units = map(int, self.split(key))
         if violations > 0:
             return None
-        if not self.error:
-            return self.offset + units * self.unit
-        return sum_rounded_up(self.offset, units * self.unit, 2 * self.error)
+        return self.exact_gain(units) if self.exact else self.scale.gain_bound(units)
+
+    def exact_gain(self, units: int) -> int:
+        """Only where the ranking is exact."""
+        return int(self.scale.offset) + units * int(self.scale.unit)
 
 
 def rank(problem: Problem) -> Ranking:
@@ -54,13 +61,10 @@ def rank(problem: Problem) -> Ranking:
     hard = problem.listed.forbidden.astype(np.int64) - problem.default.forbidden[constraint]
     differences = problem.listed.gain - problem.default.gain[constraint]
     room = 2 ** (_KEY_BITS - 2 - int(np.count_nonzero(hard)).bit_length())
-    soft, unit, error = _in_units(differences, room)
-    if not problem.integral:
-        magnitude = np.abs(problem.listed.gain).sum() + np.abs(problem.default.gain).sum()
-        error += 4 * np.finfo(float).eps * float(magnitude)
+    soft, unit, error = _in_units(differences if problem.integral else differences.astype(np.float64), room)
     price = 2 << int(np.abs(soft).sum()).bit_length()
-    offset = exact_sum(problem.default.gain)
-    return Ranking(soft, hard, price, unit, offset, int(problem.default.forbidden.sum()), error)
+    scale = Scale(exact_total(problem.default.gain), unit, Fraction(error))
+    return Ranking(soft, hard, price, int(problem.default.forbidden.sum()), scale)
 
 
 def _in_units(weights: Array, room: int) -> tuple[Array, Number, float]:
@@ -78,7 +82,8 @@ def _in_units(weights: Array, room: int) -> tuple[Array, Number, float]:
     unit = _decimal_unit(reals, total / room) or max(total / room, 1e-300)
     units = np.rint(reals / unit)
     units = np.where(units == 0, np.sign(reals), units)  # a tiny weight still breaks ties
-    error = float(np.abs(reals - units * unit).sum()) + 4 * np.finfo(float).eps * total
+    misses = float(np.abs(reals - units * unit).sum())
+    error = misses * (1 + ROUND_OFF) + 4 * np.finfo(float).eps * total  # the misses were themselves rounded
     return units.astype(np.int64), unit, error
 
 

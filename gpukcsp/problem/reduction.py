@@ -7,7 +7,7 @@ import numpy as np
 from gpukcsp.arrays import Array, reduce_rows, stable_order
 from gpukcsp.problem.clauses import Clauses
 from gpukcsp.problem.model import Outcomes, Problem
-from gpukcsp.problem.numbers import Number, exact_sum
+from gpukcsp.problem.numbers import Exact, exact_total
 from gpukcsp.problem.trie import complement
 
 
@@ -17,7 +17,7 @@ class Reduction:
 
     clauses: Clauses
     weights: Array  # float64
-    offset: Number
+    offset: Exact
     at_best: Array  # per clause: its constraint takes its best value when it holds
 
 
@@ -71,5 +71,5 @@ def positive_form(problem: Problem) -> Reduction:
     written = cases_as_clauses(problem, (weights > 0) & ~outcomes.forbidden)
     assert written is not None
     clauses, case = written
-    offset = exact_sum(worst) - exact_sum(penalty) if penalty.any() else exact_sum(worst)
+    offset = exact_total(worst) - exact_total(penalty)
     return Reduction(clauses, weights[case], offset, problem.at_best(outcomes, constraint)[case])

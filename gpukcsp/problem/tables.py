@@ -11,7 +11,7 @@ from gpukcsp.errors import InputError
 from gpukcsp.limits import MAX_LITERALS, TooLarge, require_domains, require_memory
 from gpukcsp.problem.clauses import Clauses
 from gpukcsp.problem.model import Outcomes, Problem
-from gpukcsp.problem.numbers import as_weights, exact_sum
+from gpukcsp.problem.numbers import as_weights, exact_sum, joined_weights
 
 UNTESTED = -1  # in a row: any value of that variable
 BYTES_PER_LITERAL = 60  # at the peak of assembling
@@ -39,13 +39,14 @@ def assemble(sizes: Array, default: Outcomes, batches: Iterable[Tables], **detai
     nothing = np.zeros(0, np.int32)
     parts = [(nothing, nothing, nothing, default.gain[:0], default.forbidden[:0])]
     parts += [_clauses_of(batch, first_literal) for batch in batches]
-    constraint, lengths, literals, gain, forbidden = (np.concatenate(column) for column in zip(*parts, strict=True))
+    constraint, lengths, literals, forbidden = (np.concatenate([part[at] for part in parts]) for at in (0, 1, 2, 4))
+    gain = joined_weights([*(part[3] for part in parts), default.gain])
     del parts
     if max(len(constraint), len(default.gain)) > MAX_LITERALS:
         raise TooLarge(f"there are more than {MAX_LITERALS} clauses")
 
     forbidden = np.concatenate([forbidden, default.forbidden])
-    gain = as_weights(np.where(forbidden, 0, np.concatenate([gain, default.gain])))
+    gain = as_weights(np.where(forbidden, 0, gain))
     count = len(constraint)
     default = Outcomes(gain[count:].copy(), forbidden[count:].copy())
     gain, forbidden = gain[:count], forbidden[:count]

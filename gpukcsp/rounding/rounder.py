@@ -111,8 +111,8 @@ class Rounder(nn.Module):
             problem.integral
             and sum(exact_sum(np.abs(it.gain)) for it in (problem.listed, problem.default)) < INT64_SAFE
         )
-        if fits and not ranking.error:
-            return values, problem.signed(soft_units(keys, ranking) * ranking.unit + ranking.offset)
+        if fits and ranking.exact:
+            return values, problem.signed(soft_units(keys, ranking) * ranking.scale.unit + int(ranking.scale.offset))
         objectives = [problem.score(row).objective for row in values.cpu().numpy()]
         fits = problem.integral and all(abs(objective) < 2**63 for objective in objectives)
         exact = torch.from_numpy(np.array(objectives, np.int64 if fits else np.float64))
@@ -122,7 +122,7 @@ class Rounder(nn.Module):
         """The best of these samples, by (hard violations, objective), in constant memory. The earliest wins a tie."""
         span, backend, seed = sample_span(samples, start, least=1), self._backend(), checked_seed(seed)
         # Where the keys are rounded, exact scores decide among the leaders.
-        tally = Tally(self._ranking, 16 if self._ranking.error else 1, backend.device)
+        tally = Tally(self._ranking, 1 if self._ranking.exact else 16, backend.device)
         self._sampler.scan(backend, seed, span, Budget(), tally.add)
         indices = sorted(sample for _, sample, _ in tally.summary().leaders)
         values, _ = self._sampler.assignments(backend, seed, torch.tensor(indices, device=backend.device))

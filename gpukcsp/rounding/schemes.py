@@ -3,15 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
 from gpukcsp.budget import Budget
+from gpukcsp.problem.numbers import float_above
 from gpukcsp.rounding import cmm, draws, guarantees
 from gpukcsp.rounding.draws import Draw, Setting
 from gpukcsp.rounding.greedy import Greedy
 from gpukcsp.rounding.guarantees import Guarantees
+from gpukcsp.sdp.relaxation import proven_gain_bound
 
 Component = Draw | Greedy | cmm.Restriction
 Parts = list[tuple[float, Component]]
@@ -56,7 +59,8 @@ def _unproved(setting: Setting, parts: Parts) -> Mixture:
 def _reduced_bound(setting: Setting) -> float:
     """An upper bound on the reduced instance's optimum."""
     problem = setting.problem
-    return float(min(problem.signed(setting.relaxation.bound), problem.trivial_gain_bound) - setting.reduction.offset)
+    gain_bound = min(proven_gain_bound(setting.relaxation, problem), problem.trivial_gain_bound)
+    return float_above(Fraction(gain_bound) - setting.reduction.offset)
 
 
 def _ratio_of(setting: Setting, bounds: Guarantees) -> float | None:

@@ -96,12 +96,12 @@ class LowRank:
                     state = self.evaluate(state.point, share, effort.budget)
                 state = self.ascend(state, reserve)
                 best = max(best, state, key=lambda it: it.value)
-                if self.program.gain(best.value) > ceiling:
+                if self.program.scale.gain(best.value) > ceiling:
                     return self.solution(best)
                 while share <= 0.03 and self.certifier.seconds < 0.1 * effort.left():
                     certified = state
                     gap = self.certify(state, tighten=share <= 1e-3)
-                    report(self.program.gain_bound(self.bound))
+                    report(self.program.scale.gain_bound(self.bound))
                     wider = self.affordable_rank(1.5 * rank, _PLANNED_STEPS // 2) if grows else rank
                     if gap < 5 * share + TOLERANCE or wider <= rank or not self._uses_whole_rank(state):
                         break
@@ -193,7 +193,7 @@ class LowRank:
     def solution(self, state: _State) -> Solution:
         vectors, diagonal = map(_to_numpy, self._factors(state.point, state.share))
         values = clause_values(self.program, state.evaluation)
-        value, bound = self.program.gain(state.value), self.program.gain_bound(self.bound)
+        value, bound = self.program.scale.gain(state.value), self.program.scale.gain_bound(self.bound)
         return Solution(vectors, np.sqrt(diagonal), values, value, bound)
 
 

@@ -17,6 +17,7 @@ from gpukcsp.arrays import Array, owners_of, starts_of
 from gpukcsp.budget import Effort
 from gpukcsp.compiled.threads import aligned
 from gpukcsp.limits import require_memory
+from gpukcsp.problem.scale import ROUND_OFF
 from gpukcsp.sdp import mixing_kernel, spectrum
 
 TOLERANCE = 2e-4  # the gap, relative to what the vectors gain over independent ones, at which a solve ends
@@ -165,7 +166,7 @@ class Mixing:
 
     def bound(self, multipliers: Array, accuracy: float) -> float:
         excess = spectrum.largest_eigenvalue(self._operator(multipliers), accuracy / self._trace, self.effort)
-        slop = spectrum.ROUND_OFF * (self._trace + float(np.abs(multipliers).sum()))
+        slop = ROUND_OFF * (self._trace + float(np.abs(multipliers).sum()))
         return float(multipliers.sum() + self._trace * excess + slop)
 
     def _tightened(self, multipliers: Array, goal: float) -> Array | None:

@@ -40,7 +40,9 @@ def solution_from_vectors(problem: Problem, vectors: Any, slack: Any) -> Solutio
                 rows, diagonal, evaluation.pull.numpy(), [it.numpy() for it in evaluation.mixes]
             )
             bound = certifier.bound(guess, 1e-3 * float(evaluation.value), Effort(Budget(), _CERTIFICATE_SECONDS))
-    return Solution(rows, slack, values, program.gain(float(program.weights @ values)), program.gain_bound(bound))
+    return Solution(
+        rows, slack, values, program.scale.gain(float(program.weights @ values)), program.scale.gain_bound(bound)
+    )
 
 
 def _finite_array(what: str, given: Any, shape: tuple[int, int], dimensions: int) -> Array:

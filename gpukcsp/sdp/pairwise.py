@@ -4,7 +4,6 @@ It asks that Σ_i u_i = v₀, ‖v₀‖ = 1 and ‖u_i‖² = ⟨u_i, v₀⟩, 
 Σ w·⟨u_i, u_j⟩. With two values this is the program of Goemans and Williamson.
 """
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -13,12 +12,12 @@ import scipy.sparse
 from gpukcsp.arrays import Array, positions_in, starts_of
 from gpukcsp.budget import Effort
 from gpukcsp.errors import InputError
-from gpukcsp.problem.model import Outcomes, Problem
-from gpukcsp.problem.numbers import exact_sum, sum_rounded_up
+from gpukcsp.problem.model import Problem
+from gpukcsp.problem.numbers import Exact, exact_total
 from gpukcsp.problem.reduction import hard_penalties
+from gpukcsp.problem.scale import at_unit_size
 from gpukcsp.sdp.mixing import Mixing
 from gpukcsp.sdp.program import Solution
-from gpukcsp.sdp.spectrum import ROUND_OFF
 
 
 def solve_pairwise(
@@ -30,42 +29,35 @@ def solve_pairwise(
             f"the pairwise relaxation needs constraints on at most two variables, and one here has {clauses.longest}; "
             "use --sdp lowrank"
         )
-    weights, penalty_offset = _penalised_weights(problem)
-    scale = float(np.abs(weights).max(initial=0)) or 1.0
+    weights, scale = at_unit_size(*_penalised_weights(problem))
     origin = problem.literal_count  # v₀ stands after the literals
     second = np.where(clauses.lengths == 2, clauses.literals[clauses.start[1:] - 1], origin)
-    pairs = scipy.sparse.csr_array((weights / scale, (clauses.literals[clauses.start[:-1]], second)), (origin + 1,) * 2)
+    pairs = scipy.sparse.csr_array((weights, (clauses.literals[clauses.start[:-1]], second)), (origin + 1,) * 2)
     row_counts = np.where(problem.sizes > 2, problem.sizes, problem.sizes - 1)
     literals = _literals_from_rows(problem, row_counts)
     matrix = literals.T @ pairs @ literals
     matrix = ((matrix + matrix.T) / 2).tocsr()
-    offset, magnitude = exact_sum(problem.default.gain), float(np.abs(weights).sum()) + abs(penalty_offset)
-
-    def as_gain(bound: float) -> float:
-        slop = ROUND_OFF * magnitude + 1e-15 * abs(offset) * isinstance(offset, float)
-        return sum_rounded_up(offset, penalty_offset, bound * scale, slop) if bound < math.inf else bound
-
     ascent = Mixing(matrix, row_counts, effort, seed).solve(
-        rank, lambda bound: report(as_gain(bound)), (ceiling - offset - penalty_offset) / scale
+        rank, lambda bound: report(scale.gain_bound(bound)), scale.value(ceiling)
     )
-    value = float(offset + penalty_offset + min(ascent.value, ascent.bound) * scale)
-    bound = as_gain(min(ascent.bound, float(abs(matrix).sum())))
+    value = scale.gain(min(ascent.value, ascent.bound))
+    bound = scale.gain_bound(min(ascent.bound, float(abs(matrix).sum())))
     return Solution((literals @ ascent.vectors)[:-1], np.zeros(origin), None, value, bound)
 
 
-def _penalised_weights(problem: Problem) -> tuple[Array, float]:
-    """Clause weights in which a forbidden case is worth the worst case less a penalty, and that choice's constant."""
-    forbidden_gain = problem.worst_gains.astype(np.float64) - hard_penalties(problem)
-    constraint = problem.clauses.constraint
+def _penalised_weights(problem: Problem) -> tuple[Array, Exact]:
+    """What each clause gains over its default, and the gain when no clause holds.
 
-    def surcharge(outcomes: Outcomes, gains: Array) -> Array:
-        return np.where(outcomes.forbidden, gains, 0.0)
-
-    by_default = surcharge(problem.default, forbidden_gain)
-    soft = (problem.listed.gain - problem.default.gain[constraint]).astype(np.float64)
-    return soft + (surcharge(problem.listed, forbidden_gain[constraint]) - by_default[constraint]), exact_sum(
-        by_default
-    )
+    A forbidden case is worth its constraint's worst case less a penalty.
+    """
+    penalty, worst, constraint = hard_penalties(problem), problem.worst_gains, problem.clauses.constraint
+    listed, default = problem.listed, problem.default
+    listed_gain = np.where(listed.forbidden, worst[constraint], listed.gain)
+    default_gain = np.where(default.forbidden, worst, default.gain)
+    listed_penalty, default_penalty = penalty[constraint] * listed.forbidden, penalty * default.forbidden
+    differences = (listed_gain - default_gain[constraint]).astype(np.float64)
+    weights = differences - (listed_penalty - default_penalty[constraint])
+    return weights, exact_total(default_gain) - exact_total(default_penalty)
 
 
 def _literals_from_rows(problem: Problem, row_counts: Array) -> scipy.sparse.csr_array:

@@ -11,9 +11,8 @@ import numpy as np
 from gpukcsp.arrays import Array, groups_of, ranges
 from gpukcsp.limits import require_memory
 from gpukcsp.problem.model import Problem
-from gpukcsp.problem.numbers import sum_rounded_up
 from gpukcsp.problem.reduction import positive_form
-from gpukcsp.sdp.spectrum import ROUND_OFF
+from gpukcsp.problem.scale import at_unit_size
 
 
 class Group(NamedTuple):
@@ -30,8 +29,7 @@ class Program:
         self.problem = problem
         self.reduction = positive_form(problem)
         clauses = self.reduction.clauses
-        self.scale = float(self.reduction.weights.max(initial=0)) or 1.0
-        self.weights = self.reduction.weights / self.scale
+        self.weights, self.scale = at_unit_size(self.reduction.weights, self.reduction.offset)
         widths = clauses.reduce(np.add, problem.sizes[problem.variable_of])
         require_memory(50 * float(widths.sum()), "the paper's relaxation of this problem", "use --sdp none")
         self.groups = []
@@ -48,15 +46,6 @@ class Program:
         clauses = self.reduction.clauses
         shares = np.repeat(self.weights / clauses.lengths, clauses.lengths)
         return np.bincount(clauses.literals, shares, self.problem.literal_count).astype(np.float64)
-
-    def gain(self, scaled: float) -> float:
-        return float(self.reduction.offset + scaled * self.scale)
-
-    def gain_bound(self, scaled: float) -> float:
-        """As `gain`, but never too low for round-off in the weights or in their sums."""
-        offset = self.reduction.offset
-        slop = ROUND_OFF * self.scale * (scaled + float(self.weights.sum()))
-        return sum_rounded_up(offset, scaled * self.scale, slop, 1e-15 * abs(offset) * isinstance(offset, float))
 
 
 class Solution(NamedTuple):

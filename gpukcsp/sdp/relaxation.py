@@ -6,6 +6,7 @@ import tokenize
 import zipfile
 import zlib
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from gpukcsp.errors import InputError
 from gpukcsp.files import PathLike, atomic_write
 from gpukcsp.limits import require_memory
 from gpukcsp.problem.model import Problem
+from gpukcsp.problem.numbers import exact_total, float_above
 from gpukcsp.sdp.program import Solution
 
 FORMAT_VERSION = 1
@@ -42,6 +44,7 @@ class Relaxation:
     _slack: Array  # [literals]
     _clause_values: Array | None
     warnings: tuple[str, ...] = ()
+    _exact_offset: bool = True  # False for files without the entry of that name; see proven_gain_bound
 
     def __repr__(self) -> str:
         return f"<Relaxation: {self.solver}, rank {self.rank}, value {self.value}, bound {self.bound}>"
@@ -96,6 +99,7 @@ class Relaxation:
             "sizes": self._sizes,
             "rows": self._rows,
             "slack": self._slack,
+            "exact_offset": self._exact_offset,
         }
         if self._clause_values is not None:
             arrays["clause_values"] = self._clause_values
@@ -160,8 +164,10 @@ def _from_arrays(arrays: dict[str, Array]) -> Relaxation:
     shaped = sizes.dtype == np.int64 and sizes.ndim == 1 and rows.ndim == 2 and (values is None or values.ndim == 1)
     if not shaped or slack.shape != (sizes.sum(),) or len(rows) != len(slack) or solver not in _SOLVERS:
         raise ValueError("its parts do not fit together")
+    known_value = None if math.isnan(value) else value
+    exact_offset = bool(arrays.get("exact_offset", False))
     return Relaxation(
-        solver, None if math.isnan(value) else value, bound, str(arrays["problem_hash"]), sizes, rows, slack, values
+        solver, known_value, bound, str(arrays["problem_hash"]), sizes, rows, slack, values, (), exact_offset
     )
 
 
@@ -176,3 +182,16 @@ def require_match(relaxation: Relaxation, problem: Problem) -> None:
         raise InputError(f"expected a Relaxation, not {type(relaxation).__name__}")
     if relaxation._fingerprint != problem.fingerprint or not np.array_equal(relaxation._sizes, problem.sizes):
         raise InputError("this relaxation belongs to another problem; make a new one with `gpukcsp relax`")
+
+
+def proven_gain_bound(relaxation: Relaxation, problem: Problem) -> float:
+    """The relaxation's bound, as a gain.
+
+    A file that does not say that its constant was exact may have rounded each gain before they cancelled, so that much
+    is added.
+    """
+    bound = problem.signed(relaxation.bound)
+    if relaxation._exact_offset:
+        return bound
+    magnitude = sum(exact_total(np.abs(outcomes.gain)) for outcomes in (problem.listed, problem.default))
+    return float_above(Fraction(bound) + Fraction(magnitude) / 2**51)

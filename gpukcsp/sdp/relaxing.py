@@ -14,7 +14,7 @@ from gpukcsp.devices import choose_device
 from gpukcsp.errors import InputError, checked_seed, one_of, whole_number
 from gpukcsp.limits import TooLarge
 from gpukcsp.problem.model import Problem
-from gpukcsp.problem.numbers import sum_rounded_up
+from gpukcsp.problem.numbers import float_above
 from gpukcsp.progress import Progress
 from gpukcsp.sdp import lowrank, mixing, objective, scs
 from gpukcsp.sdp.pairwise import solve_pairwise
@@ -108,7 +108,7 @@ def relax_within(
 def no_relaxation(problem: Problem, reason: str | None = None) -> Relaxation:
     """Independent vectors of equal length, which every scheme rounds as a random assignment, and the trivial bound."""
     slack = 1 / np.sqrt(problem.sizes[problem.variable_of])
-    solution = Solution(np.zeros((len(slack), 0)), slack, None, None, sum_rounded_up(problem.trivial_gain_bound))
+    solution = Solution(np.zeros((len(slack), 0)), slack, None, None, float_above(problem.trivial_gain_bound))
     return relaxation_of(problem, "none", solution, (f"{reason}; the bound is the trivial one",) if reason else ())
 
 
@@ -183,7 +183,7 @@ def _solve(
     problem: Problem, solver: str, options: SolverOptions, effort: Effort, report: Callable[[float], None]
 ) -> Solution:
     rank = None if options.rank is None else int(options.rank)
-    ceiling = float(problem.trivial_gain_bound) if options.for_bound else math.inf
+    ceiling = problem.trivial_gain_bound if options.for_bound else math.inf
     if solver == "pairwise":
         return solve_pairwise(problem, rank, effort, options.seed, report, ceiling)
     program = Program(problem)
@@ -193,8 +193,8 @@ def _solve(
             np.zeros((problem.literal_count, rank or 0)),
             idle._slack,
             np.zeros(0),
-            program.gain(0),
-            program.gain_bound(0),
+            program.scale.gain(0),
+            program.scale.gain_bound(0),
         )
     effort.budget.check()
     with Pool(options.threads) as pool:

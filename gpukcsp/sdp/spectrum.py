@@ -9,10 +9,10 @@ import scipy  # its parts load on first use
 
 from gpukcsp.arrays import Array
 from gpukcsp.budget import Effort
+from gpukcsp.problem.scale import ROUND_OFF
 
 DENSE_ORDER = 1000
 FAILURE_PROBABILITY = 1e-13  # for each Lanczos run; a solve makes far fewer than 10⁴
-ROUND_OFF = 1e-11  # relative; covers the float64 error of forming a matrix and of its eigenvalues
 
 
 class Operator(NamedTuple):

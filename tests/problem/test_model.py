@@ -1,4 +1,5 @@
 import itertools
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -64,7 +65,8 @@ def test_keys_stand_for_violations_and_gain(plain):
         violations, units = ranking.split(int(ranking.weights[holding(problem, problem.clauses, values)].sum()))
         objective, expected = plain.score(values)
         assert violations == expected
-        assert abs(ranking.offset + int(units) * ranking.unit - problem.signed(objective)) <= ranking.error
+        scale = ranking.scale
+        assert abs(scale.offset + int(units) * Fraction(scale.unit) - problem.signed(objective)) <= scale.error
 
 
 def test_from_clauses_takes_arrays_tensors_and_ragged_rows():
