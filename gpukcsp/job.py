@@ -71,5 +71,7 @@ class Job:
 
     def sampler(self, scheme: str, setting: Setting, budget: Budget) -> tuple[Mixture, Sampler]:
         # Workers must agree on the mixture, so with several of them the clock has no say in it.
-        mixture = SCHEMES[scheme](setting, Context(budget if self.team.size == 1 else Budget(stop=budget.stop)))
+        mixture = SCHEMES[scheme](
+            setting, Context(budget if self.team.size == 1 else Budget(stop=budget.stop), self.seed)
+        )
         return mixture, Sampler(self.problem, self.clauses, mixture.parts).to(self.device)

@@ -6,6 +6,7 @@ signs, each is kept with probability (1 + δ)/2, δ = min(1, √(2/K)), and the 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,10 +21,12 @@ from gpukcsp.kernels.planes import pack, values_of
 from gpukcsp.limits import require_memory
 from gpukcsp.problem.ranking import rank
 from gpukcsp.rounding.draws import Setting
+from gpukcsp.sdp.spectrum import Starts, random_starts
 
 _UNTIMED_RESTRICTIONS = 8
 _MOST_RESTRICTIONS = 64
 _UNTIMED_SECONDS = 2.0
+_SHARE_ACCURACY = 1e-3
 _COSH_OVER_SQUARE = 0.9308  # min cosh(t)/t², rounded down
 
 
@@ -34,7 +37,7 @@ class Restriction:
     literal: Array  # each variable's literals in random order; its code c stands for the c-th
     vectors: Array  # per bit
     length: int  # K
-    solved_share: float  # value / bound of this restriction's program
+    solved_share: Callable[[], float]  # proves value / bound for this restriction's program
 
     def module(self) -> "CmmRule":
         return CmmRule(self)
@@ -57,23 +60,29 @@ class Restriction:
             log_factor = math.log(spread) + length * (math.log1p(-bias * bias) / 2 - math.log(2))
         kept = self.bits * math.log(2) - np.log(problem.sizes)
         survives = self.setting.reduction.clauses.reduce(np.add, kept[problem.variable_of]).min(initial=0)
-        return self.solved_share * math.exp(log_factor + survives)
+        return self.solved_share() * math.exp(log_factor + survives)
 
 
 def restrictions(setting: Setting, budget: Budget, seed: int) -> list[Restriction]:
     """As many as the budget allows; one, where every domain size is a power of two and nothing is left out."""
-    sizes, random = setting.problem.sizes, np.random.default_rng(seed)
+    sizes, random = setting.problem.sizes, np.random.default_rng(0)  # samples depend on the restrictions
+    starts = random_starts(seed, setting.problem.fingerprint)
     wanted = 1 if not (sizes & (sizes - 1)).any() else _MOST_RESTRICTIONS if budget.timed else _UNTIMED_RESTRICTIONS
     found: list[Restriction] = []
     took = 0.0
     while len(found) < wanted and not (found and budget.remaining() <= took):
         began = clock.now()
-        found.append(_restricted(setting, random, Effort(budget.share(1 / min(wanted, 4)), _UNTIMED_SECONDS)))
+        found.append(_restricted(setting, random, Effort(budget.share(1 / min(wanted, 4)), _UNTIMED_SECONDS), starts))
         took = clock.now() - began
     return found
 
 
-def _restricted(setting: Setting, random: np.random.Generator, effort: Effort) -> Restriction:
+def _fixed_start(order: int) -> Array:
+    """Good for telling when to stop, which the samples depend on, but not for a proof."""
+    return np.random.default_rng(order).standard_normal((order, 1))
+
+
+def _restricted(setting: Setting, random: np.random.Generator, effort: Effort, starts: Starts) -> Restriction:
     from gpukcsp.sdp.mixing import Mixing
 
     problem, reduction = setting.problem, setting.reduction
@@ -106,11 +115,15 @@ def _restricted(setting: Setting, random: np.random.Generator, effort: Effort) -
     matrix = (sums.T @ sums.multiply(weights[:, None])).tocsr()
     constant = float(matrix.diagonal().sum())
     matrix = (matrix - scipy.sparse.diags_array(matrix.diagonal())).tocsr()
-    ascent = Mixing(matrix, np.ones(order - 1, np.int64), effort, int(random.integers(2**32))).solve(
-        None, lambda _: None
-    )
-    bound = min(ascent.bound + constant, float(weights.sum()))
-    solved_share = min(1.0, max(0.0, ascent.value + constant) / bound) if bound > 0 else 1.0
+    row_counts, seed = np.ones(order - 1, np.int64), int(random.integers(2**32))
+    ascent = Mixing(matrix, row_counts, effort, seed, _fixed_start).solve(None, lambda _: None)
+    value, multipliers, proof_seconds = max(0.0, ascent.value + constant), ascent.multipliers, effort.seconds / 10
+
+    def solved_share() -> float:
+        prover = Mixing(matrix, row_counts, Effort(Budget(), proof_seconds), seed, starts)
+        bound = min(prover.bound(multipliers, _SHARE_ACCURACY * value) + constant, float(weights.sum()))
+        return min(1.0, value / bound) if bound > 0 else 1.0
+
     return Restriction(setting, bits, literal, ascent.vectors[1 : 1 + bit_count], length, solved_share)
 
 

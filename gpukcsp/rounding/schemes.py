@@ -34,7 +34,7 @@ class Mixture(NamedTuple):
 
 @dataclass(frozen=True)
 class Context:
-    """What schemes that solve their own relaxation may spend, and their seed."""
+    """What schemes that solve their own relaxation may spend, and the seed of their proofs."""
 
     budget: Budget = field(default_factory=Budget)
     seed: int = 0

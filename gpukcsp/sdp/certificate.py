@@ -27,7 +27,8 @@ class Multipliers(NamedTuple):
 
 
 class Certifier:
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, starts: spectrum.Starts) -> None:
+        self._starts = starts
         self.program, problem = program, program.problem
         self._order = problem.literal_count
         widths = np.concatenate([np.full(len(group.rows), group.rows.shape[1]) for group in program.groups])
@@ -109,7 +110,7 @@ class Certifier:
             return mixes.T @ (mixes @ vectors) - blocks @ vectors
 
         operator = spectrum.Operator(apply, self._order, -abs(blocks).sum(axis=1).max(), self._product_seconds)
-        excess = spectrum.largest_eigenvalue(operator, accuracy / self.scales.sum(), effort)
+        excess = spectrum.largest_eigenvalue(operator, accuracy / self.scales.sum(), effort, self._starts)
         return min(self.simple_bound, float(np.maximum(0, multipliers.diagonal + excess * self.scales).sum()))
 
     def tightened(self, multipliers: Multipliers, goal: float, effort: Effort, share: float) -> Multipliers:

@@ -23,6 +23,7 @@ from gpukcsp.sdp.lbfgs import History
 from gpukcsp.sdp.manifold import Manifold
 from gpukcsp.sdp.objective import Evaluation, Objective, clause_values
 from gpukcsp.sdp.program import Program, Solution
+from gpukcsp.sdp.spectrum import random_starts
 
 TOLERANCE = 2e-3  # the gap between value and bound at which a solve ends
 _SHARES = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5)
@@ -57,7 +58,7 @@ class LowRank:
         self.program, self.effort, problem = program, effort, program.problem
         self.objective = Objective(program, device, pool)
         self.manifold = Manifold(problem, device)
-        self.certifier = Certifier(program)
+        self.certifier = Certifier(program, random_starts(seed, problem.fingerprint))
         self.bound = self.certifier.simple_bound
         self.steps = 0
         self._random = np.random.default_rng(seed)

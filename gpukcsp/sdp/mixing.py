@@ -29,6 +29,7 @@ class Ascent(NamedTuple):
     vectors: Array  # [rows, rank]
     value: float
     bound: float
+    multipliers: Array  # the y of the last step
 
 
 def sweep_seconds(entries: float, rows: float, rank: int) -> float:
@@ -36,9 +37,11 @@ def sweep_seconds(entries: float, rows: float, rank: int) -> float:
 
 
 class Mixing:
-    def __init__(self, matrix: scipy.sparse.csr_array, row_counts: Array, effort: Effort, seed: int) -> None:
+    def __init__(
+        self, matrix: scipy.sparse.csr_array, row_counts: Array, effort: Effort, seed: int, starts: spectrum.Starts
+    ) -> None:
         """`matrix` is symmetric, with entries of size near 1 at most, and none within a variable's own rows."""
-        self.matrix, self.effort = matrix, effort
+        self.matrix, self.effort, self._starts = matrix, effort, starts
         self._counts = row_counts = row_counts[row_counts > 0]
         self._first = 1 + starts_of(row_counts)
         self._owner = owners_of(row_counts)
@@ -115,7 +118,7 @@ class Mixing:
         ):
             bound = min(bound, self.bound(tighter, tolerance / 2))
         feasible = self._repaired(vectors[:, :rank].astype(np.float64))
-        return Ascent(feasible, float(np.vdot(feasible, self.matrix @ feasible)), bound)
+        return Ascent(feasible, float(np.vdot(feasible, self.matrix @ feasible)), bound, multipliers)
 
     def _widened(self, vectors: Array, prices: Array, rank: int) -> tuple[Array, Array]:
         width, old = -(-rank // mixing_kernel.LANES) * mixing_kernel.LANES, vectors.shape[1]
@@ -165,7 +168,9 @@ class Mixing:
         return spectrum.Operator(apply, self._order, floor, self._product_seconds)
 
     def bound(self, multipliers: Array, accuracy: float) -> float:
-        excess = spectrum.largest_eigenvalue(self._operator(multipliers), accuracy / self._trace, self.effort)
+        excess = spectrum.largest_eigenvalue(
+            self._operator(multipliers), accuracy / self._trace, self.effort, self._starts
+        )
         slop = ROUND_OFF * (self._trace + float(np.abs(multipliers).sum()))
         return float(multipliers.sum() + self._trace * excess + slop)
 

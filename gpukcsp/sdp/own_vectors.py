@@ -1,5 +1,6 @@
 """Checking, valuing and certifying vectors that the user brings."""
 
+import zlib
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from gpukcsp.problem.model import Problem
 from gpukcsp.sdp.certificate import Certifier
 from gpukcsp.sdp.objective import Objective
 from gpukcsp.sdp.program import Group, Program, Solution
+from gpukcsp.sdp.spectrum import random_starts
 
 _TOLERANCE = 1e-5  # float32 vectors pass
 _CERTIFICATE_SECONDS = 2.0
@@ -35,7 +37,8 @@ def solution_from_vectors(problem: Problem, vectors: Any, slack: Any) -> Solutio
             diagonal = np.square(slack) + 1e-4 / problem.sizes[problem.variable_of]  # any y gives a valid bound
             objective = Objective(program, torch.device("cpu"), pool)
             evaluation = objective(torch.from_numpy(rows), torch.from_numpy(diagonal), Budget())
-            certifier = Certifier(program)
+            # There is no run here, so the vectors stand in for its seed.
+            certifier = Certifier(program, random_starts(zlib.crc32(rows.tobytes()), problem.fingerprint))
             guess = certifier.first_guess(
                 rows, diagonal, evaluation.pull.numpy(), [it.numpy() for it in evaluation.mixes]
             )

@@ -18,6 +18,7 @@ from gpukcsp.problem.reduction import hard_penalties
 from gpukcsp.problem.scale import at_unit_size
 from gpukcsp.sdp.mixing import Mixing
 from gpukcsp.sdp.program import Solution
+from gpukcsp.sdp.spectrum import random_starts
 
 
 def solve_pairwise(
@@ -37,7 +38,7 @@ def solve_pairwise(
     literals = _literals_from_rows(problem, row_counts)
     matrix = literals.T @ pairs @ literals
     matrix = ((matrix + matrix.T) / 2).tocsr()
-    ascent = Mixing(matrix, row_counts, effort, seed).solve(
+    ascent = Mixing(matrix, row_counts, effort, seed, random_starts(seed, problem.fingerprint)).solve(
         rank, lambda bound: report(scale.gain_bound(bound)), scale.value(ceiling)
     )
     value = scale.gain(min(ascent.value, ascent.bound))

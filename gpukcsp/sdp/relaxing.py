@@ -199,5 +199,5 @@ def _solve(
     effort.budget.check()
     with Pool(options.threads) as pool:
         if solver == "scs":
-            return scs.solve_scs(program, pool, effort)
+            return scs.solve_scs(program, pool, effort, options.seed)
         return lowrank.LowRank(program, options.device, pool, effort, options.seed).solve(rank, report, ceiling)

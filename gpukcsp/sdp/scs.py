@@ -33,7 +33,7 @@ def require_room(literal_count: int, block_entries: float = 0) -> None:
     require_memory(needed, "SCS on this problem", "use --sdp lowrank")
 
 
-def solve_scs(program: Program, pool: Pool, effort: Effort, iterations: int = 5000) -> Solution:
+def solve_scs(program: Program, pool: Pool, effort: Effort, seed: int, iterations: int = 5000) -> Solution:
     problem, budget = program.problem, effort.budget
     require_room(problem.literal_count, sum(float(group.rows.size) * group.rows.shape[1] for group in program.groups))
     deadline = time.time() + 0.9 * budget.remaining() if budget.timed else None
@@ -41,7 +41,7 @@ def solve_scs(program: Program, pool: Pool, effort: Effort, iterations: int = 50
     answer = _ask_child(Request(problem.sizes, groups, iterations, deadline), budget)
 
     # The low-rank solver's tools repair the vectors, value them and certify; it takes no steps here.
-    tools = LowRank(program, torch.device("cpu"), pool, effort, seed=0)
+    tools = LowRank(program, torch.device("cpu"), pool, effort, seed)
     rows = _factor(np.eye(problem.literal_count) if answer is None else answer["gram"], problem.largest_domain)
     point = tools.manifold.nearby(torch.from_numpy(np.c_[rows, np.full(len(rows), 1e-9)]))
     states = [tools.evaluate(point, 10.0**-power, Budget()) for power in range(1, 8)]

@@ -22,6 +22,15 @@ class Operator(NamedTuple):
     seconds: float  # modelled, for one column
 
 
+Starts = Callable[[int], Array]  # from an order to a vector [order, 1] for Lanczos to start from
+
+
+def random_starts(seed: int, fingerprint: str) -> Starts:
+    """The margin's probability is over the start. So each is fresh, and no problem can be built to suit a seed's."""
+    random = np.random.default_rng([seed, int(fingerprint, 16)])
+    return lambda order: random.standard_normal((order, 1))
+
+
 def dense_seconds(order: int) -> float:
     return 2e-4 + 2e-7 * order**2 + 1e-10 * order**3
 
@@ -31,24 +40,24 @@ def certificate_seconds(order: int, seconds_per_product: float) -> float:
     return dense_seconds(order) if order <= DENSE_ORDER else 150 * seconds_per_product
 
 
-def largest_eigenvalue(operator: Operator, accuracy: float, effort: Effort) -> float:
+def largest_eigenvalue(operator: Operator, accuracy: float, effort: Effort, starts: Starts) -> float:
     """An upper bound, within `accuracy` if the effort allows; infinite if there was no time for any."""
     order = operator.order
     if order <= DENSE_ORDER and operator.seconds * order < 4 * effort.seconds + 0.1:
         effort.spend(dense_seconds(order))
         eigenvalues = scipy.linalg.eigvalsh(operator.apply(np.eye(order)))
         return float(eigenvalues[-1] + ROUND_OFF * (np.abs(eigenvalues).max() + abs(operator.floor)))
-    return lanczos_bound(operator, accuracy, effort)
+    return lanczos_bound(operator, accuracy, effort, starts)
 
 
-def lanczos_bound(operator: Operator, accuracy: float, effort: Effort) -> float:
+def lanczos_bound(operator: Operator, accuracy: float, effort: Effort, starts: Starts) -> float:
     """Lanczos errs low, so a margin is added.
 
     For a positive semidefinite matrix and a random start, k steps fall short by the fraction ε with probability at
     most 1.648·√order·exp(−√ε·(2k − 1)) (Kuczyński and Woźniakowski, SIAM J. Matrix Anal. Appl. 13(4), 1992).
     """
     needed = math.log(1.648 * math.sqrt(operator.order) / FAILURE_PROBABILITY)
-    vector = np.random.default_rng(operator.order).standard_normal((operator.order, 1))
+    vector = starts(operator.order)
     vector /= np.linalg.norm(vector)
     previous, beta = np.zeros_like(vector), 0.0
     diagonal, beside = list[float](), list[float]()

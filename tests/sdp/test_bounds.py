@@ -62,8 +62,28 @@ def test_the_lanczos_bound_is_never_low_even_when_the_top_is_crowded(seconds):
     eigenvalues = np.linspace(-3, 1, 20000)[:, None]
     operator = spectrum.Operator(lambda vectors: eigenvalues * vectors, 20000, -3, 1e-4)
     with single_threaded_libraries():
-        bound = spectrum.lanczos_bound(operator, 1e-3, Effort(Budget(), seconds))
+        bound = spectrum.lanczos_bound(operator, 1e-3, Effort(Budget(), seconds), spectrum.random_starts(1, "f"))
     assert 1 <= bound <= (1.06 if seconds == 1 else np.inf)
+
+
+@pytest.mark.parametrize("sdp", ["lowrank", "pairwise"])
+def test_lanczos_starts_afresh_for_each_proof_seed_and_problem(sdp, monkeypatch):
+    lanczos_bound, first_entries = spectrum.lanczos_bound, []
+
+    def watched(operator, *arguments):
+        first_entries.append(None)
+
+        def apply(vector):
+            first_entries[-1] = first_entries[-1] or vector[0, 0]
+            return operator.apply(vector)
+
+        return lanczos_bound(operator._replace(apply=apply), *arguments)
+
+    monkeypatch.setattr(spectrum, "DENSE_ORDER", 0)
+    monkeypatch.setattr(spectrum, "lanczos_bound", watched)
+    for problem_seed, seed in ((1, 1), (1, 2), (2, 1)):
+        gpukcsp.relax(gpukcsp.generate(8, 2, 2, 30, seed=problem_seed)[0], sdp=sdp, seed=seed)
+    assert len(set(first_entries)) == len(first_entries) >= 3
 
 
 @pytest.mark.parametrize("sdp", ["lowrank", "pairwise", "none"])

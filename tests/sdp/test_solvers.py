@@ -51,7 +51,7 @@ def test_both_solvers_reach_the_printed_programs_value(shape):
 def test_scs_cut_off_after_five_iterations_still_bounds():
     problem = SHAPES["ternary"]()
     with Pool(1) as pool:
-        solution = solve_scs(Program(problem), pool, Effort(Budget(), 1e-6), iterations=5)
+        solution = solve_scs(Program(problem), pool, Effort(Budget(), 1e-6), seed=0, iterations=5)
     assert solution.value <= printed_program_value(problem)[0] * (1 + 1e-4) <= solution.bound * (1 + 2e-4)
 
 
