@@ -13,6 +13,7 @@ from gpukcsp.arrays import Array
 from gpukcsp.budget import Budget, OutOfTime, clock
 from gpukcsp.compiled.threads import Pool, single_threaded_libraries
 from gpukcsp.errors import InputError, checked_seed, one_of, shown
+from gpukcsp.estimation.chances import most_chances
 from gpukcsp.estimation.counting import Counter
 from gpukcsp.estimation.intervals import log_sums
 from gpukcsp.estimation.rare import Resolved, by_splitting, closed_form
@@ -168,6 +169,8 @@ class _Estimation:
             _identity(setting, job.options.scheme, mixture),
             spans,
             np.full((3, len(hits)), np.nan),
+            _squares=counter.squares(counts),
+            _swings=counter.swings(counts, most_chances(problem, mixture.parts)),
         )
         return mixture, table
 

@@ -1,13 +1,17 @@
 """Counting, on the bit planes, how often each clause holds and how the scores are spread."""
 
+import itertools
+import math
 import threading
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from gpukcsp.arrays import Array
+from gpukcsp.estimation.spread import Swings
 from gpukcsp.kernels.interface import ClauseSet
 from gpukcsp.problem.clauses import Clauses
 from gpukcsp.problem.model import Problem
@@ -18,15 +22,24 @@ from gpukcsp.rounding.sampler import Batch
 from gpukcsp.rounding.tally import soft_units
 
 _BIN_BITS = 16
+_DIGIT_BITS = 16  # a batch's sum of products of two such digits fits in int64
 
 
 class Counts(NamedTuple):
     samples: int
     hits: Array  # the problem's clauses, then any extra ones
     bins: Array
+    unit_sum: int  # of the scores, in units above the lowest
+    square_sum: int
 
     def plus(self, other: "Counts") -> "Counts":
-        return Counts(self.samples + other.samples, self.hits + other.hits, self.bins + other.bins)
+        return Counts(
+            self.samples + other.samples,
+            self.hits + other.hits,
+            self.bins + other.bins,
+            self.unit_sum + other.unit_sum,
+            self.square_sum + other.square_sum,
+        )
 
 
 class Counter:
@@ -42,20 +55,32 @@ class Counter:
         self._shift = max(0, spread.bit_length() - _BIN_BITS)
         self._hits = torch.zeros(len(clauses), dtype=torch.int64, device=device)
         self._bins = torch.zeros((spread >> self._shift) + 1, dtype=torch.int64, device=device)
-        self.samples = 0
+        self._digit_places = range(0, spread.bit_length(), _DIGIT_BITS)
+        self.samples = self._unit_sum = self._square_sum = 0
 
     def add(self, batch: Batch) -> None:
         assert batch.hits is not None
-        bins = (soft_units(batch.keys, self._ranking) - self._lowest) >> self._shift
-        ones = torch.ones_like(bins)
+        units = soft_units(batch.keys, self._ranking) - self._lowest
+        bins, ones = units >> self._shift, torch.ones_like(units)
+        unit_sum, square_sum = self._exact_sums(units)
         with self._lock:
             self._bins.index_add_(0, bins, ones)
             self._hits += batch.hits
             self.samples += len(bins)
+            self._unit_sum += unit_sum
+            self._square_sum += square_sum
+
+    def _exact_sums(self, units: Tensor) -> tuple[int, int]:
+        """Σ units and Σ units², digit by digit, so that they do not depend on how samples were batched."""
+        digits = {place: (units >> place) & (2**_DIGIT_BITS - 1) for place in self._digit_places}
+        unit_sum = sum(int(digit.sum()) << place for place, digit in digits.items())
+        pairs = itertools.product(digits, repeat=2)
+        return unit_sum, sum(int((digits[one] * digits[other]).sum()) << (one + other) for one, other in pairs)
 
     def counts(self) -> Counts:
         with self._lock:
-            return Counts(self.samples, self._hits.cpu().numpy().copy(), self._bins.cpu().numpy().copy())
+            hits, bins = self._hits.cpu().numpy().copy(), self._bins.cpu().numpy().copy()
+            return Counts(self.samples, hits, bins, self._unit_sum, self._square_sum)
 
     def case_hits(self, counts: Counts) -> Array:
         """How often each case came up: the clauses, and then each constraint's default."""
@@ -74,6 +99,27 @@ class Counter:
     def mean_objective(self, counts: Counts) -> float:
         total = exact_total(all_cases(self._problem)[0].gain, self.case_hits(counts))
         return self._problem.signed(float(Fraction(total, counts.samples)))
+
+    def squares(self, counts: Counts) -> float:
+        """Σ (score − mean)², with room for what the units miss of each score."""
+        scale = self._ranking.scale
+        in_units = Fraction(counts.square_sum) - Fraction(counts.unit_sum**2, counts.samples)
+        return (math.sqrt(in_units) * scale.unit + math.sqrt(counts.samples) * float(scale.error)) ** 2
+
+    def swings(self, counts: Counts, most_chances: Array) -> Swings:
+        """`most_chances` limits the probability of each case."""
+        problem, count = self._problem, self._problem.constraint_count
+        outcomes, constraint = all_cases(problem)
+        above_default = problem.signed(outcomes.gain - problem.default.gain[constraint]).astype(np.float64)
+        possible = most_chances > 0
+        lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)
+        np.minimum.at(lowest, constraint[possible], above_default[possible])
+        np.maximum.at(highest, constraint[possible], above_default[possible])
+        high_hits = np.zeros(count, np.int64)
+        np.add.at(high_hits, constraint, self.case_hits(counts) * (2 * above_default > (lowest + highest)[constraint]))
+        most_rising = np.bincount(constraint, most_chances * (above_default > lowest[constraint]), count)
+        most_falling = np.bincount(constraint, most_chances * (above_default < highest[constraint]), count)
+        return Swings(counts.samples, highest - lowest, high_hits, most_rising, most_falling)
 
     def distribution(self, counts: Counts) -> tuple[Array, Array, float]:
         """The objectives at the middle of the bins that were hit, their counts, and the width of a bin."""

@@ -17,16 +17,6 @@ def binomial_interval(hits: Array, samples: int, confidence: float) -> tuple[Arr
     return low[inverse], high[inverse]
 
 
-def mean_half_width(values: Array, counts: Array, bin_width: float, confidence: float) -> float:
-    """Student's interval for a mean, from a histogram. What the samples never showed is allowed one bin."""
-    samples = int(counts.sum())
-    if samples < 2:
-        return math.inf
-    variance = float(counts @ np.square(values - counts @ values / samples)) / (samples - 1)
-    quantile = float(scipy.special.stdtrit(samples - 1, (1 + confidence) / 2))
-    return quantile * math.sqrt(variance / samples) - bin_width * math.log((1 - confidence) / 2) / samples
-
-
 def log_mean_interval(logs: Array, confidence: float) -> tuple[float, float]:
     """The log of the mean of independent estimates, and the half-width of its interval on the log scale."""
     log_mean = float(scipy.special.logsumexp(logs) - math.log(len(logs)))

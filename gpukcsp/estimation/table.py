@@ -14,7 +14,8 @@ import numpy as np
 
 from gpukcsp.arrays import Array
 from gpukcsp.errors import InputError
-from gpukcsp.estimation.intervals import binomial_interval, mean_half_width
+from gpukcsp.estimation.intervals import binomial_interval
+from gpukcsp.estimation.spread import Moments, Swings, squares_from_histogram
 from gpukcsp.files import FORMAT_VERSION, PathLike, write_text
 from gpukcsp.formats import jsontext
 from gpukcsp.formats.text import load
@@ -60,6 +61,8 @@ class Estimate:
     _spans: list[tuple[int, int, int]]  # seed, first sample, end
     _log10_uncounted: Array  # [3, rows]: probability, low and high where the method is not a count
     warnings: tuple[str, ...] = field(default=())
+    _squares: float = field(kw_only=True)  # Σ (score − mean)²
+    _swings: Swings | None = field(kw_only=True)  # None for a file that was saved without them
 
     def __len__(self) -> int:
         return len(self.hits)
@@ -100,9 +103,17 @@ class Estimate:
 
     @property
     def expected_interval(self) -> tuple[float, float]:
-        """The interval for `expected_objective`, by the normal approximation."""
-        half_width = mean_half_width(self.scores, self.score_counts, self.score_width, self.confidence)
-        return self.expected_objective - half_width, self.expected_objective + half_width
+        """The interval for `expected_objective`: Student's, widened for what constraints seldom or never showed."""
+        if self._swings is None:
+            fall = rise = -self.score_width * math.log((1 - self.confidence) / 2) / self.samples
+        else:
+            fall, rise = self._swings.allowances(self.confidence)
+        half_width = self._moments.half_width(self.confidence) + math.ulp(self.expected_objective)
+        return self.expected_objective - (half_width + fall), self.expected_objective + (half_width + rise)
+
+    @property
+    def _moments(self) -> Moments:
+        return Moments(self.samples, self.expected_objective, self._squares)
 
     def merge(self, other: "Estimate") -> "Estimate":
         """The estimate from both sets of samples; `a + b` does the same.
@@ -117,7 +128,8 @@ class Estimate:
                 for its_seed, its_first, its_end in other._spans
             ):
                 raise InputError("these estimates share samples; give one of them another start or seed")
-        hits, samples = self.hits + other.hits, self.samples + other.samples
+        hits, moments = self.hits + other.hits, self._moments.plus(other._moments)
+        swings = self._swings.plus(other._swings) if self._swings and other._swings else self._swings or other._swings
         own = np.isin(self.method, ("exact", "splitting")) | (other.method == "count")
         method = np.where(own, self.method, other.method)
         scores, bins = np.unique(np.concatenate([self.scores, other.scores]), return_inverse=True)
@@ -127,8 +139,9 @@ class Estimate:
             self,
             hits=hits,
             method=np.where((hits >= RESOLVING_HITS) & (method != "exact"), "count", method),
-            expected_objective=(self.expected_objective * self.samples + other.expected_objective * other.samples)
-            / samples,
+            expected_objective=moments.mean,
+            _squares=moments.squares,
+            _swings=swings,
             scores=scores,
             score_counts=score_counts,
             _spans=self._spans + other._spans,
@@ -156,6 +169,8 @@ class Estimate:
             "expected_low": low,
             "expected_high": high,
             "scores": {"values": self.scores.tolist(), "counts": self.score_counts.tolist(), "width": self.score_width},
+            "squares": self._squares,
+            "swings": self._swings and {key: np.asarray(part).tolist() for key, part in self._swings._asdict().items()},
             "identity": self._identity,
             "spans": self._spans,
             "warnings": self.warnings,
@@ -223,11 +238,14 @@ def _from_document(document: dict[str, Any]) -> Estimate:
     def log_column(key: str) -> Array:
         return np.where(np.isnan(column(key)), np.nan, column("log10_" + key, missing=-math.inf))
 
+    values, counts = np.array(scores["values"], float), np.array(scores["counts"], np.int64)
+    width, mean = float(scores["width"]), float(document["expected_objective"])
+    squares = document["squares"] if "squares" in document else squares_from_histogram(values, counts, width, mean)
     return Estimate(
         scheme=document["scheme"],
         by=document["by"],
         confidence=float(document["confidence"]),
-        expected_objective=float(document["expected_objective"]),
+        expected_objective=mean,
         names=[row["name"] for row in rows],
         constraint=column("constraint", np.int64),
         hits=column("hits", np.int64),
@@ -237,11 +255,22 @@ def _from_document(document: dict[str, Any]) -> Estimate:
         log10_guarantee=log_column("guarantee"),
         log10_exact=log_column("exact"),
         log10_random=log_column("random"),
-        scores=np.array(scores["values"], float),
-        score_counts=np.array(scores["counts"], np.int64),
-        score_width=float(scores["width"]),
+        scores=values,
+        score_counts=counts,
+        score_width=width,
+        _squares=float(squares),
+        _swings=_swings_from(document.get("swings")),
         _identity=document["identity"],
         _spans=[(int(seed), int(first), int(end)) for seed, first, end in document["spans"]],
         _log10_uncounted=np.stack([log_column(key) for key in ("probability", "low", "high")]),
         warnings=tuple(document["warnings"]),
+    )
+
+
+def _swings_from(saved: dict[str, Any] | None) -> Swings | None:
+    if saved is None:
+        return None
+    size, rising, falling = np.array([saved["size"], saved["most_rising"], saved["most_falling"]], float)
+    return Swings(
+        int(saved["samples"]), size, np.array(saved["high_hits"], np.int64).reshape(size.shape), rising, falling
     )
