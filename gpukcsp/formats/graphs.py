@@ -4,20 +4,25 @@ import numpy as np
 
 from gpukcsp.arrays import Array
 from gpukcsp.errors import shown
+from gpukcsp.formats import lookalikes
 from gpukcsp.formats.text import Text
 from gpukcsp.formats.tokens import Tokens, without_comments
-from gpukcsp.limits import MAX_WEIGHT, require_domains
+from gpukcsp.limits import require_domains
 from gpukcsp.problem.labels import Labels
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.tables import assemble, equal_values, soft
 
 
-def parse_gset(text: Text, colors: int) -> Problem:
-    """Each edge line is a constraint; one that is a self-loop is never cut."""
+def parse_gset(text: Text, colors: int, says_graph: bool) -> Problem:
+    """Each edge line is a constraint; one that is a self-loop is never cut.
+
+    says_graph: the file's name or the user chose this format, and not just its layout.
+    """
     tokens = Tokens(without_comments(text, b"#%cC"))
+    starts = tokens.line_starts()
+    lookalikes.refuse_edge_list(tokens, starts, says_graph)
     vertices, declared = tokens.integer(0, "the number of vertices"), tokens.integer(1, "the number of edges")
     require_domains(vertices, vertices * colors)
-    starts = tokens.line_starts()
     if starts[1] < 2:
         raise tokens.error(0, "the first line must give the numbers of vertices and of edges")
     if starts[1] > 2:
@@ -25,11 +30,11 @@ def parse_gset(text: Text, colors: int) -> Problem:
     lines = starts[1:-1]
     tokens.refuse(np.diff(starts[1:]) != 3, lines, "expected an edge: two vertices and a weight")
     edges = _edges(tokens, lines, vertices, declared)
+    if not says_graph:
+        lookalikes.refuse_diagonal(tokens, lines, edges)
     if len(edges) != declared:
         tokens.warn(0, f"the header declares {declared} edges, but the file has {len(edges)}")
-    read = tokens.exact_integers if tokens.is_integer[lines + 2].all() else tokens.reals
-    weights = read(lines + 2, "a weight")
-    tokens.refuse(np.abs(weights) > MAX_WEIGHT, lines + 2, "the weight {} is too large")
+    weights = tokens.weights(lines + 2, "a weight")
     uncut = equal_values(edges, colors, np.zeros(len(edges), np.int64))
     return assemble(np.full(vertices, colors), soft(weights), [uncut], labels=Labels(first_number=1))
 

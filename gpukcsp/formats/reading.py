@@ -7,7 +7,7 @@ from pathlib import PurePath
 
 from gpukcsp.errors import InputError, one_of, whole_number
 from gpukcsp.files import PathLike
-from gpukcsp.formats import dimacs, graphs, native, uai, wcsp, xcsp3
+from gpukcsp.formats import dimacs, graphs, lookalikes, native, uai, wcsp, xcsp3
 from gpukcsp.formats.text import COMPRESSED_SUFFIXES, Text, load
 from gpukcsp.problem.model import Problem
 
@@ -35,16 +35,18 @@ def parse(text: Text, format: str | None = None, colors: int | None = None, evid
     try:
         if not text.data:
             raise text.error("the file is empty", 1)
+        lookalikes.refuse_matrix_market(text)
+        declared = format is not None or _format_by_name(text) in FORMATS
         if format is None:
             format = _detect(text)
-        format = one_of("format", _ALIASES.get(format.lower(), format.lower()), FORMATS)
+        format = one_of("format", _ALIASES.get(str(format).lower(), str(format).lower()), FORMATS)
         if colors is not None:
             colors = whole_number("the number of colours", colors, 1)
             if format not in ("gset", "col"):
                 raise text.error(f"--colors is for graphs, and this is a {format} file")
         if evidence is not None and format not in ("uai", "lg"):
             raise text.error(f"--evidence is for uai files, and this is a {format} file")
-        problem = _parse_as(format, text, colors, evidence)
+        problem = _parse_as(format, text, colors, evidence, declared)
     except InputError as error:
         raise (error if error.file else type(error)(error.cause, text.name)) from None
     except MemoryError:
@@ -52,7 +54,7 @@ def parse(text: Text, format: str | None = None, colors: int | None = None, evid
     return replace(problem, format=format, warnings=tuple(text.warnings))
 
 
-def _parse_as(format: str, text: Text, colors: int | None, evidence: Text | None) -> Problem:
+def _parse_as(format: str, text: Text, colors: int | None, evidence: Text | None, declared: bool) -> Problem:
     match format:
         case "json":
             return native.parse(text)
@@ -61,7 +63,7 @@ def _parse_as(format: str, text: Text, colors: int | None, evidence: Text | None
         case "cnf" | "wcnf":
             return dimacs.parse(text, weighted=format == "wcnf")
         case "gset":
-            return graphs.parse_gset(text, colors or 2)
+            return graphs.parse_gset(text, colors or 2, says_graph=declared)
         case "col":
             return graphs.parse_col(text, colors)
         case "xcsp3":
@@ -78,11 +80,20 @@ def _unpacked_name(name: str) -> str:
     return name
 
 
-def _detect(text: Text) -> str:
+def _format_by_name(text: Text) -> str:
+    """The format that the extension stands for, or else the extension itself."""
     suffix = PurePath(_unpacked_name(text.name)).suffix.lower()[1:]
-    by_name, by_content = _ALIASES.get(suffix, suffix), _sniff(text.data)
+    return _ALIASES.get(suffix, suffix)
+
+
+def _detect(text: Text) -> str:
+    by_name, by_content = _format_by_name(text), _sniff(text.data)
     if by_name not in FORMATS:
+        if by_content in (None, "gset"):
+            lookalikes.refuse_by_marks(text, by_name)
         if by_content is None:
+            if _is_edge_list(text.data):
+                raise text.error(lookalikes.NO_HEADER, 1)
             raise text.error(f"cannot tell the format; name it with --format ({', '.join(FORMATS)})")
         return by_content
     # A wcsp file starts with any token at all, so it can look like anything.
@@ -97,13 +108,27 @@ def _opens_like_wcsp(data: bytes) -> bool:
     return re.match(rb"\s*\S+(\s+[0-9]+){4}(\s|$)", data[:4096]) is not None
 
 
-def _sniff(data: bytes) -> str | None:
-    """The format that the content can only be, if there is one."""
+def _first_lines(data: bytes) -> list[list[bytes]]:
+    """The words of each, in lower case, leaving out comments."""
     lines = []
     for match in re.finditer(rb"^[ \t]*([^\scC#%][^\n]{0,400})", data, re.MULTILINE):
         lines.append(match[1].lower().split())
         if len(lines) == 1000:
             break
+    return lines
+
+
+def _is_edge_list(data: bytes) -> bool:
+    """Pairs throughout, or pairs with attributes, or triples that cannot be clauses."""
+    lines = _first_lines(data)
+    pairs = all(len(line) == 2 or (len(line) > 2 and line[2].startswith(b"{")) for line in lines)
+    triples = all(len(line) == 3 for line in lines)
+    return len(lines) > 1 and (pairs or triples) and not all(line[-1] == b"0" for line in lines)
+
+
+def _sniff(data: bytes) -> str | None:
+    """The format that the content can only be, if there is one."""
+    lines = _first_lines(data)
     opening = data[:4096].lstrip()
     first_line = opening.partition(b"\n")[0].split()
     if opening[:1] in (b"{", b"<"):

@@ -9,7 +9,8 @@ import numpy as np
 from gpukcsp.arrays import Array
 from gpukcsp.errors import InputError, shown
 from gpukcsp.formats.text import Text
-from gpukcsp.problem.numbers import INT64_SAFE
+from gpukcsp.limits import MAX_WEIGHT
+from gpukcsp.problem.numbers import INT64_SAFE, joined_weights
 
 _CHUNK = 1 << 17  # its working arrays stay in the cache
 _FAST_DIGITS = 18
@@ -27,6 +28,11 @@ def without_comments(text: Text, markers: bytes) -> Text:
     data = _plain(text.data)
     cut = data.find(b"\n", max(0, *map(data.rfind, markers))) + 1 or len(data)  # most files have none past their top
     return replace(text, data=re.sub(pattern, b"\n", b"\n" + data[:cut])[1:] + data[cut:])
+
+
+def without_remarks(text: Text) -> Text:
+    """Drop all from a # to the end of its line."""
+    return replace(text, data=re.sub(rb"#[^\n]*", b"", text.data))
 
 
 def _plain(data: bytes) -> bytes:
@@ -134,6 +140,16 @@ class Tokens:
                 raise self.error(index, f"expected {what}, a number, but found {shown(word.decode())}{hint}")
             values[place] = float(word)
         return values
+
+    def weights(self, indices: Array, what: str) -> Array:
+        """Numbers of either kind, in an array that keeps the whole ones exact."""
+        whole = self.is_integer[indices]
+        if whole.all():
+            return self.exact_integers(indices, what)
+        fractions = self.reals(indices[~whole], what)
+        self.refuse(np.abs(fractions) > MAX_WEIGHT, indices[~whole], "the weight {} is too large")
+        by_kind = joined_weights([self.exact_integers(indices[whole], what), fractions])
+        return by_kind[np.argsort(np.argsort(~whole, kind="stable"))]
 
 
 def _edges(data: Array) -> Array:

@@ -302,3 +302,33 @@ def test_json_with_a_size_of_3_point_0_and_accents_in_two_encodings(tmp_path):
         ' "constraints": [{"clause": {"cafe\\u0301": "\\u00e9", "x": 2.0}}]}'
     )
     assert gpukcsp.read(path).score({"caf\u00e9": "e\u0301", "x": 2}).objective == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "line", "cause"),
+    [
+        ("q.txt", "2 3\n1 2 3\n1 1 -4\n2 2 -5", 3, "diagonal entry points to a QUBO"),
+        ("q.sparse", "2 1\n1 2 3", 1, "QUBO"),
+        ("q.qpbo.gz", "-2 -1\n1 2 3", 1, "QUBO"),
+        ("q", "c made by hand\np qubo 0 2 0 1\n0 1 3", 2, "QUBO"),
+        ("q", "# vartype=SPIN\n1 2 3\n1 2 3", 1, "QUBO"),
+        ("edges.txt", "3 1 5\n3 2 1\n1 2 1", 1, "'n m'.* missing"),
+        ("edges.txt", "3 2 0.5\n3 1 1\n1 2 1", 1, "'n m'.* missing"),
+        ("edges.gset", "3 1 5\n3 2 1\n1 2 1", 1, "'n m'.* missing"),
+        ("edges", "# Nodes: 3\n0 1\n1 2", 1, "'n m'.* missing"),
+        ("edges", "a b {'weight': 2}\nb d {}", 1, "'n m'.* missing"),
+        ("edges", "1 2 {}\n2 3 {}", 1, "'n m'.* missing"),
+        ("m.txt", "%%MatrixMarket matrix coordinate real symmetric\n3 3 2\n2 1 1\n3 1 1", 1, "Matrix Market"),
+        ("m.gset", "%%matrixmarket matrix coordinate real general\n2 2 2\n2 1 1\n1 2 1", 1, "Matrix Market"),
+        ("m.mtx", "3 3 2\n2 1 1\n3 1 1", 1, "Matrix Market"),
+    ],
+)
+def test_what_only_looks_like_a_cut_graph_is_refused_by_its_own_name(name, content, line, cause):
+    with pytest.raises(InputError, match=cause) as refusal:
+        read(name, content)
+    assert refusal.value.line == line
+
+
+@pytest.mark.parametrize(("name", "format"), [("g.gset", None), ("g.rud.xz", None), ("g.sparse", "gset")])
+def test_a_file_that_says_it_is_a_graph_keeps_its_self_loops(name, format):
+    assert scores(read(name, "2 2\n1 1 -4\n1 2 3", format=format)) == [(0, 0), (3, 0), (3, 0), (0, 0)]
