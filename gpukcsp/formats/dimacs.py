@@ -1,5 +1,6 @@
 """DIMACS cnf, and wcnf in its old, old partial and 2022 forms."""
 
+import math
 import re
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from gpukcsp.formats.tokens import Tokens, without_comments
 from gpukcsp.limits import MAX_LITERALS, require_domains
 from gpukcsp.problem.labels import Labels
 from gpukcsp.problem.model import Outcomes, Problem
+from gpukcsp.problem.numbers import Number, float_above
 from gpukcsp.problem.tables import assemble, single_rows, soft
 
 
@@ -21,7 +23,7 @@ class _Header(NamedTuple):
     tokens: int = 0
     variables: int | None = None
     clauses: int | None = None
-    top: int | None = None
+    top: Number | None = None
 
 
 def parse(text: Text, weighted: bool) -> Problem:
@@ -38,12 +40,12 @@ def parse(text: Text, weighted: bool) -> Problem:
     hard, cost = np.zeros(len(first), bool), np.ones(len(first), np.int64)
     if header.weighted:
         hard = ~tokens.is_integer[first] & (tokens.initials(first) == ord("h"))
-        weights = tokens.exact_integers(first[~hard], "a weight or 'h'")
+        weights = tokens.weights(first[~hard], "a weight or 'h'")
         tokens.refuse(weights < 0, first[~hard], "the weight {} is negative")
         cost = cost.astype(weights.dtype)
         cost[~hard] = weights
         if header.top is not None:
-            hard |= cost >= header.top
+            hard |= _at_least(cost, header.top)
         first = first + 1
     entries = ranges(first, end - first)
     literals = tokens.integers(entries, "a literal")
@@ -63,6 +65,13 @@ def parse(text: Text, weighted: bool) -> Problem:
     falsified = single_rows(starts_of(end - first), variables, literals < 0, Outcomes(-cost, hard))
     default = soft(np.zeros(len(first), np.int64))
     return assemble(np.full(count, 2), default, falsified, sense="min", labels=Labels(first_number=1))
+
+
+def _at_least(weights: Array, top: Number) -> Array:
+    """NumPy would compare a large integer with a float as two floats."""
+    if weights.dtype.kind == "i":
+        return weights >= math.ceil(top)
+    return weights >= (float_above(top) if weights.dtype.kind == "f" else top)
 
 
 def _header(tokens: Tokens, weighted: bool) -> _Header:
@@ -85,7 +94,9 @@ def _header(tokens: Tokens, weighted: bool) -> _Header:
         raise tokens.error(0, f"the header has a stray token, {shown(tokens.word(length - 1))}")
     if length == len(tokens) and clauses:
         raise tokens.error(0, f"the header declares {clauses} clauses, but none follow; the file may be cut short")
-    top = tokens.integer(4, "the weight of hard clauses", 1) if length == 5 else None
+    top = tokens.weights(np.array([4]), "the weight of hard clauses").item() if length == 5 else None
+    if top is not None and top <= 0:
+        raise tokens.error(4, f"the weight of hard clauses must be positive, not {top}")
     return _Header(kind == "wcnf", length, variables, clauses, top)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from gpukcsp.arrays import Array
 from gpukcsp.errors import shown
 from gpukcsp.formats.text import Text
-from gpukcsp.formats.tokens import Tokens, without_comments
+from gpukcsp.formats.tokens import Tokens, without_remarks
 from gpukcsp.limits import MAX_WEIGHT, require_domains
 from gpukcsp.problem.labels import Labels
 from gpukcsp.problem.model import Outcomes, Problem
@@ -18,7 +18,7 @@ from gpukcsp.problem.tables import Tables, assemble
 
 def parse(text: Text, logarithmic: bool, evidence: Text | None) -> Problem:
     """Minimise the energy, −Σ ln(entry). An observed variable keeps just its observed value."""
-    tokens = Tokens(without_comments(text, b"#"))
+    tokens = Tokens(without_remarks(text))
     if tokens.word(0).upper() not in ("MARKOV", "BAYES"):
         raise tokens.error(0, f"expected MARKOV or BAYES, but found {shown(tokens.word(0))}")
     count = tokens.integer(1, "the number of variables")
@@ -102,7 +102,7 @@ def _outcomes(gains: Array) -> Outcomes:
 
 
 def _evidence(text: Text, sizes: list[int]) -> dict[int, int]:
-    tokens = Tokens(text)
+    tokens = Tokens(without_remarks(text))
     position = 0
     if len(tokens) % 2 == 0 or len(tokens) != 1 + 2 * tokens.integer(0, "the number of observed variables"):
         if tokens.integer(0, "the number of observed variables") != 1:  # the 2010 form counts its samples first

@@ -332,3 +332,21 @@ def test_what_only_looks_like_a_cut_graph_is_refused_by_its_own_name(name, conte
 @pytest.mark.parametrize(("name", "format"), [("g.gset", None), ("g.rud.xz", None), ("g.sparse", "gset")])
 def test_a_file_that_says_it_is_a_graph_keeps_its_self_loops(name, format):
     assert scores(read(name, "2 2\n1 1 -4\n1 2 3", format=format)) == [(0, 0), (3, 0), (3, 0), (0, 0)]
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("p wcnf 1 2\n0.5 1 0\n1.25 -1 0", [(0.5, 0), (1.25, 0)]),
+        ("p wcnf 1 2 1.25\n0.5 1 0\n1.25 -1 0", [(0.5, 0), (0, 1)]),
+        (f"p wcnf 1 3 {2**60 + 1}\n0.5 1 0\n{2**60} -1 0\n{2**60 + 1} 1 0", [(0.5, 1), (2**60, 0)]),
+        (f"{2**60 + 1} 1 0\n2.0 -1 0", [(2**60 + 1, 0), (2, 0)]),
+    ],
+)
+def test_wcnf_weights_may_be_fractions_and_whole_ones_stay_exact(content, expected):
+    assert scores(read("p.wcnf", content)) == expected
+
+
+def test_a_hash_starts_a_comment_anywhere_in_a_uai_file():
+    problem = read("p.uai", "MARKOV# kind\n1 # variables\n2\n1\n1 0\n2\n0.25 0.5#end", "1 # observed\n0 1")
+    assert problem.score({"0": 1}).objective == pytest.approx(math.log(2))
