@@ -23,6 +23,19 @@ _STAR = np.iinfo(np.int64).min
 _ENTRY = rf"(?:{INTEGER}|\*)"
 _TUPLE = re.compile(rf"{_ENTRY}(?:,{_ENTRY})*")
 
+_REMARKS = ("id", "class", "note", "name", "comment", "description")
+# Any other attribute may change what its element means, as type="soft" does.
+_ATTRIBUTES = {
+    "var": ("type", "as", "size"),
+    "array": ("type", "as", "size"),
+    "domain": ("for",),
+    "slide": ("circular", "offset"),
+    "list": ("offset", "collect", "startIndex"),
+    **dict.fromkeys(("extension", "supports", "conflicts"), ("unclean",)),
+    **dict.fromkeys(("variables", "constraints", "block", "group", "args", "instantiation", "values"), ()),
+}
+_IDLE_SETTINGS = (("type", "hard"), ("type", "solution"), ("startIndex", "0"))
+
 
 def parse(text: Text) -> Problem:
     root = xmltree.parse(text)
@@ -37,6 +50,7 @@ def parse(text: Text) -> Problem:
         if root.attributes.get("type", "CSP") != "CSP" and "objectives" not in tags:
             raise InputError(f"the instance type {shown(root.attributes['type'])} is not supported; only CSP is")
     for section in root.children:
+        _refuse_unknown_attributes(text, section)
         if section.tag == "variables":
             for element in section.children:
                 with reader.at(element):
@@ -50,14 +64,23 @@ def parse(text: Text) -> Problem:
     return reader.problem()
 
 
+def _refuse_unknown_attributes(text: Text, element: Element) -> None:
+    if element.tag not in _ATTRIBUTES:  # it is refused by its own name
+        return
+    for key, setting in element.attributes.items():
+        known = key in _REMARKS or key in _ATTRIBUTES[element.tag] or key.startswith("xml")
+        if not known and (key, setting) not in _IDLE_SETTINGS:
+            raise text.error(f"the attribute {key}={shown(setting)} of <{element.tag}> is not supported", element.line)
+    for child in element.children:
+        _refuse_unknown_attributes(text, child)
+
+
 class _Template:
     """An <extension> or <instantiation>, parsed once for all the scopes that it is applied to."""
 
     def __init__(self, element: Element) -> None:
         if element.tag not in ("extension", "instantiation"):
             raise InputError(f"the constraint <{element.tag}> is not supported; only tables (<extension>) are")
-        if "reifiedBy" in element.attributes or any(key.startswith("hreified") for key in element.attributes):
-            raise InputError("reified constraints are not supported")
         bodies = ("values",) if element.tag == "instantiation" else ("supports", "conflicts")
         parts = sorted(element.children, key=lambda child: child.tag != "list")
         if len(parts) != 2 or parts[0].tag != "list" or parts[1].tag not in bodies or any(p.children for p in parts):

@@ -350,3 +350,23 @@ def test_wcnf_weights_may_be_fractions_and_whole_ones_stay_exact(content, expect
 def test_a_hash_starts_a_comment_anywhere_in_a_uai_file():
     problem = read("p.uai", "MARKOV# kind\n1 # variables\n2\n1\n1 0\n2\n0.25 0.5#end", "1 # observed\n0 1")
     assert problem.score({"0": 1}).objective == pytest.approx(math.log(2))
+
+
+TABLE = "<extension{}><list>x</list><supports{}>0</supports></extension>"
+
+
+@pytest.mark.parametrize(
+    ("constraints", "attribute"),
+    [
+        (TABLE.format(' type="soft" violationCost="5"', ""), "type"),
+        (TABLE.format(' violationCost="5"', ""), "violationCost"),
+        (TABLE.format(' reifiedBy="x"', ""), "reifiedBy"),
+        (TABLE.format("", ' cost="3"'), "cost"),
+        (f'<block hreifiedTo="x">{TABLE.format("", "")}</block>', "hreifiedTo"),
+        (f'<group type="soft">{TABLE.format("", "")}<args/></group>', "type"),
+    ],
+)
+def test_an_xcsp3_attribute_that_changes_the_meaning_is_refused_by_name(constraints, attribute):
+    with pytest.raises(InputError, match=f"line 3: the attribute {attribute}="):
+        read("p.xml", xcsp(VARIABLE, constraints))
+    assert read("p.xml", xcsp(VARIABLE, TABLE.format(' id="a" note="b" class="c"', ""))).constraint_count == 1
