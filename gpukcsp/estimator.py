@@ -138,7 +138,8 @@ class _Estimation:
             names = list(map(problem.constraint_name, range(problem.constraint_count)))
         row = self._row_of_clause()
         used = row >= 0
-        always = (np.bincount(row[used], minlength=len(hits)) == 0) & problem.satisfiable_alone[constraint]
+        can_hold = problem.satisfiable_alone & ~problem.never_holds
+        always = (np.bincount(row[used], minlength=len(hits)) == 0) & can_hold[constraint]
 
         def by_row(logs: Array | None) -> Array:
             if logs is None:

@@ -128,7 +128,9 @@ class Estimate:
                 for its_seed, its_first, its_end in other._spans
             ):
                 raise InputError("these estimates share samples; give one of them another start or seed")
-        hits, moments = self.hits + other.hits, self._moments.plus(other._moments)
+        # A saved estimate may count a constraint that can never hold as always at its best.
+        can_hold = (self.log10_random > -np.inf) & (other.log10_random > -np.inf)
+        hits, moments = (self.hits + other.hits) * can_hold, self._moments.plus(other._moments)
         swings = self._swings.plus(other._swings) if self._swings and other._swings else self._swings or other._swings
         own = np.isin(self.method, ("exact", "splitting")) | (other.method == "count")
         method = np.where(own, self.method, other.method)

@@ -14,7 +14,7 @@ from gpukcsp.formats.tokens import Tokens, without_comments
 from gpukcsp.limits import MAX_LITERALS, require_domains
 from gpukcsp.problem.labels import Labels
 from gpukcsp.problem.model import Outcomes, Problem
-from gpukcsp.problem.numbers import Number, float_above
+from gpukcsp.problem.numbers import Number, as_weights, float_above
 from gpukcsp.problem.tables import assemble, single_rows, soft
 
 
@@ -64,7 +64,8 @@ def parse(text: Text, weighted: bool) -> Problem:
 
     falsified = single_rows(starts_of(end - first), variables, literals < 0, Outcomes(-cost, hard))
     default = soft(np.zeros(len(first), np.int64))
-    return assemble(np.full(count, 2), default, falsified, sense="min", labels=Labels(first_number=1))
+    stakes = as_weights(np.where(hard, 0, cost))
+    return assemble(np.full(count, 2), default, falsified, sense="min", labels=Labels(first_number=1), stakes=stakes)
 
 
 def _at_least(weights: Array, top: Number) -> Array:

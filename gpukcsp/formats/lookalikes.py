@@ -34,7 +34,7 @@ def refuse_by_marks(text: Text, suffix: str) -> None:
 
 
 def refuse_edge_list(tokens: Tokens, line_starts: np.ndarray, says_graph: bool) -> None:
-    """A first line that reads as an edge is one. In a file that says it is a graph, a right count of edges overrules."""
+    """A first line that reads as an edge is one. If the file says it is a graph, a right edge count overrules."""
     if len(line_starts) < 2 or line_starts[1] < 3 or not _NUMBER_OR_ATTRIBUTES.match(tokens.word(2)):
         return
     if not (says_graph and tokens.values[1] == len(line_starts) - 2):

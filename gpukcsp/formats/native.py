@@ -5,7 +5,6 @@ import json
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
-from fractions import Fraction
 from typing import Any
 
 from gpukcsp.errors import InputError, shown
@@ -16,7 +15,7 @@ from gpukcsp.limits import MAX_NESTING
 from gpukcsp.problem.builder import ProblemBuilder
 from gpukcsp.problem.labels import json_keys, json_value
 from gpukcsp.problem.model import Problem
-from gpukcsp.problem.numbers import Exact, Number, as_number
+from gpukcsp.problem.numbers import as_written
 
 _TOP_KEYS = ("variables", "constraints", "sense", "cost_limit", "format_version")
 _CONSTRAINT_KEYS = ("clause", "scope", "allowed", "forbidden", "scores", "default", "weight", "hard", "name")
@@ -111,7 +110,7 @@ def _constraints(problem: Problem, keys: list[str]) -> Iterator[dict[str, Any]]:
     literals, start, variable_of = clauses.literals.tolist(), clauses.start.tolist(), problem.variable_of.tolist()
     listed, default = (
         [
-            None if no else _written(score)
+            None if no else as_written(score)
             for score, no in zip(problem.signed(gain).tolist(), forbidden.tolist(), strict=True)
         ]
         for gain, forbidden in (problem.listed, problem.default)
@@ -121,7 +120,9 @@ def _constraints(problem: Problem, keys: list[str]) -> Iterator[dict[str, Any]]:
         rows = [{variable_of[it]: values[it] for it in literals[start[c] : start[c + 1]]} for c in range(begin, end)]
         scope = list(dict.fromkeys(variable for row in rows for variable in row))
         entry: dict[str, Any]
-        if len(rows) == 1 and problem.sense == "max" and default[constraint] == 0 and listed[begin] is not None:
+        if problem.never_holds[constraint]:
+            entry = {"scope": [], "allowed": [], "weight": problem.stake(constraint)}
+        elif len(rows) == 1 and problem.sense == "max" and default[constraint] == 0 and listed[begin] is not None:
             entry = {"clause": {keys[variable]: value for variable, value in rows[0].items()}, "weight": listed[begin]}
         else:
             scores = [
@@ -135,8 +136,3 @@ def _constraints(problem: Problem, keys: list[str]) -> Iterator[dict[str, Any]]:
         if constraint in problem.labels.constraint_names:
             entry["name"] = json_value(problem.constraint_name(constraint))
         yield entry
-
-
-def _written(score: Exact | float) -> Number:
-    """A whole weight keeps every digit, even among fractions."""
-    return int(score) if isinstance(score, Fraction) and score.denominator == 1 else as_number(score)

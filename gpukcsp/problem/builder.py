@@ -80,6 +80,7 @@ class ProblemBuilder:
         self._value_indices: dict[int, dict[Hashable, int]] = {}
         self._value_count = 0
         self._defaults: list[Gain] = []
+        self._stakes: list[Number] = []
         self._names: dict[int, Hashable] = {}
         self._batches: dict[int, _Batch] = {}
 
@@ -137,7 +138,7 @@ class ProblemBuilder:
         rows = [self._row(variables, row) for row in listed]
         holds, fails = self._gains(weight, hard)
         on_rows, default = (fails, holds) if allowed is None else (holds, fails)
-        self._add(variables, rows, [on_rows] * len(rows), default, name)
+        self._add(variables, rows, [on_rows] * len(rows), default, name, _stake(holds, fails))
 
     def add_predicate(
         self,
@@ -162,7 +163,7 @@ class ProblemBuilder:
         mostly_true = bool(2 * truth.sum() > len(truth))
         on_rows, default = (fails, holds) if mostly_true else (holds, fails)
         rows = list(itertools.compress(itertools.product(*map(range, sizes)), (truth != mostly_true).tolist()))
-        self._add(variables, rows, [on_rows] * len(rows), default, name)
+        self._add(variables, rows, [on_rows] * len(rows), default, name, _stake(holds, fails))
 
     def add_scores(
         self,
@@ -188,14 +189,16 @@ class ProblemBuilder:
         *gains, otherwise = [
             FORBIDDEN if score is None else sign * as_weight(score) for _, score in [*pairs, [None, default]]
         ]
-        self._add(variables, rows, gains, otherwise, name)
+        self._add(variables, rows, gains, otherwise, name, stake=0)
 
     def build(self) -> Problem:
         """The problem so far. The builder can go on afterwards."""
         labels = Labels(list(self._variables), 0, dict(self._domains), dict(self._names))
         batches = (batch.tables(arity) for arity, batch in self._batches.items())
         sizes = np.array(self._sizes, np.int64)
-        return assemble(sizes, _outcomes(self._defaults), batches, sense=self._sense, labels=labels)
+        return assemble(
+            sizes, _outcomes(self._defaults), batches, sense=self._sense, labels=labels, stakes=as_weights(self._stakes)
+        )
 
     def _gains(self, weight: float, hard: bool) -> tuple[Gain, Gain]:
         """The gain when a constraint holds, and when it fails."""
@@ -235,7 +238,13 @@ class ProblemBuilder:
         return indices
 
     def _add(
-        self, variables: list[int], rows: Sequence[Sequence[int]], gains: list[Gain], default: Gain, name: Hashable
+        self,
+        variables: list[int],
+        rows: Sequence[Sequence[int]],
+        gains: list[Gain],
+        default: Gain,
+        name: Hashable,
+        stake: Number,
     ) -> None:
         if len(variables) not in self._batches:
             self._batches[len(variables)] = _Batch()
@@ -248,6 +257,11 @@ class ProblemBuilder:
         batch.rows += itertools.chain.from_iterable(rows)
         batch.gains += gains
         self._defaults.append(default)
+        self._stakes.append(stake)
+
+
+def _stake(holds: Gain, fails: Gain) -> Number:
+    return 0 if holds is None or fails is None else holds - fails
 
 
 def _hashable(thing: object) -> bool:

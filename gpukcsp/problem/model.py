@@ -12,7 +12,7 @@ from gpukcsp.arrays import Array, owners_of, reduce_rows, starts_of
 from gpukcsp.errors import InputError
 from gpukcsp.problem.clauses import Clauses
 from gpukcsp.problem.labels import Labels
-from gpukcsp.problem.numbers import Number, are_whole, as_number, exact_sum, sum_rounded_up
+from gpukcsp.problem.numbers import Number, are_whole, as_number, as_written, exact_sum, sum_rounded_up
 from gpukcsp.problem.trie import covers_everything
 
 Sense = Literal["max", "min"]
@@ -52,6 +52,7 @@ class Problem:
     cost_limit: int | None = None  # a total cost this high is itself a hard violation (wcsp's top)
     format: str = "json"
     warnings: tuple[str, ...] = ()
+    stakes: Array | None = None  # per constraint: its weight if it either holds or fails, and 0 for a table of scores
 
     @staticmethod
     def from_clauses(sizes: Any, variables: Any, values: Any, weights: Any = None) -> "Problem":
@@ -97,10 +98,15 @@ class Problem:
         return Score(self.signed(gain), int(outcomes.forbidden.sum()) + self.over_cost_limit(gain))
 
     def violated(self, assignment: Any) -> list[dict[str, Any]]:
-        """The constraints that miss their best value: `index`, `name`, `hard`, and the objective `lost` on each."""
+        """The constraints that miss their best value: `index`, `name`, `hard`, and the objective `lost` on each.
+
+        One that can never hold always misses it, and loses its weight.
+        """
         outcomes = self.outcomes(self.indices(assignment))
         missed = np.flatnonzero(~self.at_best(outcomes, np.arange(self.constraint_count)))
         hard, lost = outcomes.forbidden[missed].tolist(), (self.best_gains - outcomes.gain)[missed].tolist()
+        for place in np.flatnonzero(self.never_holds[missed]):
+            lost[place] = self.stake(missed[place])
         rows = [
             {
                 "index": index,
@@ -151,7 +157,18 @@ class Problem:
         return self.cost_limit is not None and -gain >= self.cost_limit
 
     def at_best(self, outcomes: Outcomes, constraints: Array) -> Array:
-        return ~outcomes.forbidden & (outcomes.gain == self.best_gains[constraints])
+        return ~outcomes.forbidden & (outcomes.gain == self.best_gains[constraints]) & ~self.never_holds[constraints]
+
+    def stake(self, constraint: int) -> Number:
+        return 0 if self.stakes is None else as_written(self.stakes.item(constraint))
+
+    @cached_property
+    def never_holds(self) -> Array:
+        """For each constraint, whether it is soft and fails under every assignment."""
+        if self.stakes is None:
+            return np.zeros(self.constraint_count, bool)
+        always_fails = self.best_gains == 0 if self.sense == "max" else self.best_gains != 0
+        return always_fails & (self.stakes > 0)
 
     @cached_property
     def first_literal(self) -> Array:

@@ -67,6 +67,11 @@ def as_number(exact: Exact | float) -> Number:
     return float(exact) if isinstance(exact, Fraction) else exact
 
 
+def as_written(weight: Exact | float) -> Number:
+    """One weight of an array, with every digit of a whole one."""
+    return int(weight) if isinstance(weight, Fraction) and weight.denominator == 1 else as_number(weight)
+
+
 def exact_total(weights: Array, counts: Array | None = None) -> Exact:
     """Σ weights, or Σ weights·counts, with no rounding at all."""
     if weights.dtype.kind == "f":

@@ -150,8 +150,9 @@ def from_conjunctions(sizes: Any, variables: Any, values: Any, weights: Any) -> 
     refuse(
         (values < 0) | (values >= sizes[variables]), "the value {value} is outside the domain of variable {variable}"
     )
-    rows = single_rows(start, variables, values, soft(as_weights(weights)))
-    return assemble(sizes, soft(np.zeros(len(lengths), np.int64)), rows)
+    weights = as_weights(weights)
+    rows = single_rows(start, variables, values, soft(weights))
+    return assemble(sizes, soft(np.zeros(len(lengths), np.int64)), rows, stakes=weights)
 
 
 def _from_tensor(array: Any) -> Any:
