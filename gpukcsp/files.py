@@ -8,10 +8,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from gpukcsp.errors import InputError
+from gpukcsp.errors import InputError, shown
 
 PathLike = str | os.PathLike[str]
 FORMAT_VERSION = 1  # of everything that is written as JSON or CSV
+
+
+def path_name(path: object) -> str:
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise InputError(f"expected the path of a file, not {shown(path)}")
+    return os.fsdecode(path)
 
 
 def _scratch_beside(target: Path) -> Path:
@@ -45,7 +51,7 @@ def require_writable(path: PathLike) -> None:
 @contextlib.contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` once it is complete and on disk."""
-    target = Path(os.path.realpath(path))
+    target = Path(os.path.realpath(path_name(path)))
     scratch = _scratch_beside(target)
     try:
         if _is_stream(path):

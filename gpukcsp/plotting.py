@@ -6,13 +6,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from gpukcsp.errors import import_extra, one_of
-from gpukcsp.files import PathLike, atomic_write, require_writable
+from gpukcsp.files import PathLike, atomic_write, path_name, require_writable
 
 _KINDS = ("png", "svg", "pdf", "jpg", "jpeg")
 
 
 def _kind(path: PathLike) -> str:
-    return one_of("picture format", os.path.splitext(path)[1][1:].lower() or "png", _KINDS)
+    return one_of("picture format", os.path.splitext(path_name(path))[1][1:].lower() or "png", _KINDS)
 
 
 def require_plottable(path: PathLike) -> None:

@@ -1,13 +1,12 @@
 """What a solve returns."""
 
 import json
-import os
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, Literal
 
 from gpukcsp.arrays import Array
-from gpukcsp.files import FORMAT_VERSION, PathLike, write_text
+from gpukcsp.files import FORMAT_VERSION, PathLike, path_name, write_text
 from gpukcsp.formats.solutions import competition_text, sol_text
 from gpukcsp.problem.labels import json_keys, json_value
 from gpukcsp.problem.model import Problem
@@ -100,7 +99,7 @@ class Result:
 
     def save(self, path: PathLike) -> None:
         """Write the JSON document or, to a name that ends in .sol, just the assignment. The write is atomic."""
-        as_sol = os.fspath(path).lower().endswith(".sol")
+        as_sol = path_name(path).lower().endswith(".sol")
         write_text(path, sol_text(self._problem, self._ranked[0][2]) if as_sol else self.to_json() + "\n")
 
     def plot(self, path: PathLike) -> None:

@@ -4,7 +4,6 @@ import csv
 import io
 import json
 import math
-import os
 import re
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -16,7 +15,7 @@ from gpukcsp.arrays import Array
 from gpukcsp.errors import InputError
 from gpukcsp.estimation.intervals import binomial_interval
 from gpukcsp.estimation.spread import Moments, Swings, squares_from_histogram
-from gpukcsp.files import FORMAT_VERSION, PathLike, write_text
+from gpukcsp.files import FORMAT_VERSION, PathLike, path_name, write_text
 from gpukcsp.formats import jsontext
 from gpukcsp.formats.text import load
 from gpukcsp.problem.labels import json_value
@@ -194,7 +193,7 @@ class Estimate:
 
     def save(self, path: PathLike) -> None:
         """Write JSON or, to a name that ends in .csv, CSV. The write is atomic."""
-        if os.fspath(path).lower().endswith(".csv"):
+        if path_name(path).lower().endswith(".csv"):
             content = self.to_csv()
             write_text(path, content if content.isascii() else "\ufeff" + content)  # or Excel guesses a code page
         else:

@@ -6,9 +6,8 @@ from dataclasses import replace
 from pathlib import PurePath
 
 from gpukcsp.errors import InputError, one_of, whole_number
-from gpukcsp.files import PathLike
 from gpukcsp.formats import dimacs, graphs, lookalikes, native, uai, wcsp, xcsp3
-from gpukcsp.formats.text import COMPRESSED_SUFFIXES, Text, load
+from gpukcsp.formats.text import COMPRESSED_SUFFIXES, Source, Text, load
 from gpukcsp.problem.model import Problem
 
 FORMATS = ("json", "wcsp", "cnf", "wcnf", "gset", "col", "uai", "lg", "xcsp3")
@@ -17,9 +16,9 @@ _SAME_READER = {"wcnf": "cnf", "lg": "uai"}
 
 
 def read(
-    path: PathLike, *, format: str | None = None, colors: int | None = None, evidence: PathLike | None = None
+    path: Source, *, format: str | None = None, colors: int | None = None, evidence: Source | None = None
 ) -> Problem:
-    """Read a problem from a file, which may be compressed, or from standard input ("-").
+    """Read a problem from a file, which may be compressed: a path, an open file, or "-" for standard input.
 
     format: json, wcsp, cnf, wcnf, gset, col, uai, lg or xcsp3; by default it is told from the name and the content.
     colors: the colours of a .col graph, or the parts of a cut graph (2 by default).

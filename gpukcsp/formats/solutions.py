@@ -10,7 +10,7 @@ from gpukcsp.arrays import Array
 from gpukcsp.errors import InputError, shown
 from gpukcsp.files import PathLike, write_text
 from gpukcsp.formats import jsontext, xmltree
-from gpukcsp.formats.text import Text, load
+from gpukcsp.formats.text import Source, Text, load
 from gpukcsp.formats.tokens import Tokens
 from gpukcsp.formats.xcsp3 import instantiation_values
 from gpukcsp.formats.xcsp3_variables import INTEGER, value_ranges
@@ -25,7 +25,7 @@ _MAXSAT_STATUS = {
 }
 
 
-def read_solution(problem: Problem, path: PathLike) -> dict[Any, Any]:
+def read_solution(problem: Problem, path: Source) -> dict[Any, Any]:
     """The assignment in a solution file, as a mapping of names to values.
 
     It reads our JSON results, a JSON object of names and values, a line of value indices (.sol), MaxSAT `v` lines,

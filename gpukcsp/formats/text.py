@@ -6,15 +6,14 @@ import contextlib
 import gzip
 import io
 import lzma
-import os
 import re
 import sys
 import zlib
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from gpukcsp.errors import InputError, located
-from gpukcsp.files import PathLike
+from gpukcsp.files import PathLike, path_name
 from gpukcsp.limits import TooLarge, memory_budget
 
 COMPRESSED_SUFFIXES = (".gz", ".xz", ".bz2", ".lzma")
@@ -26,6 +25,14 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+@runtime_checkable
+class OpenFile(Protocol):
+    def read(self, size: int, /) -> bytes | str: ...
+
+
+Source = PathLike | OpenFile
 
 
 @dataclass
@@ -53,12 +60,11 @@ class Text:
         return self.data.decode()
 
 
-def load(path: PathLike) -> Text:
-    """Read a file, or standard input for "-". Compression is known by content, not by name."""
-    from_stdin = os.fspath(path) == "-"
-    name = "<stdin>" if from_stdin else os.fspath(path)
+def load(source: Source) -> Text:
+    """Read a file by its path, an open one, or standard input for "-". Compression is known by content, not by name."""
+    name = _name_of(source)
     try:
-        with contextlib.nullcontext(sys.stdin.buffer) if from_stdin else open(path, "rb") as stream:
+        with _opened(source) as stream:
             raw = _read_within_budget(stream, name)
         for _ in range(3):  # browsers and servers sometimes pack a packed file again
             unpacker = _unpacker(raw)
@@ -69,7 +75,24 @@ def load(path: PathLike) -> Text:
         raise InputError(f"the compressed data is damaged or cut short ({error})", name) from error
     except OSError as error:
         raise InputError(f"cannot read: {error.strerror or error}", name) from error
+    except InputError:
+        raise
+    except ValueError as error:  # a closed file, or text that its encoding does not suit
+        raise InputError(f"cannot read: {error}", name) from error
     return decode(raw, name)
+
+
+def _name_of(source: Source) -> str:
+    if isinstance(source, OpenFile):
+        name = getattr(source, "name", None)
+        return name if isinstance(name, str) and name else "<open file>"
+    return "<stdin>" if source == "-" else path_name(source)
+
+
+def _opened(source: Source) -> contextlib.AbstractContextManager[OpenFile]:
+    if isinstance(source, OpenFile):
+        return contextlib.nullcontext(source)
+    return contextlib.nullcontext(sys.stdin.buffer) if path_name(source) == "-" else open(source, "rb")
 
 
 def _unpacker(raw: bytes) -> Any:
@@ -82,11 +105,12 @@ def _unpacker(raw: bytes) -> Any:
     return None
 
 
-def _read_within_budget(stream: Any, name: str) -> bytes:
+def _read_within_budget(stream: OpenFile, name: str) -> bytes:
     most = memory_budget() // _BYTES_PER_CHARACTER
     chunks: list[bytes] = []
     size = 0
-    while chunk := stream.read(_CHUNK):
+    while piece := stream.read(_CHUNK):
+        chunk = piece.encode(errors="replace") if isinstance(piece, str) else piece
         size += len(chunk)
         if size > most:
             raise TooLarge(

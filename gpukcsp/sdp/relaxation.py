@@ -1,7 +1,6 @@
 """A solved relaxation: its vectors, what they are worth, and a proven bound."""
 
 import math
-import os
 import tokenize
 import zipfile
 import zlib
@@ -15,7 +14,7 @@ from torch import Tensor
 
 from gpukcsp.arrays import Array, owners_of, positions_in
 from gpukcsp.errors import InputError
-from gpukcsp.files import PathLike, atomic_write
+from gpukcsp.files import PathLike, atomic_write, path_name
 from gpukcsp.limits import require_memory
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import exact_total, float_above
@@ -109,7 +108,7 @@ class Relaxation:
     @staticmethod
     def load(path: PathLike, problem: Problem | None = None) -> "Relaxation":
         """Read a saved relaxation. It is refused, now or when it is used, if it belongs to another problem."""
-        name = os.fspath(path)
+        name = path_name(path)
         try:
             relaxation = _from_arrays(_read_arrays(name))
             if problem is not None:

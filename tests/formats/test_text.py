@@ -3,6 +3,7 @@
 import bz2
 import contextlib
 import gzip
+import io
 import lzma
 
 import numpy as np
@@ -153,3 +154,19 @@ def test_incomplete_solutions_are_refused(content, tmp_path):
     with pytest.raises(InputError) as refusal:
         gpukcsp.read_solution(clean("cnf"), tmp_path / "x")
     assert refusal.value.file == str(tmp_path / "x")
+
+
+@pytest.mark.parametrize("suffix", SAMPLES)
+def test_an_open_file_is_read_whether_it_gives_text_or_bytes(suffix):
+    for stream in (io.StringIO(SAMPLES[suffix]), io.BytesIO(gzip.compress(SAMPLES[suffix].encode()))):
+        assert gpukcsp.read(stream, format=suffix, **options(suffix)).fingerprint == clean(suffix).fingerprint
+        assert not stream.closed
+
+
+def test_what_is_no_path_and_no_readable_file_is_an_input_error():
+    (closed := io.StringIO("p cnf 1 1\n1 0\n")).close()
+    for source in (None, 3, ["p.cnf"], closed, "p\0.cnf"):
+        with pytest.raises(InputError):
+            gpukcsp.read(source)
+    with pytest.raises(InputError, match="path"):
+        gpukcsp.write(clean("cnf"), None)
