@@ -1,11 +1,21 @@
 """Helpers for ragged arrays, stored flat with the start of each row (CSR)."""
 
+import sys
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+
+
+def from_tensor(given: object) -> object:
+    """A torch tensor as an array, and anything else as it is. NumPy has no bfloat16, so floats are widened."""
+    torch = sys.modules.get("torch")
+    if torch is None or not isinstance(given, torch.Tensor):
+        return given
+    tensor = given.detach().cpu()
+    return (tensor.double() if tensor.is_floating_point() else tensor).numpy()
 
 
 def starts_of(lengths: Array) -> Array:

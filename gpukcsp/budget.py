@@ -3,7 +3,6 @@
 import contextlib
 import contextvars
 import math
-import numbers
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -11,7 +10,7 @@ from concurrent.futures import Future, wait
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
-from gpukcsp.errors import InputError, shown
+from gpukcsp.errors import InputError, real_number, shown
 
 T = TypeVar("T")
 _POLL_SECONDS = 0.05
@@ -75,7 +74,8 @@ class Budget:
     def of(seconds: float | None) -> "Budget":
         if seconds is None:
             return Budget()
-        if not (isinstance(seconds, numbers.Real) and 0 <= seconds < math.inf):
+        seconds = real_number("the time limit", seconds)
+        if not 0 <= seconds < 1e300:
             raise InputError(f"the time limit must be a finite number of seconds, 0 or more, not {shown(seconds)}")
         return Budget(clock.now() + float(seconds))
 

@@ -12,7 +12,7 @@ import numpy as np
 from gpukcsp.arrays import Array
 from gpukcsp.budget import Budget, OutOfTime, clock
 from gpukcsp.compiled.threads import Pool, single_threaded_libraries
-from gpukcsp.errors import InputError, checked_seed, one_of, shown
+from gpukcsp.errors import InputError, checked_seed, one_of, real_number, shown
 from gpukcsp.estimation.chances import most_chances
 from gpukcsp.estimation.counting import Counter
 from gpukcsp.estimation.intervals import log_sums
@@ -62,6 +62,7 @@ def estimate(
     The other options are those of `solve`.
     """
     one_of("kind of row", by, ("constraint", "clause"))
+    confidence = real_number("the confidence", confidence)
     if not 0 < confidence < 1:
         raise InputError(f"the confidence must lie between 0 and 1, not {shown(confidence)}")
     span = sample_span((DEFAULT_SAMPLES if time_limit is None else 2**61) if samples is None else samples, start, 1)

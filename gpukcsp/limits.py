@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from gpukcsp.errors import InputError, shown
+from gpukcsp.errors import InputError, real_number, shown
 
 MAX_LITERALS = 2**31 - 2  # literals and clauses are indexed by int32
 MAX_WEIGHT = 1e100  # sums and squares of weights must stay finite in float64
@@ -23,6 +23,7 @@ def memory_limit(gigabytes: float | None) -> Iterator[None]:
 
     The default, None, is three quarters of the memory that the process may use.
     """
+    gigabytes = None if gigabytes is None else real_number("the memory limit", gigabytes)
     if gigabytes is not None and not 0 < gigabytes < 1e9:
         raise InputError(f"the memory limit must be a positive number of gigabytes, not {gigabytes}")
     token = _gigabytes.set(gigabytes)

@@ -4,7 +4,6 @@ This module imports no heavy library, so that an interrupt while they load still
 """
 
 import contextlib
-import numbers
 import subprocess
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -13,7 +12,7 @@ import numpy as np
 
 from gpukcsp.budget import Budget, OutOfTime, clock
 from gpukcsp.children import child_running
-from gpukcsp.errors import InputError, checked_seed, shown, whole_number
+from gpukcsp.errors import InputError, checked_seed, real_number, shown, whole_number
 from gpukcsp.incumbent import Incumbent
 from gpukcsp.options import DEFAULT_SECONDS, Options
 from gpukcsp.problem.model import Problem
@@ -60,7 +59,8 @@ def solve(
     """
     if not isinstance(problem, Problem):
         raise InputError(f"expected a Problem, not {shown(problem)}; files are read by gpukcsp.read")
-    if target is not None and not (isinstance(target, numbers.Real) and target == target):
+    target = None if target is None else real_number("the target", target)
+    if target != target:
         raise InputError(f"the target must be a number, not {shown(target)}")
     samples = None if samples is None else whole_number("the number of samples", samples, 1)
     options = Options(samples, checked_seed(seed), scheme, sdp, rank, relaxation, device, backend, threads, distributed)

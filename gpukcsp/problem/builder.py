@@ -6,14 +6,15 @@ import numbers
 import unicodedata
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from gpukcsp.arrays import Array, owners_of
-from gpukcsp.errors import InputError, one_of, shown, suggestion
+from gpukcsp.errors import InputError, one_of, plain_number, shown, suggestion
 from gpukcsp.limits import MAX_LITERALS, MAX_PREDICATE_ROWS, TooLarge, require_domains
-from gpukcsp.problem.labels import Labels
+from gpukcsp.problem.labels import Labelled, Labels
 from gpukcsp.problem.model import Outcomes, Problem, Sense
 from gpukcsp.problem.numbers import Number, as_weight, as_weights
 from gpukcsp.problem.tables import Tables, assemble
@@ -88,8 +89,9 @@ class ProblemBuilder:
         """Add a variable. `domain` is a size, for the values 0, 1, ..., or the values themselves."""
         if not _hashable(name) or name in self._variables:
             raise InputError(f"the variable name {shown(name)} is already used, or is not hashable")
-        if isinstance(domain, numbers.Real) and not isinstance(domain, bool) and domain % 1 == 0:
-            domain = range(math.floor(domain))
+        size = plain_number(domain)
+        if isinstance(size, numbers.Real) and not isinstance(size, bool) and size % 1 == 0:
+            domain = range(math.floor(size))
         if isinstance(domain, str | bytes | Mapping) or not isinstance(domain, Iterable):
             raise InputError(f"the domain of {shown(name)} must be a size or a list of values, not {shown(domain)}")
         if isinstance(domain, set | frozenset):  # a set's own order varies with PYTHONHASHSEED
@@ -112,13 +114,12 @@ class ProblemBuilder:
         self._sizes.append(len(values))
         self._value_count += len(values)
 
-    def add_clause(
-        self, literals: Mapping[Any, Any], *, weight: float = 1, hard: bool = False, name: Hashable = None
-    ) -> None:
+    def add_clause(self, literals: Labelled, *, weight: float = 1, hard: bool = False, name: Hashable = None) -> None:
         """Add a conjunction: it holds when every variable in `literals` takes the value given there."""
-        if not isinstance(literals, Mapping):
+        if not isinstance(literals, Labelled):
             raise InputError(f"a clause must map variable names to values, not be {shown(literals)}")
-        self.add_table(list(literals), allowed=[list(literals.values())], weight=weight, hard=hard, name=name)
+        row = [value for _, value in literals.items()]
+        self.add_table(list(literals.keys()), allowed=[row], weight=weight, hard=hard, name=name)
 
     def add_table(
         self,
@@ -175,21 +176,19 @@ class ProblemBuilder:
     ) -> None:
         """Add a table that puts a number into the objective: that of its row in `scores`, or else `default`.
 
-        `scores` maps rows to numbers, or lists such pairs. None, in place of a number, forbids the row.
+        `scores` maps rows to numbers, or lists such pairs. None, in place of a number, forbids the row. So does
+        an infinite cost, or with the sense "max" a score of minus infinity.
         """
         variables = self._scope(scope)
-        entries = _listed("the scores", scores.items() if isinstance(scores, Mapping) else scores)
+        entries = _listed("the scores", scores.items() if isinstance(scores, Labelled) else scores)
         pairs = [_listed("a score", pair) for pair in entries]
         if any(len(pair) != 2 for pair in pairs):
             raise InputError("each score must be a pair: a row of values, and a number or null")
         rows = [self._row(variables, row) for row, _ in pairs]
         if len(set(map(tuple, rows))) < len(rows):
             raise InputError("a row is given two scores")
-        sign = 1 if self._sense == "max" else -1
-        *gains, otherwise = [
-            FORBIDDEN if score is None else sign * as_weight(score) for _, score in [*pairs, [None, default]]
-        ]
-        self._add(variables, rows, gains, otherwise, name, stake=0)
+        gains = [self._gain_of(score) for _, score in pairs]
+        self._add(variables, rows, gains, self._gain_of(default), name, stake=0)
 
     def build(self) -> Problem:
         """The problem so far. The builder can go on afterwards."""
@@ -199,6 +198,13 @@ class ProblemBuilder:
         return assemble(
             sizes, _outcomes(self._defaults), batches, sense=self._sense, labels=labels, stakes=as_weights(self._stakes)
         )
+
+    def _gain_of(self, score: object) -> Gain:
+        sign = 1 if self._sense == "max" else -1
+        number = plain_number(score)
+        if number is None or (isinstance(number, float | Decimal) and number == -sign * math.inf):
+            return FORBIDDEN
+        return sign * as_weight(number)
 
     def _gains(self, weight: float, hard: bool) -> tuple[Gain, Gain]:
         """The gain when a constraint holds, and when it fails."""
@@ -223,6 +229,8 @@ class ProblemBuilder:
 
     def _row(self, variables: list[int], row: Iterable[Hashable]) -> list[int]:
         values = _listed("a row", row)
+        if type(row) not in (list, tuple) and isinstance(row, Labelled):
+            values = self._in_scope_order(variables, row) or values
         if len(values) != len(variables):
             raise InputError(f"the row {shown(values)} has {len(values)} values for {len(variables)} variables")
         indices = []
@@ -236,6 +244,13 @@ class ProblemBuilder:
                     f"the value {shown(value)} is outside the domain of {shown(name)}, which is {shown(domain)}"
                 ) from None
         return indices
+
+    def _in_scope_order(self, variables: list[int], row: Labelled) -> list[Hashable] | None:
+        """The values of a row that is labelled with the scope's names; None if its labels are anything else."""
+        by_variable = {self._variables.get(name): value for name, value in row.items()}
+        if by_variable.keys() != set(variables) or list(row.keys()) == list(range(len(variables))):
+            return None
+        return [by_variable[variable] for variable in variables]
 
     def _add(
         self,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpukcsp.arrays import Array
-from gpukcsp.errors import InputError, checked_seed, whole_number
+from gpukcsp.errors import InputError, checked_seed, real_number, whole_number
 from gpukcsp.limits import require_domains, require_memory
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.tables import BYTES_PER_LITERAL
@@ -27,6 +27,7 @@ def generate(
     variables, domain = whole_number("the number of variables", variables, 1), whole_number("the domain", domain, 1)
     arity, clauses = whole_number("the arity", arity, 1, variables), whole_number("the number of clauses", clauses)
     max_weight = whole_number("the largest weight", max_weight, 1)
+    planted = real_number("the planted fraction", planted)
     if not 0 <= planted <= 1:
         raise InputError(f"the planted fraction must lie between 0 and 1, not {planted}")
     require_domains(variables, variables * domain)

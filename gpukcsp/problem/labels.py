@@ -1,14 +1,24 @@
 """The names and values that the user gave, beside the indices that the solver uses."""
 
-import numbers
-from collections.abc import Hashable, Mapping, Sequence
+import contextlib
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol, cast, runtime_checkable
 
 import numpy as np
 
 from gpukcsp.arrays import Array
-from gpukcsp.errors import InputError, shown, suggestion
+from gpukcsp.errors import InputError, plain_number, shown, suggestion
+
+
+@runtime_checkable
+class Labelled(Protocol):
+    """A mapping, or something that passes for one, such as a pandas Series."""
+
+    def keys(self) -> Iterable[Any]: ...
+
+    def items(self) -> Iterable[tuple[Any, Any]]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +39,13 @@ class Labels:
             values[variable] = domain[values[variable]]
         return values
 
-    def indices(self, assignment: Mapping[Any, Any], sizes: Array) -> Array:
+    def are_names(self, assignment: Labelled, count: int) -> bool:
+        """False for the labels 0, 1, ... of a table's row, where those only number its entries."""
+        if isinstance(assignment, Mapping) or list(assignment.keys()) != list(range(count)):
+            return True
+        return set(map(str, self.variable_names(count))) == set(map(str, range(count)))
+
+    def indices(self, assignment: Labelled, sizes: Array) -> Array:
         """Value indices from a mapping of names to values. Names and values may also be in their JSON form."""
         names = self.variable_names(len(sizes))
         variable_of: dict[Any, int] = {key: variable for variable, key in enumerate(json_keys(names))}
@@ -39,6 +55,8 @@ class Labels:
             variable = variable_of.get(name, variable_of.get(str(name)))
             if variable is None:
                 raise InputError(f"the problem has no variable {shown(name)}{suggestion(name, names)}")
+            if indices[variable] >= 0:
+                raise InputError(f"variable {shown(name)} is given two values")
             indices[variable] = self._index(variable, value, int(sizes[variable]), name)
         missing = np.flatnonzero(indices < 0)
         if len(missing):
@@ -47,12 +65,19 @@ class Labels:
 
     def _index(self, variable: int, value: Any, size: int, name: Hashable) -> int:
         domain = self.domains.get(variable, range(size))
-        plain = int(value) if isinstance(value, numbers.Integral | np.bool_) else value
-        if plain in domain:
-            return domain.index(plain)
-        if not isinstance(domain, range) and value in (in_json := [json_value(known) for known in domain]):
-            return in_json.index(value)
+        # Values are looked up by hash, since == between a NumPy number and a tuple gives an array.
+        with contextlib.suppress(KeyError, TypeError, ValueError):
+            if isinstance(domain, range):
+                return domain.index(cast(int, plain_number(value)))
+            index_of = {_frozen(json_value(known)): index for index, known in enumerate(domain)}
+            index_of.update((known, index) for index, known in enumerate(domain))
+            key = _frozen(value)
+            return index_of[key if key in index_of else plain_number(value)]
         raise InputError(f"the value {shown(value)} is outside the domain of variable {shown(name)}")
+
+
+def _frozen(value: Any) -> Hashable:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
 
 
 def json_value(value: Any) -> Any:
@@ -60,6 +85,8 @@ def json_value(value: Any) -> Any:
         value = value.item()
     if isinstance(value, tuple):
         return [json_value(part) for part in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
     return value if value is None or isinstance(value, str | int | float) else str(value)
 
 

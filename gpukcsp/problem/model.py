@@ -1,17 +1,17 @@
 """The problem, and its exact scoring."""
 
 import hashlib
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from gpukcsp.arrays import Array, owners_of, reduce_rows, starts_of
-from gpukcsp.errors import InputError
+from gpukcsp.arrays import Array, from_tensor, owners_of, reduce_rows, starts_of
+from gpukcsp.errors import InputError, shown
 from gpukcsp.problem.clauses import Clauses
-from gpukcsp.problem.labels import Labels
+from gpukcsp.problem.labels import Labelled, Labels
 from gpukcsp.problem.numbers import Number, are_whole, as_number, as_written, exact_sum, sum_rounded_up
 from gpukcsp.problem.trie import covers_everything
 
@@ -121,9 +121,12 @@ class Problem:
         return rows
 
     def indices(self, assignment: Any) -> Array:
-        if isinstance(assignment, Mapping):
+        if isinstance(assignment, Labelled) and self.labels.are_names(assignment, self.variable_count):
             return self.labels.indices(assignment, self.sizes)
-        indices = np.asarray(assignment.cpu() if hasattr(assignment, "cpu") else assignment)
+        try:
+            indices = np.asarray(from_tensor(assignment))
+        except (TypeError, ValueError):
+            raise InputError(f"expected {self.variable_count} whole value indices, not {shown(assignment)}") from None
         if indices.shape != self.sizes.shape or (indices.size and indices.dtype.kind not in "iub"):
             raise InputError(f"expected {self.variable_count} whole value indices, got {indices.size} entries")
         outside = np.flatnonzero((indices < 0) | (indices >= self.sizes))

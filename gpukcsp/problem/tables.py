@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpukcsp.arrays import Array, groups_of, owners_of, stable_order, starts_of
-from gpukcsp.errors import InputError
+from gpukcsp.arrays import Array, from_tensor, groups_of, owners_of, stable_order, starts_of
+from gpukcsp.errors import InputError, plain_number
 from gpukcsp.limits import MAX_LITERALS, TooLarge, require_domains, require_memory
 from gpukcsp.problem.clauses import Clauses
 from gpukcsp.problem.model import Outcomes, Problem
@@ -135,7 +135,9 @@ def from_conjunctions(sizes: Any, variables: Any, values: Any, weights: Any) -> 
     (lengths, variables), (value_lengths, values) = _ragged("variables", variables), _ragged("values", values)
     if not np.array_equal(lengths, value_lengths):
         raise InputError("variables and values must have the same shape")
-    weights = np.ones(len(lengths), np.int64) if weights is None else _from_tensor(weights)
+    weights = np.ones(len(lengths), np.int64) if weights is None else from_tensor(weights)
+    if isinstance(weights, list | tuple):
+        weights = np.fromiter(map(plain_number, weights), object)
     if np.shape(weights) != lengths.shape:
         raise InputError(f"expected {len(lengths)} weights, one for each clause, got the shape {np.shape(weights)}")
     start = starts_of(lengths)
@@ -155,14 +157,10 @@ def from_conjunctions(sizes: Any, variables: Any, values: Any, weights: Any) -> 
     return assemble(sizes, soft(np.zeros(len(lengths), np.int64)), rows, stakes=weights)
 
 
-def _from_tensor(array: Any) -> Any:
-    return array.detach().cpu().numpy() if hasattr(array, "detach") else array
-
-
 def _integers(what: str, array: Any) -> Array:
     try:
-        integers = np.asarray(_from_tensor(array))
-    except ValueError as error:
+        integers = np.asarray(from_tensor(array))
+    except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be an array of integers") from error
     if integers.size and integers.dtype.kind not in "iub":
         raise InputError(f"{what} must hold 64-bit integers, not {integers.dtype}")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from gpukcsp.arrays import Array, positions_in
+from gpukcsp.arrays import Array, from_tensor, positions_in
 from gpukcsp.budget import Budget, Effort
 from gpukcsp.compiled.threads import Pool, single_threaded_libraries
 from gpukcsp.errors import InputError
@@ -22,9 +22,11 @@ _CERTIFICATE_SECONDS = 2.0
 
 def solution_from_vectors(problem: Problem, vectors: Any, slack: Any) -> Solution:
     shape = (problem.variable_count, problem.largest_domain)
+    precision = max(_precision(vectors), _precision(slack))
     vectors = _finite_array("vectors", vectors, shape, 3)
     slack = np.zeros(shape) if slack is None else np.abs(_finite_array("slack", slack, shape, 2))
-    _require_feasible(problem, vectors, slack)
+    if _require_feasible(problem, vectors, slack, max(_TOLERANCE, 2 * precision)) > _TOLERANCE:
+        vectors, slack = _repaired(problem, vectors, slack)
     places = (problem.variable_of, positions_in(problem.sizes))
     rows, slack = vectors[places], slack[places]
 
@@ -50,7 +52,7 @@ def solution_from_vectors(problem: Problem, vectors: Any, slack: Any) -> Solutio
 
 def _finite_array(what: str, given: Any, shape: tuple[int, int], dimensions: int) -> Array:
     try:
-        array = np.array(given.detach().cpu().double().numpy() if torch.is_tensor(given) else given, np.float64)
+        array = np.array(from_tensor(given), np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be an array of numbers") from error
     if array.ndim != dimensions or array.shape[:2] != shape:
@@ -61,19 +63,43 @@ def _finite_array(what: str, given: Any, shape: tuple[int, int], dimensions: int
     return array
 
 
-def _require_feasible(problem: Problem, vectors: Array, slack: Array) -> None:
+def _require_feasible(problem: Problem, vectors: Array, slack: Array, tolerance: float) -> float:
+    """Returns the largest miss."""
     gram = vectors @ vectors.transpose(0, 2, 1)
     squares = np.einsum("uii->ui", gram) + np.square(slack)
     absent = np.arange(problem.largest_domain) >= problem.sizes[:, None]
     crossed = np.abs(gram * (1 - np.eye(problem.largest_domain))).max(axis=(1, 2), initial=0)
+    largest = 0.0
     for excess, cause in (
         ((squares * absent).sum(axis=1), "must be zero past its domain"),
         (squares.sum(axis=1) - 1, "have squared lengths that sum to more than 1"),
         (crossed, "are not orthogonal"),
     ):
-        if (excess > _TOLERANCE).any():
+        if (excess > tolerance).any():
             name = problem.names[int(excess.argmax())]
             raise InputError(f"infeasible vectors: those of variable {name!r} {cause} (by {excess.max():.3g})")
+        largest = max(largest, float(excess.max(initial=0)))
+    return largest
+
+
+def _precision(given: object) -> float:
+    """The relative spacing of the numbers in which vectors were given."""
+    if isinstance(given, torch.Tensor) and given.is_floating_point():
+        return torch.finfo(given.dtype).eps
+    return float(np.finfo(given.dtype).eps) if isinstance(given, np.ndarray) and given.dtype.kind == "f" else 0.0
+
+
+def _repaired(problem: Problem, vectors: Array, slack: Array) -> tuple[Array, Array]:
+    """Feasible vectors close to ones that a 16-bit type has blurred: Gram and Schmidt, from the longest down."""
+    present = np.arange(problem.largest_domain) < problem.sizes[:, None]
+    vectors, slack = vectors * present[:, :, None], slack * present
+    longest_first = np.argsort(-np.square(vectors).sum(axis=2), axis=1, kind="stable")[:, :, None]
+    basis, triangle = np.linalg.qr(np.take_along_axis(vectors, longest_first, axis=1).transpose(0, 2, 1))
+    orthogonal = basis.transpose(0, 2, 1) * np.diagonal(triangle, axis1=1, axis2=2)[:, :, None]
+    repaired = np.zeros_like(vectors)
+    np.put_along_axis(repaired, longest_first[:, : orthogonal.shape[1]], orthogonal, axis=1)
+    lengths = np.sqrt(np.maximum(1, np.square(repaired).sum(axis=(1, 2)) + np.square(slack).sum(axis=1)))
+    return repaired / lengths[:, None, None], slack / lengths[:, None]
 
 
 def _exact_values(group: Group, rows: Array, slack: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -43,11 +43,11 @@ class SolverOptions:
         if self.sdp == "scs":
             scs.require_room(problem.literal_count)
         if self.rank is not None:
-            whole_number("the rank", self.rank, 1)
+            rank = whole_number("the rank", self.rank, 1)
             if self.sdp in ("scs", "none"):
                 raise InputError(f"--rank is for the lowrank and pairwise solvers, not for {self.sdp}")
             least = 2 if _solver_for(problem, self) == "pairwise" else problem.largest_domain
-            lowrank.checked_rank(self.rank, min(least, problem.largest_domain), problem.literal_count)
+            lowrank.checked_rank(rank, min(least, problem.largest_domain), problem.literal_count)
 
 
 def relax(
@@ -96,6 +96,7 @@ def relax_within(
     With no deadline, the work is fixed by the problem's size and `thoroughness`.
     """
     options.check(problem)
+    options = replace(options, rank=None if options.rank is None else int(options.rank))
     own = budget.share(share)
     try:
         with single_threaded_libraries():
@@ -182,7 +183,7 @@ def useful_seconds(problem: Problem, solver: str, rank: int | None = None) -> fl
 def _solve(
     problem: Problem, solver: str, options: SolverOptions, effort: Effort, report: Callable[[float], None]
 ) -> Solution:
-    rank = None if options.rank is None else int(options.rank)
+    rank = options.rank
     ceiling = problem.trivial_gain_bound if options.for_bound else math.inf
     if solver == "pairwise":
         return solve_pairwise(problem, rank, effort, options.seed, report, ceiling)
