@@ -26,6 +26,7 @@ from gpukcsp.rounding import guarantees
 from gpukcsp.rounding.draws import Setting
 from gpukcsp.rounding.rounder import sample_span
 from gpukcsp.rounding.schemes import Mixture
+from gpukcsp.torch_state import plain_torch
 
 DEFAULT_SAMPLES = 10**6
 _LN10 = math.log(10)
@@ -70,7 +71,7 @@ def estimate(
         len(span), checked_seed(seed), scheme, sdp, rank, relaxation, device, backend, threads, distributed
     )
     budget = Budget.of(time_limit)
-    with clock.stopped():
+    with clock.stopped(), plain_torch():
         job = Job(problem, options, budget, precision="fp32")
     try:
         with single_threaded_libraries():

@@ -10,7 +10,7 @@ import gpukcsp
 
 PACKAGE = Path(gpukcsp.__file__).parent
 LEAVES = {"arrays", "budget", "children", "compiled", "devices", "errors", "files", "limits", "options", "plotting"}
-LEAVES |= {"progress"}
+LEAVES |= {"progress", "torch_state", "containers"}
 MAY_IMPORT = {
     **dict.fromkeys(LEAVES, ()),
     "problem": (),

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 import math
 import os
 import threading
@@ -10,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numpy as np
+import threadpoolctl
 
 from gpukcsp.arrays import Array
 from gpukcsp.errors import whole_number
@@ -52,41 +54,46 @@ class _LibraryThreads:
     """
 
     def __init__(self) -> None:
+        self._reset()
+        if hasattr(os, "register_at_fork"):  # the threads that were running stay in the parent
+            os.register_at_fork(after_in_child=self._reset)
+
+    def _reset(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
         self._restore = contextlib.ExitStack()
 
     @contextlib.contextmanager
     def single(self) -> Iterator[None]:
-        import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
-        import threadpoolctl
         import torch
 
         with self._lock:
             own = torch.get_num_threads()  # partly a setting of the calling thread
             if not self._users:
                 self._first = own
-                self._restore.enter_context(threadpoolctl.threadpool_limits(1, "blas"))
+                self._restore.enter_context(_blas().limit(limits=1))
             self._users += 1
             torch.set_num_threads(1)
         try:
             yield
         finally:
             with self._lock:
-                self._users -= 1
+                self._users = max(0, self._users - 1)
                 if not self._users:
                     self._restore.close()
                 torch.set_num_threads(own if self._users else self._first)
                 if self._users and own != 1:  # threads that start from now on copy the last setting made
-                    setter = threading.Thread(target=_set_one_torch_thread)
+                    setter = threading.Thread(target=torch.set_num_threads, args=(1,))
                     setter.start()
                     setter.join()
 
 
-def _set_one_torch_thread() -> None:
-    import torch
+@functools.cache
+def _blas() -> threadpoolctl.ThreadpoolController:
+    """Finding the libraries takes milliseconds, which a short call to a Rounder would feel."""
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
 
-    torch.set_num_threads(1)
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 single_threaded_libraries = _LibraryThreads().single

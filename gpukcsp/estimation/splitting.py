@@ -9,6 +9,7 @@ from torch import Tensor
 from gpukcsp.arrays import Array
 from gpukcsp.budget import Budget
 from gpukcsp.rounding.draws import Draw
+from gpukcsp.torch_state import full_product
 
 LOG_FLOOR = math.log(1e-40)  # a run gives up here
 _PARTICLES = 1000
@@ -46,7 +47,8 @@ class Contest:
         self._absent = None if real.all() else torch.from_numpy(np.where(real, 0, -np.inf).astype(np.float32))
 
     def _fresh(self, generator: torch.Generator, count: int = _PARTICLES) -> Tensor:
-        projections = torch.randn(count, len(self._rows), generator=generator, dtype=torch.float32) @ self._rows
+        gaussians = torch.randn(count, len(self._rows), generator=generator, dtype=torch.float32)
+        projections = full_product(gaussians, self._rows)
         if self._has_slack:
             projections.addcmul_(torch.randn(projections.shape, generator=generator, dtype=torch.float32), self._slack)
         return projections

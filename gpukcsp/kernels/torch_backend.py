@@ -8,6 +8,7 @@ from gpukcsp.arrays import groups_of
 from gpukcsp.kernels import streams
 from gpukcsp.kernels.interface import Backend, ClauseSet, Rule, free_memory, to_numpy, whole_blocks
 from gpukcsp.kernels.planes import pack, unpack
+from gpukcsp.torch_state import full_product
 
 _CHUNK_ENTRIES = 2**22
 
@@ -43,7 +44,7 @@ class TorchBackend(Backend):
         rank = rule.vectors.shape[1]
         words = streams.philox(seed, samples, self._range(-(-rank // 4)), streams.GAUSSIAN)
         gaussian = streams.normals(words).flatten(0, 1)[:rank]
-        projections = self.rounded(rule.vectors) @ self.rounded(gaussian)  # [rows, samples]
+        projections = full_product(self.rounded(rule.vectors), self.rounded(gaussian))  # [rows, samples]
         position = torch.zeros(len(rule.head), len(samples), dtype=torch.int64, device=self.device)
         for variables, rows in self.laid_out(rule, self._variables_by_head):
             rivals = projections[rows]  # [variables, head, samples]

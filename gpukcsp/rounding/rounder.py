@@ -1,7 +1,8 @@
 """The module that draws and scores roundings."""
 
+import contextlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +25,7 @@ from gpukcsp.rounding.schemes import SCHEMES, Context
 from gpukcsp.rounding.tally import Tally, soft_units
 from gpukcsp.sdp.relaxation import Relaxation, require_match
 from gpukcsp.sdp.relaxing import no_relaxation
+from gpukcsp.torch_state import is_forked, plain_torch
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,7 @@ class Rounder(nn.Module):
     threads: for the numba backend; all cores by default.
     """
 
+    @plain_torch()
     def __init__(
         self,
         problem: Problem,
@@ -75,16 +78,31 @@ class Rounder(nn.Module):
 
     def _apply(self, change: Callable[[Tensor], Tensor], recurse: bool = True) -> "Rounder":
         _forget_backend(self)
-        return super()._apply(change, recurse)
+
+        def moved(buffer: Tensor) -> Tensor:
+            """A cast of the model around us, such as `.half()`, would change the samples."""
+            changed = change(buffer)
+            return changed if changed.dtype == buffer.dtype else buffer.to(changed.device)
+
+        return super()._apply(moved, recurse)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_chosen": None}
 
+    @plain_torch()
     def _backend(self) -> Backend:
         if self._chosen is None:
             device = self._sampler.first_literal.device
             self._chosen = choose_backend(self._wanted[0], device, self._wanted[1], self._threads, warnings.warn)
         return self._chosen
+
+    @contextlib.contextmanager
+    def _running(self) -> Iterator[Backend]:
+        """Only the torch backend has a use for torch's own threads."""
+        backend = self._backend()
+        uses_torch_threads = backend.name != "numba" and not is_forked()
+        with plain_torch(), contextlib.nullcontext() if uses_torch_threads else single_threaded_libraries():
+            yield backend
 
     @property
     def backend(self) -> str:
@@ -102,11 +120,15 @@ class Rounder(nn.Module):
         Objectives are in the problem's own terms and leave out hard constraints. They are exact int64 where weights
         are integers and every total fits, and otherwise float64.
         """
-        span, backend, problem, ranking = sample_span(samples, start), self._backend(), self.problem, self._ranking
+        with self._running() as backend:
+            return self._scored(backend, sample_span(samples, start), checked_seed(seed))
+
+    def _scored(self, backend: Backend, span: range, seed: int) -> tuple[Tensor, Tensor]:
+        problem, ranking = self.problem, self._ranking
         if backend.device.type == "cpu":
             require_memory(8.0 * len(span) * problem.variable_count, f"{len(span)} assignments", "use Rounder.best")
         indices = torch.arange(span.start, span.stop, device=backend.device)
-        values, keys = self._sampler.assignments(backend, checked_seed(seed), indices)
+        values, keys = self._sampler.assignments(backend, seed, indices)
         fits = (
             problem.integral
             and sum(exact_sum(np.abs(it.gain)) for it in (problem.listed, problem.default)) < INT64_SAFE
@@ -120,7 +142,10 @@ class Rounder(nn.Module):
 
     def best(self, samples: int, seed: int | None = None, start: int = 0) -> BestSample:
         """The best of these samples, by (hard violations, objective), in constant memory. The earliest wins a tie."""
-        span, backend, seed = sample_span(samples, start, least=1), self._backend(), checked_seed(seed)
+        with self._running() as backend:
+            return self._best(backend, sample_span(samples, start, least=1), checked_seed(seed))
+
+    def _best(self, backend: Backend, span: range, seed: int) -> BestSample:
         # Where the keys are rounded, exact scores decide among the leaders.
         tally = Tally(self._ranking, 1 if self._ranking.exact else 16, backend.device)
         self._sampler.scan(backend, seed, span, Budget(), tally.add)

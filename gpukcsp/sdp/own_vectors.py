@@ -15,6 +15,7 @@ from gpukcsp.sdp.certificate import Certifier
 from gpukcsp.sdp.objective import Objective
 from gpukcsp.sdp.program import Group, Program, Solution
 from gpukcsp.sdp.spectrum import random_starts
+from gpukcsp.torch_state import plain_torch
 
 _TOLERANCE = 1e-5  # float32 vectors pass
 _CERTIFICATE_SECONDS = 2.0
@@ -33,7 +34,7 @@ def solution_from_vectors(problem: Problem, vectors: Any, slack: Any) -> Solutio
     program = Program(problem)
     values, bound = np.zeros(len(program.weights)), 0.0
     if program.groups:
-        with single_threaded_libraries(), Pool(1) as pool:
+        with plain_torch(), single_threaded_libraries(), Pool(1) as pool:
             for group in program.groups:
                 values[group.clauses] = _exact_values(group, rows, slack)
             diagonal = np.square(slack) + 1e-4 / problem.sizes[problem.variable_of]  # any y gives a valid bound

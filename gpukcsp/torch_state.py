@@ -1,0 +1,37 @@
+"""Keeping the caller's torch settings, and the thread pool of a parent process, out of our results."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+_IMPORTING_PROCESS = os.getpid()
+
+
+@contextlib.contextmanager
+def plain_torch() -> Iterator[None]:
+    """No autocast, default device or inference mode on this thread. Threads that we start have none anyway."""
+    with contextlib.ExitStack() as stack:
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
+        for kind in ("cpu", "cuda", "mps"):
+            if torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        if torch.get_default_device().type != "cpu":
+            stack.enter_context(torch.device("cpu"))
+        yield
+
+
+def is_forked() -> bool:
+    """A forked process inherits torch's pool without its threads, and would wait for them for ever."""
+    return os.getpid() != _IMPORTING_PROCESS
+
+
+def full_product(left: Tensor, right: Tensor) -> Tensor:
+    """left @ right in float32, even if the caller has allowed TF32 or bfloat16, a setting that all threads share."""
+    library = {"cpu": torch.backends.mkldnn, "cuda": torch.backends.cuda}.get(left.device.type)
+    if library is None or library.matmul.fp32_precision in ("none", "ieee"):
+        return left @ right
+    return (left.double() @ right.double()).float()
