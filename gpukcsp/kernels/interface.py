@@ -20,8 +20,9 @@ T = TypeVar("T")
 
 
 def register_arrays(module: nn.Module, **arrays: Array) -> None:
+    """As copies, since loading a state writes into buffers, and the arrays may be a Problem's."""
     for name, array in arrays.items():
-        module.register_buffer(name, torch.from_numpy(np.ascontiguousarray(array)))
+        module.register_buffer(name, torch.from_numpy(np.array(array, order="C")))
 
 
 def to_numpy(tensor: Tensor) -> Array:

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from gpukcsp.budget import Budget
 from gpukcsp.compiled.threads import single_threaded_libraries, thread_count
-from gpukcsp.errors import checked_seed, one_of, whole_number
+from gpukcsp.errors import InputError, checked_seed, one_of, whole_number
 from gpukcsp.kernels.choice import BACKENDS, PRECISIONS, choose_backend
 from gpukcsp.kernels.interface import Backend
 from gpukcsp.limits import require_memory
@@ -72,6 +72,8 @@ class Rounder(nn.Module):
             mixture = SCHEMES[scheme](Setting(problem, relaxation), Context())
         self._sampler = Sampler(problem, ranked_clauses(problem, self._ranking), mixture.parts)
         self._chosen: Backend | None = None
+        self.register_state_dict_post_hook(_note_problem)
+        self.register_load_state_dict_pre_hook(_refuse_other_problems)
         self.register_load_state_dict_post_hook(_forget_backend)
         if backend == "triton" and not torch.cuda.is_available():
             self._backend()  # with no GPU to move to, say so now
@@ -154,6 +156,22 @@ class Rounder(nn.Module):
         scores = [self.problem.score(row) for row in values]
         winner = min(range(len(scores)), key=lambda at: self.problem.order_of(scores[at]))
         return BestSample(*scores[winner], values[winner], indices[winner], seed)
+
+
+def _note_problem(rounder: Rounder, _state: object, _prefix: str, metadata: dict[str, object]) -> None:
+    metadata["problem_hash"] = rounder.problem.fingerprint
+
+
+def _refuse_other_problems(
+    rounder: Rounder, state: Mapping[str, Tensor], prefix: str, metadata: Mapping[str, object], *_: object
+) -> None:
+    """A state that was saved without the hash, or copied into a plain dictionary, is known by its clauses."""
+    sampler, fingerprint = rounder._sampler, rounder.problem.fingerprint
+    own = {"first_literal": sampler.first_literal, **sampler.clauses.state_dict(prefix="clauses.")}
+    given = {name: state.get(f"{prefix}_sampler.{name}", buffer) for name, buffer in own.items()}
+    same_clauses = all(buffer.is_meta or torch.equal(given[name].cpu(), buffer.cpu()) for name, buffer in own.items())
+    if not same_clauses or metadata.get("problem_hash", fingerprint) != fingerprint:
+        raise InputError("this state belongs to a Rounder of another problem")
 
 
 def _forget_backend(rounder: Rounder, *_: Any) -> None:

@@ -66,3 +66,22 @@ def test_bad_arguments_are_refused():
         Rounder(problem, None).best(0)
     with pytest.raises(InputError, match="Rounder.best"):
         Rounder(problem, None)(10**13)
+
+
+def test_only_the_state_of_the_same_problem_loads_and_a_problem_never_changes():
+    problem = gpukcsp.Problem.from_clauses([2] * 3, [[0], [1, 2]], [[1], [1, 1]], [5, 1])
+    other = gpukcsp.Problem.from_clauses([2] * 3, [[0, 1], [2]], [[1, 1], [1]], [5, 1])
+    doubled = gpukcsp.Problem.from_clauses([2] * 3, [[0], [1, 2]], [[1], [1, 1]], [10, 2])
+    rounder = Rounder(problem, relaxation_for(problem))
+    for state in (
+        dict(Rounder(other, relaxation_for(other)).state_dict()),
+        Rounder(doubled, relaxation_for(doubled)).state_dict(),
+    ):
+        with pytest.raises(InputError, match="another problem"):
+            rounder.load_state_dict(state)
+    twin = Rounder(problem, Relaxation.from_vectors(problem, *random_vectors(problem, 5, 1, 0.1)))
+    rounder.load_state_dict(twin.state_dict())
+    assert torch.equal(rounder(100, seed=1)[0], twin(100, seed=1)[0])
+    for buffer in rounder.buffers():
+        buffer.zero_()
+    assert problem.score([1, 0, 0]).objective == 5
