@@ -5,8 +5,8 @@ import contextvars
 import os
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 
+from gpukcsp import containers
 from gpukcsp.errors import InputError, real_number, shown
 
 MAX_LITERALS = 2**31 - 2  # literals and clauses are indexed by int32
@@ -40,15 +40,12 @@ def memory_budget() -> int:
 
 def _usable_memory() -> int:
     if sys.platform == "win32":
-        return 16 * 10**9
+        return 16 * 10**9 // containers.local_workers()
     import resource
 
-    caps = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    caps += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    for cgroup in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            caps.append(int(Path(cgroup).read_text()))
-    return min(cap for cap in caps if cap > 0)
+    shared = min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *containers.memory_caps(), sys.maxsize)
+    own = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    return min(cap for cap in (shared // containers.local_workers(), *own) if cap > 0)
 
 
 class TooLarge(InputError):

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 import threadpoolctl
 
+from gpukcsp import containers
 from gpukcsp.arrays import Array
 from gpukcsp.errors import whole_number
 
@@ -26,7 +27,7 @@ def thread_count(threads: int | None) -> int:
     if threads is not None:
         return whole_number("the number of threads", threads, 1, 4096)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
+    return max(1, min([cores, *containers.core_caps()]) // containers.local_workers())
 
 
 class Pool(contextlib.AbstractContextManager["Pool"]):

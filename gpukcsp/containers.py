@@ -1,0 +1,47 @@
+"""The limits that a container, Slurm or systemd puts on this process, and its share of them under torchrun."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+OWN_GROUPS = Path("/proc/self/cgroup")
+MOUNT = Path("/sys/fs/cgroup")
+
+
+def local_workers() -> int:
+    """How many processes of this job share the machine."""
+    return int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+
+
+def memory_caps() -> Iterator[int]:
+    """In bytes."""
+    for folder in _folders("memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with contextlib.suppress(OSError, ValueError):  # "max" is no limit
+                yield int((folder / name).read_text())
+
+
+def core_caps() -> Iterator[int]:
+    """A quota of processor time leaves the affinity mask as wide as the host."""
+    for folder in _folders("cpu"):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with contextlib.suppress(OSError, ValueError):
+                quota, period = (int(word) for name in names for word in (folder / name).read_text().split())
+                if quota > 0:
+                    yield math.ceil(quota / period)
+
+
+def _folders(controller: str) -> Iterator[Path]:
+    """This process's control group and all above it, in both versions of the hierarchy. Any of them may set a limit."""
+    try:
+        lines = OWN_GROUPS.read_text().splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controllers, path = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            root, parts = MOUNT / controller if controllers else MOUNT, Path(path).parts[1:]
+            for depth in range(len(parts) + 1):
+                yield root.joinpath(*parts[:depth])
