@@ -5,8 +5,11 @@ import os
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from typing import Any
+
+_POLL_SECONDS = 0.2
 
 
 @contextlib.contextmanager
@@ -14,9 +17,16 @@ def child_running(module: str, stdout: Any, stderr: Any) -> Iterator["subprocess
     """Run one of our modules until the block ends. It must call `end_with_parent`, in case this process is killed."""
     command = [sys.executable, "-P", "-m", module]
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
-    # Its own session keeps the terminal's Ctrl-C from it.
+    # Either keeps the terminal's Ctrl-C from it, and each system ignores the other's.
+    own_group = getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)
     child = subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=stdout, stderr=stderr, env=environment, start_new_session=True
+        command,
+        stdin=subprocess.PIPE,
+        stdout=stdout,
+        stderr=stderr,
+        env=environment,
+        start_new_session=True,
+        creationflags=own_group,
     )
     try:
         yield child
@@ -30,7 +40,21 @@ def end_with_parent() -> None:
     """Exit as soon as standard input closes."""
 
     def watch() -> None:
-        os.read(0, 1)
+        _wait_for_closed_input()
         os._exit(0)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+def _wait_for_closed_input() -> None:
+    if sys.platform == "win32":
+        import _winapi
+        import msvcrt
+
+        # A read that blocks would also block every DLL that loads meanwhile, such as scipy's.
+        with contextlib.suppress(OSError):
+            while True:
+                _winapi.PeekNamedPipe(msvcrt.get_osfhandle(0))
+                time.sleep(_POLL_SECONDS)
+    else:
+        os.read(0, 1)
