@@ -17,17 +17,20 @@ _UNTIMED_PATIENCE_SECONDS = 1800
 
 
 class Team:
-    def __init__(self, distributed: bool, device: torch.device, budget: Budget) -> None:
-        self.rank, self.size, self._device = 0, 1, device
+    def __init__(self, distributed: bool, budget: Budget) -> None:
+        self.rank, self.size = 0, 1
         if not distributed:
             return
-        if not dist.is_initialized():
-            if "WORLD_SIZE" not in os.environ:
-                raise InputError("a distributed run must be started by torchrun, or have its process group set up")
-            patience = 60 + 2 * budget.remaining() if budget.timed else _UNTIMED_PATIENCE_SECONDS
-            backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" and dist.is_nccl_available() else "gloo"
-            with self._talking(), clock.stopped():
-                dist.init_process_group(backend, timeout=datetime.timedelta(seconds=patience))
+        if not dist.is_initialized() and "WORLD_SIZE" not in os.environ:
+            raise InputError("a distributed run must be started by torchrun, or have its process group set up")
+        patience = datetime.timedelta(
+            seconds=60 + 2 * budget.remaining() if budget.timed else _UNTIMED_PATIENCE_SECONDS
+        )
+        with self._talking(), clock.stopped():
+            if not dist.is_initialized():
+                dist.init_process_group("gloo")
+            # A group keeps its timeout, so each run has its own. Only host memory travels, so it is gloo's.
+            self._group = dist.new_group(backend="gloo", timeout=patience)
         self.rank, self.size = dist.get_rank(), dist.get_world_size()
         self._vote: Any = None
         self._voting_over = False
@@ -35,11 +38,15 @@ class Team:
     @contextlib.contextmanager
     def _talking(self) -> Iterator[None]:
         try:
-            with torch.cuda.device(self._device) if self._device.type == "cuda" else contextlib.nullcontext():
-                yield
+            yield
         except RuntimeError as error:
             detail = str(error).strip().partition("\n")[0][:200]
             raise WorkerError(f"another worker has died or cannot be reached, so the job ends ({detail})") from error
+
+    def leave(self) -> None:
+        """Close this run's connections."""
+        if self.size > 1 and self._vote is None:
+            dist.destroy_process_group(self._group)
 
     def gather(self, own: T) -> list[T]:
         """Every worker's contribution, by rank."""
@@ -47,7 +54,7 @@ class Team:
             return [own]
         everyone: list[Any] = [None] * self.size
         with self._talking():
-            dist.all_gather_object(everyone, own)
+            dist.all_gather_object(everyone, own, self._group)
         return everyone
 
     def from_first(self, make: Callable[[], T]) -> T:
@@ -61,7 +68,7 @@ class Team:
             except InputError as error:
                 parcel[1] = str(error)
         with self._talking():
-            dist.broadcast_object_list(parcel, src=0)
+            dist.broadcast_object_list(parcel, src=0, group=self._group)
         if parcel[1] is not None:
             raise InputError(parcel[1])
         return parcel[0]
@@ -87,9 +94,8 @@ class Team:
         with self._talking():
             while not self._voting_over:
                 if self._vote is None:
-                    device = "cpu" if "gloo" in dist.get_backend() else self._device
-                    self._ballot = torch.tensor([done, idle], dtype=torch.int32, device=device)
-                    self._vote = dist.all_reduce(self._ballot, async_op=True)
+                    self._ballot = torch.tensor([done, idle], dtype=torch.int32, device="cpu")
+                    self._vote = dist.all_reduce(self._ballot, group=self._group, async_op=True)
                 if not (idle or self._vote.is_completed()):
                     break
                 self._vote.wait()

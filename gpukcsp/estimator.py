@@ -106,6 +106,7 @@ class _Estimation:
         if rare:
             self._stage = "rare"
             table = self._resolved(table, mixture)
+        job.team.leave()
         return replace(table, warnings=tuple(job.warnings))
 
     def _row_of_clause(self) -> Array:

@@ -44,7 +44,7 @@ class Job:
                 self._given = Relaxation.load(self._given, problem)
             require_match(self._given, problem)
         self._solver.check(problem)
-        self.team = Team(options.distributed, self.device, budget)
+        self.team = Team(options.distributed, budget)
         self.team.require_same(lambda: (problem.fingerprint, options.scheme, options.samples, self.backend.bf16))
         self.seed = self.team.from_first(lambda: options.seed)
 

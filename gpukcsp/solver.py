@@ -143,6 +143,7 @@ class _Run:
                 finally:
                     self.seconds[self.stage] = clock.now() - began
             self.poll()
+        stages.job.team.leave()
 
     def result(self) -> Result:
         interrupted, out_of_time = self.budget.stop.is_set(), self.budget.expired()

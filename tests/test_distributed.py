@@ -1,5 +1,6 @@
 """Two real workers on loopback."""
 
+import contextlib
 import json
 import os
 import socket
@@ -7,9 +8,12 @@ import subprocess
 import sys
 
 import pytest
+import typer
 from processes import COMMAND, document
+from torch.distributed.run import parse_args
 
 import gpukcsp
+from gpukcsp.cli.commands import app
 
 
 def free_port():
@@ -44,8 +48,8 @@ def test_two_workers_count_what_one_does(files):
     problem, path = files
     relaxation = gpukcsp.relax(problem, rank=8)
     relaxation.save(saved := path.with_suffix(".npz"))
-    options = ("--relaxation", saved, "--scheme", "general", "--samples", 30_001, "--seed", 3)
-    one = gpukcsp.estimate(problem, relaxation, "general", 30_001, 3)
+    options = ("--relaxation", saved, "--scheme", "general", "--samples", 30_001, "--seed", 3, "--first-sample", 9)
+    one = gpukcsp.estimate(problem, relaxation, "general", 30_001, 3, start=9)
     assert document("estimate", path, *options, command=torchrun()) == json.loads(one.to_json())
 
 
@@ -70,3 +74,31 @@ def test_a_dead_worker_ends_the_job_with_an_error(files):
             worker.kill()
             worker.wait()
     assert first.returncode == 1 and "worker has died" in complaints and "Traceback" not in complaints
+
+
+def test_every_option_has_a_spelling_that_torchrun_lets_through():
+    def passes(flag):
+        with contextlib.suppress(SystemExit):
+            return parse_args(["-m", "gpukcsp", "solve", flag, "1"]).training_script_args == ["solve", flag, "1"]
+
+    commands = typer.main.get_command(app).commands
+    options = [option.opts for name in ("solve", "estimate") for option in commands[name].params]
+    assert [spellings for spellings in options if not any(map(passes, spellings))] == []
+
+
+TWO_RUNS = """
+import os, time, gpukcsp, gpukcsp.distributed
+problem = gpukcsp.generate(12, 2, 2, 40, seed=1)[0]
+options = dict(samples=10, seed=1, sdp="none", polish=False, distributed=True)
+gpukcsp.Rounder(problem, None, "random").best(10)
+gpukcsp.distributed._UNTIMED_PATIENCE_SECONDS = 4
+gpukcsp.solve(problem, **options)
+gpukcsp.distributed._UNTIMED_PATIENCE_SECONDS = 300
+delays = [5 * int(os.environ["RANK"])]
+gpukcsp.solve(problem, callback=lambda it: it.stage == "round" and delays and time.sleep(delays.pop()), **options)
+"""
+
+
+def test_a_later_run_is_not_held_to_an_earlier_ones_timeout(files, tmp_path):
+    (tmp_path / "runs.py").write_text(TWO_RUNS)
+    assert subprocess.run([*torchrun()[:-2], tmp_path / "runs.py"], capture_output=True).returncode == 0

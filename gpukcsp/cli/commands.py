@@ -233,7 +233,16 @@ def estimate(
     ] = "constraint",
     rare: Annotated[bool, typer.Option("--rare", help="Resolve probabilities that are too small to count.")] = False,
     confidence: Annotated[float, typer.Option(help="The level of the intervals.")] = 0.95,
-    start: Annotated[int | None, typer.Option(metavar="N", parser=o.number, help="The first sample's number.")] = None,
+    start: Annotated[
+        int | None,
+        typer.Option(
+            "--start",
+            "--first-sample",
+            metavar="N",
+            parser=o.number,
+            help="The first sample's number. torchrun lets only --first-sample through.",
+        ),
+    ] = None,
     merge: Annotated[list[str] | None, typer.Option(metavar="FILE", help="Add the counts of a saved estimate.")] = None,
     time_limit: o.TimeLimit = None,
     sdp: o.Sdp = "auto",
