@@ -76,8 +76,15 @@ class GreedyRule(nn.Module):
         obstacles.index_add_(0, self.owners, obstacle[self.literals])
         within_reach = (obstacles == 1) * self.weights[:, None]
         gains = torch.zeros_like(obstacle, dtype=torch.int64).index_add_(0, self.literals, within_reach[self.owners])
+        return torch.where(free, self._first_best(gains, literal), drawn)
+
+    def _first_best(self, gains: Tensor, literal: Tensor) -> Tensor:
+        """Each variable's first literal of highest gain, compared in 31-bit parts: macOS 14 cannot reduce int64."""
         owner = self.variable_of[:, None].expand_as(gains)
-        highest = torch.zeros_like(values).scatter_reduce_(0, owner, gains, "amax")
-        candidates = torch.where(gains == highest[self.variable_of], literal, len(literal))
-        first_best = torch.full_like(values, len(literal)).scatter_reduce_(0, owner, candidates, "amin")
-        return torch.where(free, first_best, drawn)
+        leading = torch.ones_like(gains, dtype=torch.bool)
+        for part in (gains >> 31, gains & (2**31 - 1), len(literal) - literal):
+            contending = torch.where(leading, part, 0).to(torch.int32)
+            highest = contending.new_zeros(len(self.first_literal) - 1, gains.shape[1])
+            highest.scatter_reduce_(0, owner, contending, "amax")
+            leading = leading & (contending == highest[self.variable_of])
+        return len(literal) - highest.to(torch.int64)

@@ -31,12 +31,13 @@ class Watch(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.seen = set()
+        self.seen, self.operations = set(), set()
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         result = operation(*args, **(kwargs or {}))
         tensors = [it for it in torch.utils._pytree.tree_leaves((args, result)) if torch.is_tensor(it) and it.dim()]
         self.seen |= {(tensor.device.type, tensor.dtype) for tensor in tensors}
+        self.operations |= {(operation.overloadpacket.__name__, tensor.dtype) for tensor in tensors[:1]}
         return result
 
 
@@ -57,6 +58,7 @@ def test_a_batch_stays_on_its_device_and_needs_no_float64(scheme):
             tally.add(sampler.batch(backend, 1, samples, counted=sampler.clauses, tagged=sampler.clauses))
     assert {device for device, _ in watch.seen} == {"meta"}
     assert torch.float64 not in {dtype for _, dtype in watch.seen}
+    assert ("scatter_reduce_", torch.int64) not in watch.operations  # MPS has it only from macOS 15
 
 
 def test_the_low_rank_solver_sends_no_float64_to_mps(monkeypatch):
