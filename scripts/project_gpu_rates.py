@@ -5,6 +5,8 @@ from typing import NamedTuple
 from benchmarks.report import table
 from benchmarks.rounding import SHAPES
 
+from gpukcsp.kernels.triton_backend import LEAST_SEGMENT, SEGMENT_TERMS, SINGLE_OPERATIONS, SINGLY_TILE
+
 
 class Device(NamedTuple):
     """Peak rates for each second. The cache's rate is not published, and is assumed."""
@@ -16,24 +18,32 @@ class Device(NamedTuple):
     memory_bytes: float
 
 
+_SEGMENT_OPERATIONS = 12  # for each sample, to read a segment's counters and scale them
 DEVICES = {
     "A100": Device(312e12, 19.5e12, 9.7e12, 4e12, 1.55e12),
     "H100": Device(989e12, 67e12, 16.7e12, 5.5e12, 3.35e12),
 }
 
 
-def row(name: str, n: int, d: int, k: int, m: int, rank: int) -> list[str]:
+def row(name: str, n: int, d: int, k: int, m: int, rank: int, distinct_weights: int = 1) -> list[str]:
     device, literals = DEVICES[name], n * d
     flops = 2 * literals * rank
     operations = 7 * literals + 50 * rank + (3 * k + 4) * m / 32  # pick and pack, Gaussians, scoring
     cache_bytes = 2 * literals * rank / 64 + k * m / 8  # the vectors once for 64 samples, and the clauses' planes
     memory_bytes = 2 * literals / 8  # planes, written and read
+    if m < LEAST_SEGMENT * distinct_weights:
+        operations += SINGLE_OPERATIONS * m
+        additions = m / SINGLY_TILE["TERMS"]
+    else:
+        additions = max(distinct_weights, m / SEGMENT_TERMS)
+        operations += _SEGMENT_OPERATIONS * additions
+    cache_bytes += 16 * additions  # each reads and writes the sample's key
     work = (flops, operations, cache_bytes, memory_bytes)
     peaks = (device.bf16_flops, device.lane_operations, device.cache_bytes, device.memory_bytes)
     seconds = sum(amount / peak for amount, peak in zip(work, peaks, strict=True))
     fp32_product = max(flops / device.fp32_flops, 4 * literals / device.memory_bytes)
     return [
-        f"{name}, n={n:,} d={d} m={m:,} rank {rank}",
+        f"{name}, n={n:,} d={d} m={m:,} rank {rank}" + f", {distinct_weights:,} weights" * (distinct_weights > 1),
         *(f"{amount / 1000:,.0f}k" for amount in work),
         f"{1e-6 / seconds:.0f} million",
         f"{fp32_product / seconds:.0%}",
@@ -43,5 +53,6 @@ def row(name: str, n: int, d: int, k: int, m: int, rank: int) -> list[str]:
 
 if __name__ == "__main__":
     headers = ["Projection, k=4", "Tensor flops", "Lane operations", "Cache bytes", "Memory bytes", "Samples a second"]
-    rows = (row(name, *shape) for name in DEVICES for shape in SHAPES)
+    shapes = [*SHAPES, (*SHAPES[0], 100), (*SHAPES[0], SHAPES[0][3])]
+    rows = (row(name, *shape) for name in DEVICES for shape in shapes)
     print(table([*headers, "÷ fp32 product", "÷ bf16 peak"], rows))

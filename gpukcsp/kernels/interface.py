@@ -113,7 +113,7 @@ class Backend(ABC):
         return (factor.to(torch.bfloat16) if self.bf16 else factor).to(torch.float32)
 
     @abstractmethod
-    def batch_size(self, literals: int, rank: int, clause_literals: int) -> int:
+    def batch_size(self, literals: int, rank: int, clauses: ClauseSet) -> int:
         """How many samples to take at once."""
 
     @abstractmethod

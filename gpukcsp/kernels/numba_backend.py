@@ -25,8 +25,8 @@ class NumbaBackend(Backend):
         super().__init__(device, bf16)
         self.threads = threads
 
-    def batch_size(self, literals: int, rank: int, clause_literals: int) -> int:
-        cycles = literals * (rank + 8) / 32 + clause_literals / 128 + 1
+    def batch_size(self, literals: int, rank: int, clauses: ClauseSet) -> int:
+        cycles = literals * (rank + 8) / 32 + len(clauses.literals) / 128 + 1
         return whole_blocks(min(_BATCH_CYCLES / cycles, 8 * _BATCH_BYTES / (literals + 1)), _LARGEST_BATCH)
 
     def coins(self, seed: int, samples: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ _CHUNK_ENTRIES = 2**22
 class TorchBackend(Backend):
     name = "torch"
 
-    def batch_size(self, literals: int, rank: int, clause_literals: int) -> int:
+    def batch_size(self, literals: int, rank: int, clauses: ClauseSet) -> int:
         return whole_blocks(free_memory(self.device) / (80 * (literals + rank + 1)), 2**15 if self._on_cpu else 2**20)
 
     @property

@@ -2,22 +2,25 @@
 
 import contextlib
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gpukcsp.arrays import starts_of
+from gpukcsp.arrays import positions_in, ranges, stable_order, starts_of
 from gpukcsp.budget import clock
 from gpukcsp.kernels import triton_kernels
 from gpukcsp.kernels.interface import BLOCK, Backend, ClauseSet, Rule, free_memory, to_numpy, whole_blocks
 
 OPTIONS = {"enable_fp_fusion": True}
 SCORE_TILE = {"WORDS": 128, "num_warps": 4}
+SINGLY_TILE = {"TERMS": 1024, "WORDS": 64, "num_warps": 4}
 COUNT_TILE = {"CLAUSES": 32, "WORDS": 32, "num_warps": 4}
 COIN_TILE = {"SAMPLES": 1024, "num_warps": 4}
-_SEGMENT_TERMS = 1024  # at most 8·255, or the kernel's byte-wide counters overflow
+SEGMENT_TERMS = 1024  # at most 8·255, or the kernel's byte-wide counters overflow
+LEAST_SEGMENT = 8  # fewer clauses of one weight are not worth their own counters
+SINGLE_OPERATIONS = 3  # for each sample, to add a clause's weight on its own
 _BUSY_PROGRAMS = 1024  # enough to fill a large GPU
 _BATCH_OPERATIONS = 2e12
 _LARGEST_BATCH = 2**24
@@ -46,6 +49,33 @@ def draw_constants(rule: Rule, bf16: bool, vendor: str) -> dict[str, Any]:
     }
 
 
+class Terms(NamedTuple):
+    """Each clause of nonzero weight, once: in a padded segment of clauses of equal weight, or on its own."""
+
+    in_segments: Tensor
+    segment_start: Tensor
+    segment_weights: Tensor
+    singles: Tensor
+    single_weights: Tensor
+
+
+def terms_of(clauses: ClauseSet) -> Terms:
+    weights = to_numpy(clauses.weights)
+    distinct, kind, counts = np.unique(weights, return_inverse=True, return_counts=True)
+    common = (counts >= LEAST_SEGMENT) & (distinct != 0)
+    singles = np.flatnonzero((counts[kind] < LEAST_SEGMENT) & (weights != 0))
+    members = np.flatnonzero(common[kind])
+    members = members[stable_order(kind[members])]
+    place = positions_in(counts[common]) % SEGMENT_TERMS
+    opens = np.flatnonzero(place == 0)
+    lengths = np.diff(opens, append=len(members))
+    segment_start = starts_of(-(-lengths // 8) * 8)
+    in_segments = np.full(segment_start[-1], -1, np.int32)
+    in_segments[ranges(segment_start[:-1], lengths)] = members
+    arrays = (in_segments, segment_start, weights[members[opens]], singles.astype(np.int32), weights[singles])
+    return Terms(*(torch.from_numpy(array).to(clauses.weights.device) for array in arrays))
+
+
 class TritonBackend(Backend):
     name = "triton"
 
@@ -55,9 +85,10 @@ class TritonBackend(Backend):
         self._vendor = "interpreter" if interpreted else "hip" if torch.version.hip else "cuda"
         self._compiled: set[Any] = set()
 
-    def batch_size(self, literals: int, rank: int, clause_literals: int) -> int:
+    def batch_size(self, literals: int, rank: int, clauses: ClauseSet) -> int:
+        scoring = 4 * len(clauses.literals) + SINGLE_OPERATIONS * len(self.laid_out(clauses, terms_of).singles)
         by_memory = free_memory(self.device) / (literals / 8 + 4 * rank + 96)
-        by_time = _BATCH_OPERATIONS / (2 * literals * (rank + 64) + 4 * clause_literals + 1)
+        by_time = _BATCH_OPERATIONS / (2 * literals * (rank + 64) + scoring + 1)
         return whole_blocks(min(by_memory, by_time), _LARGEST_BATCH)
 
     def coins(self, seed: int, samples: Tensor) -> Tensor:
@@ -98,11 +129,17 @@ class TritonBackend(Backend):
         if not len(clauses.weights):
             return keys
         shared = (planes.view(torch.int32), count, planes.shape[1], clauses.start, clauses.literals)
-        segments = self.laid_out(clauses, self._segments)
-        if len(segments[0]):
+        terms = self.laid_out(clauses, terms_of)
+        if len(terms.in_segments):
             tiles = -(-count // (32 * SCORE_TILE["WORDS"]))
-            grid = (tiles * len(segments[2]),)
+            grid = (tiles * len(terms.segment_weights),)
+            segments = (terms.in_segments, terms.segment_start, terms.segment_weights)
             self._launch(triton_kernels.score_planes, grid, (*shared, *segments, keys, tiles), SCORE_TILE)
+        if len(terms.singles):
+            tiles = -(-count // (32 * SINGLY_TILE["WORDS"]))
+            grid = (tiles * -(-len(terms.singles) // SINGLY_TILE["TERMS"]),)
+            singles = (terms.singles, terms.single_weights, len(terms.singles))
+            self._launch(triton_kernels.score_singly, grid, (*shared, *singles, keys, tiles), SINGLY_TILE)
         if hits is not None:
             programs = -(-len(hits) // COUNT_TILE["CLAUSES"])
             splits = self._splits(programs, -(-count // (32 * COUNT_TILE["WORDS"])))
@@ -137,19 +174,3 @@ class TritonBackend(Backend):
         padded = torch.zeros(max(rows, 1), width, dtype=dtype, device=self.device)
         padded[:rows, :rank] = self.rounded(rule.vectors)
         return padded
-
-    def _segments(self, clauses: ClauseSet) -> list[Tensor]:
-        """Clause numbers by the sign and bits of their weights, in padded segments; their starts; their scales."""
-        weights = to_numpy(clauses.weights)
-        terms, scales = [], []
-        for sign in (1, -1):
-            sizes = np.maximum(sign * weights, 0)
-            for bit in range(int(sizes.max()).bit_length()):
-                members = np.flatnonzero(sizes >> bit & 1)
-                for at in range(0, len(members), _SEGMENT_TERMS):
-                    segment = members[at : at + _SEGMENT_TERMS]
-                    terms.append(np.pad(segment, (0, -len(segment) % 8), constant_values=-1))
-                    scales.append(sign << bit)
-        flat = np.concatenate([*terms, np.zeros(0, np.int64)]).astype(np.int32)
-        arrays = (flat, starts_of(np.array(list(map(len, terms)), np.int64)), np.array(scales, np.int64))
-        return [torch.from_numpy(array).to(self.device) for array in arrays]

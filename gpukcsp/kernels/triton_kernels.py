@@ -214,7 +214,7 @@ def score_planes(
     word_tiles: tl.tensor,
     WORDS: tl.constexpr,
 ) -> None:
-    """A program counts, for WORDS·32 samples, the clauses of one segment, which all share one bit of their weight."""
+    """A program counts, for WORDS·32 samples, the clauses of one segment, which all have the same weight."""
     segment = tl.program_id(0) // word_tiles
     word = (tl.program_id(0) % word_tiles).to(tl.int64) * WORDS + tl.arange(0, WORDS)
     inside = word * 32 < count
@@ -234,6 +234,35 @@ def score_planes(
         held = low + 8 * ((eights >> (8 * byte)) & 0xFF)
         sample = word[:, None] * 32 + bit
         tl.atomic_add(keys + sample, held.to(tl.int64) * scale, sample < count, sem="relaxed")
+
+
+@triton.jit(do_not_specialize=["count", "literal_count", "term_count", "word_tiles"])
+def score_singly(
+    planes: tl.tensor,
+    count: tl.tensor,
+    literal_count: tl.tensor,
+    start: tl.tensor,
+    literals: tl.tensor,
+    terms: tl.tensor,
+    weights: tl.tensor,  # of the terms
+    term_count: tl.tensor,
+    keys: tl.tensor,
+    word_tiles: tl.tensor,
+    TERMS: tl.constexpr,
+    WORDS: tl.constexpr,
+) -> None:
+    """A program adds up, for WORDS·32 samples, TERMS clauses that share their weights with too few others to count."""
+    first = (tl.program_id(0) // word_tiles).to(tl.int64) * TERMS
+    word = (tl.program_id(0) % word_tiles).to(tl.int64) * WORDS + tl.arange(0, WORDS)
+    inside = word * 32 < count
+    words = planes + word // _BLOCK_WORDS * literal_count * _BLOCK_WORDS + word % _BLOCK_WORDS
+    bit = tl.arange(0, 32)[None, :]
+    totals = tl.zeros((WORDS, 32), tl.int64)
+    for at in range(first, tl.minimum(first + TERMS, term_count)):
+        holds = _conjunction(words, inside, start, literals, terms + at)
+        totals += tl.where((holds[:, None] >> bit) & 1 != 0, tl.load(weights + at), 0)
+    sample = word[:, None] * 32 + bit
+    tl.atomic_add(keys + sample, totals, sample < count, sem="relaxed")
 
 
 @triton.jit(do_not_specialize=["count", "literal_count", "clause_count"])

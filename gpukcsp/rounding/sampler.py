@@ -87,7 +87,7 @@ class Sampler(nn.Module):
     def batch_size(self, backend: Backend) -> int:
         rank = max(rule.vectors.shape[1] for rule in self.modules() if isinstance(rule, Rule))
         entries = len(self.clauses.literals)
-        size = backend.batch_size(self._literal_count, rank, entries)
+        size = backend.batch_size(self._literal_count, rank, self.clauses)
         if all(isinstance(rule, Rule) for rule in self.rules):
             return size
         return whole_blocks(_COMPOSITE_ENTRIES / (self._literal_count + entries / 4 + 1), size)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from oracle import random_plain, random_vectors
@@ -15,6 +16,7 @@ import gpukcsp
 from gpukcsp import InputError, Relaxation, Rounder
 from gpukcsp.budget import Budget
 from gpukcsp.kernels import choice
+from gpukcsp.kernels.interface import ClauseSet
 from gpukcsp.kernels.torch_backend import TorchBackend
 from gpukcsp.rounding.tally import Tally
 
@@ -138,9 +140,24 @@ def test_kernels_compile_use_tensor_cores_and_fit(target):
     command = [sys.executable, ROOT / "scripts" / "compile_gpu_kernels.py", "--json", target]
     reports = json.loads(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
     print(*reports, sep="\n")
-    assert {report["kernel"] for report in reports} == {"toss_coins", "draw_planes", "score_planes", "count_hits"}
+    assert {report["kernel"] for report in reports} == {
+        "toss_coins",
+        "draw_planes",
+        "score_planes",
+        "score_singly",
+        "count_hits",
+    }
     for report in reports:
         assert report["tensor_cores"] == report["projects"]
         assert report["shared_bytes"] <= {"sm_80": 99 * 1024, "sm_90": 227 * 1024, "gfx942": 64 * 1024}[target]
         assert report["registers"] > 0
         assert not report["narrow_offsets"]
+
+
+@pytest.mark.parametrize("largest", [1, 100, 2**40])
+def test_the_gpu_evaluates_each_clause_once_whatever_its_weight(largest):
+    terms_of = pytest.importorskip("gpukcsp.kernels.triton_backend").terms_of
+    weights = np.random.default_rng(0).integers(-largest, largest + 1, 2500)
+    terms = terms_of(ClauseSet(np.arange(2501), np.zeros(2500), weights))
+    evaluated = [*terms.in_segments[terms.in_segments >= 0].tolist(), *terms.singles.tolist()]
+    assert sorted(evaluated) == np.flatnonzero(weights).tolist()
