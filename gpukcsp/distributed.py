@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 
 from gpukcsp.budget import Budget, clock
-from gpukcsp.errors import InputError, WorkerError
+from gpukcsp.errors import InputError, WorkerError, first_line
 
 T = TypeVar("T")
 _UNTIMED_PATIENCE_SECONDS = 1800
@@ -40,8 +40,8 @@ class Team:
         try:
             yield
         except RuntimeError as error:
-            detail = str(error).strip().partition("\n")[0][:200]
-            raise WorkerError(f"another worker has died or cannot be reached, so the job ends ({detail})") from error
+            cause = f"another worker has died or cannot be reached, so the job ends ({first_line(error)})"
+            raise WorkerError(cause) from error
 
     def leave(self) -> None:
         """Close this run's connections."""

@@ -36,6 +36,11 @@ def shown(thing: object) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
+def first_line(error: BaseException) -> str:
+    """Of a library's message, which may run to pages."""
+    return str(error).strip().partition("\n")[0][:200] or type(error).__name__
+
+
 def suggestion(word: object, known: Iterable[object]) -> str:
     names = [name for name, _ in zip(known, range(5000), strict=False) if isinstance(name, str)]
     near = difflib.get_close_matches(str(word).lower(), names, n=1) or difflib.get_close_matches(str(word), names, n=1)

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import sys
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -91,6 +92,11 @@ def _saved_before_printing(outcome: Any, output: str | None, plot: str | None) -
         outcome.plot(plot)
 
 
+def _prints_to_stderr() -> contextlib.AbstractContextManager[object]:
+    """Standard output is for the result, and Triton prints there when its compiler fails."""
+    return contextlib.redirect_stdout(sys.stderr)
+
+
 def _print_json(document: dict[str, Any]) -> None:
     print(json.dumps({"format_version": FORMAT_VERSION, **document}, allow_nan=False))
 
@@ -134,7 +140,7 @@ def solve(
     if competition and as_json:
         raise InputError("--competition and --json both want standard output; write the JSON with -o")
     _check_outputs([file, evidence, relaxation], output, (".json", ".sol"), plot)
-    with gpukcsp.memory_limit(memory_limit), Reporter(quiet) as reporter:
+    with gpukcsp.memory_limit(memory_limit), _prints_to_stderr(), Reporter(quiet) as reporter:
         # The default limit is no reason to refuse a file that takes longer than that to read.
         problem, read_seconds = _read(file, format, colors, evidence, time_limit)
         start = None if initial is None else gpukcsp.read_solution(problem, initial)
@@ -206,7 +212,7 @@ def relax(
     from gpukcsp.cli.progress import Reporter
 
     _check_outputs([file, evidence], output, (".npz",))
-    with gpukcsp.memory_limit(memory_limit), Reporter(quiet) as reporter:
+    with gpukcsp.memory_limit(memory_limit), _prints_to_stderr(), Reporter(quiet) as reporter:
         problem, read_seconds = _read(file, format, colors, evidence, time_limit)
         interrupts.deferred = True
         solver, began, left = gpukcsp.relax, clock.now(), _left(time_limit, read_seconds)
@@ -265,7 +271,7 @@ def estimate(
     from gpukcsp.cli.progress import Reporter
 
     _check_outputs([file, evidence, relaxation], output, (".json", ".csv"), plot)
-    with gpukcsp.memory_limit(memory_limit), Reporter(quiet) as reporter:
+    with gpukcsp.memory_limit(memory_limit), _prints_to_stderr(), Reporter(quiet) as reporter:
         problem, read_seconds = _read(file, format, colors, evidence, time_limit)
         earlier = [gpukcsp.Estimate.load(path) for path in merge or ()]
         interrupts.deferred = True

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from gpukcsp.arrays import positions_in, ranges, stable_order, starts_of
-from gpukcsp.budget import clock
 from gpukcsp.kernels import triton_kernels
 from gpukcsp.kernels.interface import BLOCK, Backend, ClauseSet, Rule, free_memory, to_numpy, whole_blocks
 
@@ -83,7 +82,6 @@ class TritonBackend(Backend):
         super().__init__(device, bf16)
         interpreted = os.environ.get("TRITON_INTERPRET") == "1"
         self._vendor = "interpreter" if interpreted else "hip" if torch.version.hip else "cuda"
-        self._compiled: set[Any] = set()
 
     def batch_size(self, literals: int, rank: int, clauses: ClauseSet) -> int:
         scoring = 4 * len(clauses.literals) + SINGLE_OPERATIONS * len(self.laid_out(clauses, terms_of).singles)
@@ -157,13 +155,7 @@ class TritonBackend(Backend):
     def _launch(
         self, kernel: Any, grid: tuple[int, ...], arguments: tuple[Any, ...], constants: dict[str, Any]
     ) -> None:
-        variant = (kernel, *constants.values())
-        with contextlib.ExitStack() as stack:
-            if self.device.type == "cuda":
-                stack.enter_context(torch.cuda.device(self.device))
-            if variant not in self._compiled and self._vendor != "interpreter":
-                stack.enter_context(clock.stopped())
-                self._compiled.add(variant)
+        with torch.cuda.device(self.device) if self.device.type == "cuda" else contextlib.nullcontext():
             kernel[grid](*arguments, **constants, **OPTIONS)
 
     def _padded_vectors(self, rule: Rule) -> Tensor:

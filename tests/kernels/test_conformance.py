@@ -9,10 +9,11 @@ from oracle import Plain, random_plain, random_vectors, same_score
 
 import gpukcsp
 from gpukcsp import Relaxation, Rounder
-from gpukcsp.kernels import streams
-from gpukcsp.kernels.choice import agrees_with_reference, choose_backend
+from gpukcsp.kernels import selftest, streams
+from gpukcsp.kernels.choice import choose_backend
 from gpukcsp.kernels.interface import ClauseSet
 from gpukcsp.kernels.planes import pack
+from gpukcsp.kernels.torch_backend import TorchBackend
 from gpukcsp.rounding.schemes import SCHEMES
 
 GPU = torch.cuda.is_available()
@@ -112,7 +113,8 @@ def test_estimates_count_the_rounders_samples(backend, device):
 
 def test_the_self_test_passes_and_philox_gives_its_published_word(backend, device):
     kernels = choose_backend(backend, torch.device(device), "fp32", 1, print)
-    assert agrees_with_reference(kernels)
+    checks = (selftest.coins_agree, selftest.ScoreCheck(True), selftest.DrawCheck(True, False, True, True, 70))
+    assert all(check(kernels, TorchBackend(kernels.device, False)) for check in checks)
     assert streams.COIN == 0  # so that the counter is all zero, as in the known-answer test of Philox4x32-10
     assert kernels.coins(0, torch.zeros(1, dtype=torch.int64, device=device)).item() == 0x6627E8D5
 

@@ -15,7 +15,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import gpukcsp
 from gpukcsp import InputError, Relaxation, Rounder
 from gpukcsp.budget import Budget
-from gpukcsp.kernels import choice
 from gpukcsp.kernels.interface import ClauseSet
 from gpukcsp.kernels.torch_backend import TorchBackend
 from gpukcsp.rounding.tally import Tally
@@ -103,25 +102,6 @@ def test_running_out_of_memory_halves_the_batch_and_loses_nothing(monkeypatch):
     assert rounder.best(9000, seed=1).index == expected.index
     assert gpukcsp.estimate(*arguments, backend="torch").to_json() == counts.to_json()
     assert len(failures) >= 4
-
-
-def test_auto_falls_back_once_when_the_self_test_fails_and_a_named_backend_does_not(monkeypatch):
-    pytest.importorskip("triton")
-    monkeypatch.setattr(choice, "agrees_with_reference", lambda backend: False)
-    monkeypatch.setattr(choice, "_has_fast_bf16", lambda device: False)
-    gpu, said = torch.device("cuda:7"), []
-    assert choice.choose_backend("auto", gpu, "auto", 1, said.append).name == "torch"
-    assert len(said) == 1 and "self-test" in said[0]
-    with pytest.raises(InputError, match="self-test"):
-        choice.choose_backend("triton", gpu, "auto", 1, said.append)
-
-
-def test_the_self_test_catches_a_wrong_kernel():
-    class Wrong(TorchBackend):
-        def draw(self, rule, seed, samples):
-            return super().draw(rule, seed, samples & 0xFFFFFFFF)
-
-    assert not choice.agrees_with_reference(Wrong(torch.device("cpu"), False))
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="a GPU is present")

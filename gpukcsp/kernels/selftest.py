@@ -1,0 +1,130 @@
+"""Each GPU kernel is compared with the reference before its first use, in the very variant that will run."""
+
+import contextlib
+import functools
+import signal
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpukcsp.budget import clock
+from gpukcsp.errors import first_line
+from gpukcsp.kernels.interface import Backend, ClauseSet, Rule
+from gpukcsp.kernels.planes import pack, unpack
+from gpukcsp.kernels.torch_backend import TorchBackend
+
+_SAMPLES, _VARIABLES, _SEED = 600, 70, 2**63 + 5
+_HIGHEST_RANK = 131  # higher ones run the same kernel, with more turns of its loop
+_NEAR_TIES = _SAMPLES * _VARIABLES // 1000
+
+Check = Callable[[Backend, Backend], bool]  # whether a backend agrees with the reference
+
+
+def _samples(device: torch.device) -> Tensor:
+    return torch.arange(2**32 - _SAMPLES // 2, 2**32 + _SAMPLES // 2, device=device)
+
+
+def coins_agree(backend: Backend, reference: Backend) -> bool:
+    samples = _samples(backend.device)
+    return torch.equal(backend.coins(_SEED, samples), reference.coins(_SEED, samples))
+
+
+class ScoreCheck(NamedTuple):
+    counts_hits: bool
+
+    def __call__(self, backend: Backend, reference: Backend) -> bool:
+        random, device = np.random.default_rng(0), backend.device
+        weights = np.concatenate([np.full(9, -3), np.arange(5) * 2**40])  # some are counted together, and some singly
+        clauses = ClauseSet(np.arange(0, 29, 2), random.integers(12, size=28), weights).to(device)
+        true_literals = 2 * np.arange(6)[:, None] + random.integers(2, size=(6, _SAMPLES))
+        planes = pack(torch.from_numpy(true_literals).to(device), 12)
+
+        def keys_and_hits(by: Backend) -> Tensor:
+            hits = torch.zeros_like(clauses.weights)
+            return torch.cat([by.score(clauses, planes, _SAMPLES, hits if self.counts_hits else None), hits])
+
+        return torch.equal(keys_and_hits(backend), keys_and_hits(reference))
+
+
+class DrawCheck(NamedTuple):
+    """All that decides which kernel draws a rule."""
+
+    projects: bool
+    signed: bool
+    has_slack: bool
+    has_lottery: bool
+    rank: int
+
+    @staticmethod
+    def of(rule: Rule) -> "DrawCheck":
+        rank = min(rule.vectors.shape[1], _HIGHEST_RANK)
+        return DrawCheck(rule.projects, rule.signed, rule.has_slack, rule.has_lottery, rank)
+
+    def small_rule(self) -> Rule:
+        random = np.random.default_rng(0)
+        sizes = random.integers(2, 7, _VARIABLES)
+        head = (sizes + 1) // 2 if self.has_lottery else sizes
+        vectors = random.normal(size=(head.sum(), self.rank)) if self.projects else None
+        slack = random.random(head.sum()) if self.has_slack else None
+        return Rule(sizes, np.arange(sizes.sum()), head, head, 1 - head / sizes, vectors, slack, self.signed)
+
+    def __call__(self, backend: Backend, reference: Backend) -> bool:
+        rule, samples = self.small_rule().to(backend.device), _samples(backend.device)
+        ours, theirs = (unpack(it.draw(rule, _SEED, samples), _SAMPLES) for it in (backend, reference))
+        return int((ours != theirs).sum()) <= _NEAR_TIES
+
+
+@functools.cache
+def fault_of(kind: type[Backend], device: torch.device, bf16: bool, check: Check) -> str | None:
+    """Why this kernel cannot be trusted, if it cannot. The first call compiles it."""
+    try:
+        with clock.stopped(), _signals_kept_from_children():
+            agrees = check(kind(device, bf16), TorchBackend(device, bf16))
+    except Exception as error:  # drivers and compilers fail in too many ways to list
+        return f"its self-test raised {type(error).__name__}: {first_line(error)}"
+    return None if agrees else "its self-test disagreed with the reference"
+
+
+@contextlib.contextmanager
+def _signals_kept_from_children() -> Iterator[None]:
+    """Ctrl-C reaches the whole process group, and would kill the compiler. A child inherits this thread's mask."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGINT, signal.SIGTERM))
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+class CheckedBackend(Backend):
+    """Passes calls on to a fast backend. After a failed check, which `on_fault` hears, the reference takes them."""
+
+    def __init__(self, fast: Backend, on_fault: Callable[[str], None]) -> None:
+        super().__init__(fast.device, fast.bf16)
+        self._active, self._on_fault, self.name = fast, on_fault, fast.name
+        self._passing(ScoreCheck(counts_hits=False))  # every run needs it, and it shows a missing compiler at once
+
+    def _passing(self, check: Check) -> Backend:
+        if not isinstance(self._active, TorchBackend):
+            fault = fault_of(type(self._active), self.device, self.bf16, check)
+            if fault is not None:
+                self._on_fault(fault)
+                self._active, self.name = TorchBackend(self.device, self.bf16), TorchBackend.name
+        return self._active
+
+    def batch_size(self, literals: int, rank: int, clauses: ClauseSet) -> int:
+        return self._active.batch_size(literals, rank, clauses)
+
+    def coins(self, seed: int, samples: Tensor) -> Tensor:
+        return self._passing(coins_agree).coins(seed, samples)
+
+    def draw(self, rule: Rule, seed: int, samples: Tensor) -> Tensor:
+        return self._passing(DrawCheck.of(rule)).draw(rule, seed, samples)
+
+    def score(self, clauses: ClauseSet, planes: Tensor, count: int, hits: Tensor | None = None) -> Tensor:
+        return self._passing(ScoreCheck(hits is not None)).score(clauses, planes, count, hits)
