@@ -11,6 +11,7 @@ import torch.distributed as dist
 
 from gpukcsp.budget import Budget, clock
 from gpukcsp.errors import InputError, WorkerError, first_line
+from gpukcsp.limits import is_out_of_memory
 
 T = TypeVar("T")
 _UNTIMED_PATIENCE_SECONDS = 1800
@@ -72,6 +73,21 @@ class Team:
         if parcel[1] is not None:
             raise InputError(parcel[1])
         return parcel[0]
+
+    def in_step(self, work: Callable[[], T]) -> T:
+        """Every worker does its own work. If memory runs out for one it does for all, so that all go on alike."""
+        if self.size == 1:
+            return work()
+        try:
+            done = work()
+        except Exception as error:
+            if is_out_of_memory(error):
+                self.gather(first_line(error))
+            raise
+        for rank, complaint in enumerate(self.gather(None)):
+            if complaint is not None:
+                raise MemoryError(f"worker {rank}: {complaint}")
+        return done
 
     def require_same(self, describe: Callable[[], Any]) -> None:
         if self.size > 1:

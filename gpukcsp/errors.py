@@ -19,6 +19,10 @@ class InputError(ValueError):
         super().__init__(located(cause, file, line))
 
 
+class DeviceFailure(InputError):
+    """A device that was asked for by name has stopped working."""
+
+
 class WorkerError(RuntimeError):
     """Another worker of a distributed job failed or could not be reached."""
 

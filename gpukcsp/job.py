@@ -9,9 +9,9 @@ import numpy as np
 
 from gpukcsp.budget import Budget
 from gpukcsp.compiled.threads import thread_count
-from gpukcsp.devices import choose_device
+from gpukcsp.devices import CPU, choose_device, device_fault, may_leave_gpu
 from gpukcsp.distributed import Team
-from gpukcsp.errors import InputError, one_of
+from gpukcsp.errors import DeviceFailure, InputError, WorkerError, first_line, one_of
 from gpukcsp.kernels.choice import choose_backend
 from gpukcsp.kernels.interface import ClauseSet
 from gpukcsp.options import Options
@@ -33,8 +33,13 @@ class Job:
         self.problem, self.options = problem, options
         self.warnings: list[str] = []
         one_of("scheme", options.scheme, SCHEMES)
-        self.device, self.threads = choose_device(options.device, options.backend), thread_count(options.threads)
+        self.device, self.threads = (
+            choose_device(options.device, options.backend, self.warnings.append),
+            thread_count(options.threads),
+        )
         self.backend = choose_backend(options.backend, self.device, precision, self.threads, self.warnings.append)
+        if self.device != CPU and (fault := device_fault(self.device)):  # a kernel that faults takes the device with it
+            self._leave_gpu(fault)
         self._solver = SolverOptions(options.sdp, options.rank, options.seed, self.device, self.threads)
         self._given = options.relaxation
         if self._given is not None:
@@ -45,8 +50,30 @@ class Job:
             require_match(self._given, problem)
         self._solver.check(problem)
         self.team = Team(options.distributed, budget)
-        self.team.require_same(lambda: (problem.fingerprint, options.scheme, options.samples, self.backend.bf16))
+        self.team.require_same(lambda: (problem.fingerprint, options.scheme, options.samples))
+        if not all(self.team.gather(self.backend.bf16)) and self.backend.bf16:  # all must draw the same samples
+            self.backend = choose_backend(options.backend, self.device, "fp32", self.threads, self.warnings.append)
         self.seed = self.team.from_first(lambda: options.seed)
+
+    def _leave_gpu(self, fault: str) -> None:
+        if not may_leave_gpu(self.options.device, self.options.backend):
+            raise DeviceFailure(f"the device {self.device} failed ({fault}); use --device cpu")
+        self.warnings.append(f"using the CPU, since {self.device} failed: {fault}")
+        self.device = CPU
+        self.backend = choose_backend(self.options.backend, CPU, "fp32", self.threads, self.warnings.append)
+        self.__dict__.pop("clauses", None)
+
+    def on_a_sound_device(self, work: Callable[[], T]) -> T:
+        """If the GPU fails under the work, do it again on the CPU. Workers that move in step cannot."""
+        try:
+            return work()
+        except RuntimeError as error:
+            if self.device == CPU or isinstance(error, WorkerError):
+                raise
+            if self.team.size > 1:
+                raise WorkerError(f"the device {self.device} failed, so the job ends ({first_line(error)})") from error
+            self._leave_gpu(first_line(error))
+        return work()
 
     @cached_property
     def ranking(self) -> Ranking:

@@ -2,12 +2,14 @@
 
 import contextlib
 import contextvars
+import errno
 import os
+import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from gpukcsp import containers
-from gpukcsp.errors import InputError, real_number, shown
+from gpukcsp.errors import InputError, first_line, real_number, shown
 
 MAX_LITERALS = 2**31 - 2  # literals and clauses are indexed by int32
 MAX_WEIGHT = 1e100  # sums and squares of weights must stay finite in float64
@@ -50,6 +52,31 @@ def _usable_memory() -> int:
 
 class TooLarge(InputError):
     """A step would pass a size limit or the memory budget."""
+
+
+# torch's allocators, and libraries under them, say it only in words.
+_MEMORY_WORDS = re.compile(
+    r"out of memory|can't allocate memory|not enough memory|bad_alloc|ALLOC_FAILED|start new thread"
+)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    if isinstance(error, MemoryError | TooLarge) or type(error).__name__ == "OutOfMemoryError":
+        return True
+    if isinstance(error, OSError):
+        return error.errno == errno.ENOMEM
+    return isinstance(error, RuntimeError) and _MEMORY_WORDS.search(str(error)) is not None
+
+
+@contextlib.contextmanager
+def surviving_lack_of_memory(work: str, warn: Callable[[str], None]) -> Iterator[None]:
+    """Leave the block with a warning if memory runs out in it."""
+    try:
+        yield
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        warn(f"memory ran out in {work}: {first_line(error)}")
 
 
 def require_memory(needed: float, what: str, alternative: str = "") -> None:

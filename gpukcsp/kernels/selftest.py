@@ -4,7 +4,7 @@ import contextlib
 import functools
 import signal
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -32,7 +32,8 @@ def coins_agree(backend: Backend, reference: Backend) -> bool:
     return torch.equal(backend.coins(_SEED, samples), reference.coins(_SEED, samples))
 
 
-class ScoreCheck(NamedTuple):
+@dataclass(frozen=True)
+class ScoreCheck:
     counts_hits: bool
 
     def __call__(self, backend: Backend, reference: Backend) -> bool:
@@ -49,7 +50,8 @@ class ScoreCheck(NamedTuple):
         return torch.equal(keys_and_hits(backend), keys_and_hits(reference))
 
 
-class DrawCheck(NamedTuple):
+@dataclass(frozen=True)
+class DrawCheck:
     """All that decides which kernel draws a rule."""
 
     projects: bool

@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from gpukcsp.arrays import Array
-from gpukcsp.budget import Budget, Effort, OutOfTime
+from gpukcsp.budget import Budget, Effort, OutOfTime, clock
 from gpukcsp.compiled.threads import Pool
 from gpukcsp.errors import InputError
-from gpukcsp.limits import memory_budget, require_memory
+from gpukcsp.limits import memory_budget, require_memory, surviving_lack_of_memory
 from gpukcsp.sdp.certificate import Certifier, Multipliers
 from gpukcsp.sdp.lbfgs import History
 from gpukcsp.sdp.manifold import Manifold
@@ -61,6 +61,7 @@ class LowRank:
         self.certifier = Certifier(program, random_starts(seed, problem.fingerprint))
         self.bound = self.certifier.simple_bound
         self.steps = 0
+        self.pace = 1.0  # the device's time for a step, as a share of the model's
         self._random = np.random.default_rng(seed)
         self._even = self.objective.tensor(1.0 / problem.sizes[problem.variable_of])
         self._preconditioner = self.objective.tensor(1 / self.certifier.scales[problem.variable_of, None])
@@ -69,16 +70,27 @@ class LowRank:
         problem = self.program.problem
         return self.objective.seconds(rank) + overhead_seconds(problem.literal_count, rank, problem.largest_domain)
 
+    def measure_pace(self) -> None:
+        """Time a step on this device. The first one also loads its kernels."""
+        rank = self.affordable_rank(0, 0)
+        point = self.random_point(rank)
+        for _ in range(2):
+            began = clock.now()
+            self.evaluate(point, _SHARES[0], self.effort.budget)
+        self.pace = (clock.now() - began) / self.step_seconds(rank)
+
     def affordable_rank(self, wanted: float, steps: int) -> int:
         problem = self.program.problem
         least = max(problem.largest_domain, min(16, problem.literal_count))
         most = min(wanted, problem.literal_count, memory_budget() / BYTES_PER_ENTRY / problem.literal_count / 2)
         rank = -(-least // 8) * 8
-        while rank < most and steps * self.step_seconds(rank + 8) < self.effort.left():
+        while rank < most and steps * self.pace * self.step_seconds(rank + 8) < self.effort.left():
             rank += 8
         return min(rank, problem.literal_count)
 
-    def solve(self, rank: int | None, report: Callable[[float], None], ceiling: float = math.inf) -> Solution:
+    def solve(
+        self, rank: int | None, report: Callable[[float], None], warn: Callable[[str], None], ceiling: float = math.inf
+    ) -> Solution:
         """Stop early once the value passes the gain `ceiling`, above which a bound is of no use."""
         problem, effort = self.program.problem, self.effort
         grows = rank is None
@@ -87,10 +99,9 @@ class LowRank:
         # The first evaluation always runs to its end, so that there is something to return.
         best = state = self.evaluate(self.random_point(rank), _SHARES[0], Budget())
         reserve = min(0.25 * effort.seconds, 4 * self.certifier.seconds + 0.05 * effort.seconds)
-        shares = [share for share in _SHARES if share >= 1e-3 or self.objective.dtype == torch.float64]
         certified = None
-        with contextlib.suppress(OutOfTime):
-            for share in shares:
+        with contextlib.suppress(OutOfTime), surviving_lack_of_memory("the relaxation", warn):
+            for share in _SHARES:
                 if effort.left() <= reserve:
                     break
                 if share != state.share:
@@ -114,7 +125,8 @@ class LowRank:
             if state.share > 0.03:  # time ran out at a high level, and the point is often worth more at a lower one
                 best = max(best, self.evaluate(state.point, 0.03, effort.budget), key=lambda it: it.value)
         if certified is not state and not effort.budget.stop.is_set():
-            self.certify(state, tighten=True)
+            with surviving_lack_of_memory("the certificate", warn):
+                self.certify(state, tighten=True)
         return self.solution(best)
 
     def random_point(self, rank: int) -> Tensor:

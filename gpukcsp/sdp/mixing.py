@@ -6,6 +6,7 @@ For any y, ⟨C, X⟩ = Σ y + ⟨C − diag y, X⟩. A feasible X is BZBᵀ, wh
 carries v₀'s share of them; the trace of Z is then a known constant T. So Σ y + T·λ_max(Bᵀ(C − diag y)B) is a bound.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,7 +17,7 @@ import scipy.sparse
 from gpukcsp.arrays import Array, owners_of, starts_of
 from gpukcsp.budget import Effort
 from gpukcsp.compiled.threads import aligned
-from gpukcsp.limits import require_memory
+from gpukcsp.limits import TooLarge, require_memory
 from gpukcsp.problem.scale import ROUND_OFF
 from gpukcsp.sdp import mixing_kernel, spectrum
 
@@ -108,8 +109,9 @@ class Mixing:
                 if last or bound - value <= tolerance:
                     break
                 if grows and rank < enough and abs(value - previous) < 0.02 * (bound - value) and _full(vectors, rank):
-                    rank = min(enough, 2 * rank)
-                    vectors, prices = self._widened(vectors, prices, rank)
+                    with contextlib.suppress(TooLarge):  # the present rank will have to do
+                        vectors, prices = self._widened(vectors, prices, min(enough, 2 * rank))
+                        rank = min(enough, 2 * rank)
             sweeps = sweeps * 3 // 2
         if (
             value < ceiling

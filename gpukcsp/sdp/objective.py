@@ -62,15 +62,13 @@ def step_seconds(count: float, width: float, rank: int) -> float:
 class Objective:
     def __init__(self, program: Program, device: torch.device, pool: Pool, compiled: bool = True) -> None:
         self.groups, self.device, self._pool = program.groups, device, pool
-        self.dtype = torch.float32 if device.type == "mps" else torch.float64
         self._compiled = compiled and device.type == "cpu"
         self._tensors = [
             (self.tensor(group.rows), self.tensor(group.wanted), self.tensor(group.weights)) for group in self.groups
         ]
 
     def tensor(self, array: Array) -> Tensor:
-        tensor = torch.from_numpy(array)
-        return (tensor.to(self.dtype) if tensor.is_floating_point() else tensor).to(self.device)
+        return torch.from_numpy(array).to(self.device)
 
     def seconds(self, rank: int) -> float:
         return sum(step_seconds(len(group.rows), group.rows.shape[1], rank) + 1e-4 for group in self.groups)
@@ -124,8 +122,9 @@ class Objective:
         for chunk in chunks:
             mixed = solve(chunk)
             weighted, targets = weights[chunk, None] * mixes[chunk], rows[chunk].flatten().long()
-            on_diagonal.index_add_(0, targets, (weighted * mixes[chunk]).flatten())
-            pull.index_add_(0, targets, (weighted[:, :, None] * mixed[:, None, :]).flatten(0, 1))
+            # Unlike index_add_, this sums in a fixed order on a GPU, so that a seed fixes the relaxation.
+            on_diagonal.index_put_((targets,), (weighted * mixes[chunk]).flatten(), accumulate=True)
+            pull.index_put_((targets,), (weighted[:, :, None] * mixed[:, None, :]).flatten(0, 1), accumulate=True)
 
     def _in_numba(self, group: Group, vectors: Array, diagonal: Array, outputs: list[Array], budget: Budget) -> None:
         values, mixes, pull, on_diagonal = outputs

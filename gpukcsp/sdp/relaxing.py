@@ -10,9 +10,9 @@ import torch
 from gpukcsp.arrays import Array
 from gpukcsp.budget import Budget, Effort, OutOfTime, clock
 from gpukcsp.compiled.threads import Pool, single_threaded_libraries, thread_count
-from gpukcsp.devices import choose_device
-from gpukcsp.errors import InputError, checked_seed, one_of, whole_number
-from gpukcsp.limits import TooLarge
+from gpukcsp.devices import CPU, choose_device
+from gpukcsp.errors import InputError, checked_seed, first_line, one_of, whole_number
+from gpukcsp.limits import TooLarge, is_out_of_memory
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import float_above
 from gpukcsp.progress import Progress
@@ -25,6 +25,8 @@ SOLVERS = ("auto", "scs", "lowrank", "pairwise", "none")
 _MOST_UNTIMED_SECONDS = 60.0
 _USEFUL_STEPS = 20  # of the low-rank solver; with fewer, neither the vectors nor the bound beat none at all
 _USEFUL_SWEEPS = 20
+_GPU_STEP_SECONDS = 4e-3  # modelled, for a step's 200 operations and 20 waits, however small the problem
+_HOPED_GPU_SPEED_UP = 4
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,9 @@ def relax(
     callback: as for `solve`.
     """
     budget = Budget.of(time_limit)
-    options = SolverOptions(sdp, rank, checked_seed(seed), choose_device(device), thread_count(threads))
+    warnings: list[str] = []
+    chosen = choose_device(device, "auto", warnings.append)
+    options = SolverOptions(sdp, rank, checked_seed(seed), chosen, thread_count(threads))
     began, bounds = clock.now(), list[float]()
 
     def poll() -> None:
@@ -79,7 +83,8 @@ def relax(
         if callback and callback(Progress("relax", clock.now() - began, bound=bound, compiling=clock.paused)):
             budget.stop.set()
 
-    return relax_within(problem, options, budget, thoroughness=10, report=bounds.append, poll=poll)
+    relaxation = relax_within(problem, options, budget, thoroughness=10, report=bounds.append, poll=poll)
+    return replace(relaxation, warnings=(*warnings, *relaxation.warnings))
 
 
 def relax_within(
@@ -125,18 +130,26 @@ def _relax(
     solver = _solver_for(problem, options)
     if solver == "none":
         return no_relaxation(problem)
-    needed = useful_seconds(problem, solver, options.rank) / (1 if options.device.type == "cpu" else 4)
+    needed = useful_seconds(problem, solver, options.rank)
     effort = Effort(budget, min(_MOST_UNTIMED_SECONDS, thoroughness * (0.5 + 25 * needed)))
-    if options.sdp != "auto":
-        return relaxation_of(problem, solver, _solve(problem, solver, options, effort, report))
-    if needed > max(effort.seconds, 0.1):
+    if budget.timed and solver == "lowrank" and options.device.type == "cuda":
+        needed /= _HOPED_GPU_SPEED_UP
+    if options.sdp == "auto" and needed > max(effort.seconds, 0.1):
         return no_relaxation(
             problem, f"skipped the relaxation, which needs about {needed:.2g} s to pay and has {effort.seconds:.2g} s"
         )
+    warnings: list[str] = []
     try:
-        return relaxation_of(problem, solver, _solve(problem, solver, options, effort, report))
+        solution = _solve(problem, solver, options, effort, report, warnings.append)
     except TooLarge as error:
+        if options.sdp != "auto":
+            raise
         return no_relaxation(problem, f"skipped the relaxation: {error}")
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        return no_relaxation(problem, f"memory ran out in the relaxation: {first_line(error)}")
+    return relaxation_of(problem, solver, solution, tuple(warnings))
 
 
 def _reduced_sizes(problem: Problem) -> tuple[Array, Array]:
@@ -181,7 +194,12 @@ def useful_seconds(problem: Problem, solver: str, rank: int | None = None) -> fl
 
 
 def _solve(
-    problem: Problem, solver: str, options: SolverOptions, effort: Effort, report: Callable[[float], None]
+    problem: Problem,
+    solver: str,
+    options: SolverOptions,
+    effort: Effort,
+    report: Callable[[float], None],
+    warn: Callable[[str], None],
 ) -> Solution:
     rank = options.rank
     ceiling = problem.trivial_gain_bound if options.for_bound else math.inf
@@ -201,4 +219,14 @@ def _solve(
     with Pool(options.threads) as pool:
         if solver == "scs":
             return scs.solve_scs(program, pool, effort, options.seed)
-        return lowrank.LowRank(program, options.device, pool, effort, options.seed).solve(rank, report, ceiling)
+        # On MPS, triangular solves go one matrix at a time, so only a CUDA or ROCm GPU can be faster than the CPU.
+        if options.device.type == "cuda" and useful_seconds(problem, solver, rank) > _USEFUL_STEPS * _GPU_STEP_SECONDS:
+            try:
+                on_gpu = lowrank.LowRank(program, options.device, pool, effort, options.seed)
+                if effort.budget.timed:
+                    on_gpu.measure_pace()
+                if on_gpu.pace <= 1:
+                    return on_gpu.solve(rank, report, warn, ceiling)
+            except RuntimeError as error:
+                warn(f"the relaxation moved to the CPU, since {options.device} failed: {first_line(error)}")
+        return lowrank.LowRank(program, CPU, pool, effort, options.seed).solve(rank, report, warn, ceiling)

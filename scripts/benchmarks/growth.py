@@ -43,7 +43,7 @@ def iteration_seconds(device: str, count: int) -> float:
 
     program = Program(gpukcsp.generate(10_000, 4, 4, count, planted=0.1, seed=1)[0])
     with single_threaded_libraries(), Pool(thread_count(None)) as pool:
-        solver = LowRank(program, choose_device(device), pool, Effort(Budget(), 1e9), seed=0)
+        solver = LowRank(program, choose_device(device, "auto", print), pool, Effort(Budget(), 1e9), seed=0)
         point = solver.random_point(32)
         return min(timed(solver.evaluate, point, 0.1, Budget())[1] for _ in range(4))
 

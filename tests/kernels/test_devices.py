@@ -14,7 +14,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import gpukcsp
 from gpukcsp import InputError, Relaxation, Rounder
-from gpukcsp.budget import Budget
 from gpukcsp.kernels.interface import ClauseSet
 from gpukcsp.kernels.torch_backend import TorchBackend
 from gpukcsp.rounding.tally import Tally
@@ -60,29 +59,6 @@ def test_a_batch_stays_on_its_device_and_needs_no_float64(scheme):
     assert {device for device, _ in watch.seen} == {"meta"}
     assert torch.float64 not in {dtype for _, dtype in watch.seen}
     assert ("scatter_reduce_", torch.int64) not in watch.operations  # MPS has it only from macOS 15
-
-
-def test_the_low_rank_solver_sends_no_float64_to_mps(monkeypatch):
-    from gpukcsp.compiled.threads import Pool
-    from gpukcsp.sdp.lowrank import LowRank
-    from gpukcsp.sdp.program import Program
-
-    sent, to = set(), torch.Tensor.to
-
-    def stay_on_the_cpu(tensor, *arguments, **options):
-        if arguments[:1] == (torch.device("mps"),):
-            sent.add(tensor.dtype)
-            return tensor
-        return to(tensor, *arguments, **options)
-
-    monkeypatch.setattr(torch.Tensor, "to", stay_on_the_cpu)
-    plain = random_plain(1)
-    with Pool(1) as pool:
-        solution = LowRank(
-            Program(plain.build()), torch.device("mps"), pool, gpukcsp.budget.Effort(Budget(), 0.5), 0
-        ).solve(8, print)
-    assert torch.float32 in sent and torch.float64 not in sent
-    assert solution.bound >= plain.optimum()[0]
 
 
 def test_running_out_of_memory_halves_the_batch_and_loses_nothing(monkeypatch):
