@@ -12,13 +12,14 @@ import numpy as np
 from gpukcsp.arrays import Array
 from gpukcsp.budget import Budget, OutOfTime, clock
 from gpukcsp.compiled.threads import Pool, single_threaded_libraries
-from gpukcsp.errors import InputError, checked_seed, one_of, real_number, shown
+from gpukcsp.errors import InputError, checked_seed, first_line, one_of, real_number, shown
 from gpukcsp.estimation.chances import most_chances
-from gpukcsp.estimation.counting import Counter
+from gpukcsp.estimation.counting import Counter, united
 from gpukcsp.estimation.intervals import log_sums
 from gpukcsp.estimation.rare import Resolved, by_splitting, closed_form
 from gpukcsp.estimation.table import RESOLVING_HITS, Estimate
 from gpukcsp.job import Job
+from gpukcsp.limits import is_out_of_memory, surviving_lack_of_memory
 from gpukcsp.options import Options
 from gpukcsp.problem.model import Problem
 from gpukcsp.progress import Progress
@@ -102,7 +103,9 @@ class _Estimation:
         self.setting = setting = Setting(job.problem, relaxation)
         self._stage = "count"
         # Even a run that was stopped counts one batch, so that there is a table to return.
-        mixture, table = replace(self.budget, grace=math.inf).guard(lambda: self._count(setting, span, rare), self.poll)
+        mixture, table = replace(self.budget, grace=math.inf).guard(
+            lambda: job.on_a_sound_device(lambda: self._count(setting, span, rare)), self.poll
+        )
         if rare:
             self._stage = "rare"
             table = self._resolved(table, mixture)
@@ -122,16 +125,17 @@ class _Estimation:
         counter = Counter(problem, job.ranking, conjunctions if self.by == "clause" else None, job.device)
         own, budget = team.share(span), self.budget.share(0.3 if rare else 1.0)
         self._fraction = lambda: None if budget.timed else counter.samples / max(len(own), 1)
-        done = sampler.scan(job.backend, job.seed, own, budget, counter.add, counted=counter.clauses)
-        reports = team.gather((counter.counts(), (job.seed, own.start, own.start + done)))
+        try:
+            sampler.scan(job.backend, job.seed, own, budget, counter.add, counted=counter.clauses)
+        except Exception as error:
+            if not (counter.samples and is_out_of_memory(error)):
+                raise
+            job.warnings.append(f"memory ran out in counting: {first_line(error)}")
+        reports = team.gather((counter.counts(), counter.spans))
         counts = reports[0][0]
         for more, _ in reports[1:]:
             counts = counts.plus(more)
-        spans = (
-            [it for _, it in reports if it[1] < it[2]]
-            if counts.samples < len(span)
-            else [(job.seed, span.start, span.stop)]
-        )
+        spans = [(job.seed, it.start, it.stop) for it in united([it for _, own in reports for it in own])]
 
         if self.by == "clause":
             constraint, hits = conjunctions.constraint, counts.hits[len(problem.clauses) :]
@@ -198,7 +202,7 @@ class _Estimation:
                         mixture.parts, clauses, [job.seed, row], self.confidence, pool, self.budget
                     )
 
-        with contextlib.suppress(OutOfTime):
+        with contextlib.suppress(OutOfTime), surviving_lack_of_memory("subset simulation", job.warnings.append):
             self.budget.guard(resolve_all, self.poll)
         method[wanted] = "unresolved"
         for report in job.team.gather(dict(found)):

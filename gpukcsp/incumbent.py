@@ -1,14 +1,17 @@
 """The best assignments and the best bound so far, which every stage feeds and any moment can read."""
 
+import contextlib
 import copy
 import math
 import threading
+from collections.abc import Iterable
 from typing import Literal
 
 import numpy as np
 
 from gpukcsp.arrays import Array
 from gpukcsp.budget import clock
+from gpukcsp.problem.leaders import Leaders
 from gpukcsp.problem.model import Problem, Score
 from gpukcsp.problem.numbers import Number, exact_total, sum_rounded_up
 from gpukcsp.problem.ranking import Ranking
@@ -19,9 +22,10 @@ _REAL_TOLERANCE = 1e-8
 
 class Incumbent:
     def __init__(self, problem: Problem, keep: int, target: Number | None, began: float) -> None:
-        self.problem, self._keep, self._target, self._began = problem, keep, target, began
+        self.problem, self._target, self._began = problem, target, began
         self._lock = threading.Lock()
-        self.ranked: list[tuple[Score, Array]] = []
+        self.best: Score | None = None
+        self._leaders = Leaders[tuple[int, Number]](keep)
         self.history: list[Record] = []
         self.infeasible = not problem.satisfiable_alone.all()
         self.gain_bound: Number = problem.trivial_gain_bound
@@ -39,15 +43,23 @@ class Incumbent:
             )
 
     def offer(self, values: Array, score: Score | None = None) -> None:
-        score = score or self.problem.score(values)
+        """A score that comes from a key is trusted only while one answer is kept, which is scored again at the end."""
+        self.take([values], [score if score and self._leaders.count == 1 else self.problem.score(values)])
+
+    def take(self, rows: Iterable[Array], scores: Iterable[Score]) -> None:
+        """Assignments that were scored exactly."""
+        problem = self.problem
         with self._lock:
-            before = self.best
-            if not any(score == known and np.array_equal(values, other) for known, other in self.ranked):
-                self.ranked = sorted([*self.ranked, (score, values)], key=lambda it: self.problem.order_of(it[0]))[
-                    : self._keep
-                ]
-            if self.best != before:
-                self._note()
+            for values, score in zip(rows, scores, strict=True):
+                self._leaders.add((-score.hard_violations, problem.signed(score.objective)), values)
+                if self.best is None or problem.order_of(score) < problem.order_of(self.best):
+                    self.best = score
+                    self._note()
+
+    def ranked(self, count: int | None = None) -> list[tuple[Score, Array]]:
+        with self._lock:
+            leaders = self._leaders.best_first(count)
+        return [(Score(self.problem.signed(gain), -kept), values) for (kept, gain), values in leaders]
 
     def tighten(self, gain_bound: Number | None) -> None:
         """Take a proved limit on the gain of feasible assignments; None proves that there are none."""
@@ -58,26 +70,24 @@ class Incumbent:
             hopeless = self.gain_bound < self._lowest_gain or self.problem.over_cost_limit(self.gain_bound)
             self.infeasible |= gain_bound is None or hopeless
 
-    def rescored(self, fallback: Array) -> "Incumbent":
-        """A copy that no stage can reach, with every assignment scored again from scratch."""
+    def final(self) -> tuple["Incumbent", list[tuple[Score, Array]]]:
+        """A copy that no stage can reach, and its answers, with the best one scored again from scratch."""
         with self._lock:
             final = copy.copy(self)
-            final._lock, final.history = threading.Lock(), list(self.history)
-        scored = [(self.problem.score(values), values) for _, values in final.ranked]
-        final.ranked = sorted(scored, key=lambda it: self.problem.order_of(it[0]))
-        if not scored:
-            final.offer(fallback)
-        return final
+            final._lock, final.history, final._leaders = threading.Lock(), list(self.history), self._leaders.copy()
+        if final.best is None:
+            final.offer(np.zeros(self.problem.variable_count, np.int64))
+        ranked = final.ranked()
+        with contextlib.suppress(MemoryError):
+            final.best = self.problem.score(ranked[0][1])
+            ranked[0] = (final.best, ranked[0][1])
+        return final, ranked
 
     def _note(self) -> None:
         best, violations = self.best or (None, None)
         self.history.append(
             Record(seconds=clock.now() - self._began, best=best, hard_violations=violations, bound=self.bound)
         )
-
-    @property
-    def best(self) -> Score | None:
-        return self.ranked[0][0] if self.ranked else None
 
     @property
     def bound(self) -> Number:

@@ -12,7 +12,7 @@ from gpukcsp.problem.labels import json_keys, json_value
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import Number
 
-Stopped = Literal["optimal", "target", "samples", "time", "interrupt"]
+Stopped = Literal["optimal", "target", "samples", "time", "interrupt", "memory", "device"]
 
 
 class Record(dict[str, Any]):
@@ -69,9 +69,12 @@ class Result:
     @cached_property
     def top(self) -> list[Record]:
         """`objective`, `hard_violations` and `assignment` for each of the best distinct assignments."""
+        return self._leading(len(self._ranked))
+
+    def _leading(self, count: int) -> list[Record]:
         return [
             Record(objective=objective, hard_violations=violations, assignment=self._problem.named(values))
-            for objective, violations, values in self._ranked
+            for objective, violations, values in self._ranked[:count]
         ]
 
     def to_json(self) -> str:

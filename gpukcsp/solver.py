@@ -8,12 +8,11 @@ import subprocess
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from gpukcsp.budget import Budget, OutOfTime, clock
 from gpukcsp.children import child_running
-from gpukcsp.errors import InputError, checked_seed, real_number, shown, whole_number
+from gpukcsp.errors import DeviceFailure, InputError, checked_seed, first_line, real_number, shown, whole_number
 from gpukcsp.incumbent import Incumbent
+from gpukcsp.limits import is_out_of_memory
 from gpukcsp.options import DEFAULT_SECONDS, Options
 from gpukcsp.problem.model import Problem
 from gpukcsp.progress import Progress
@@ -76,6 +75,9 @@ def solve(
             run.go(bool(polish), top)
     except KeyboardInterrupt:
         budget.stop.set()
+    except Exception as error:
+        if incumbent.best is None or not run.survives(error):
+            raise
     return run.result()
 
 
@@ -95,6 +97,22 @@ class _Run:
         self.seconds = Record(read=0.0, relax=0.0, round=0.0, polish=0.0)
         self.children = contextlib.ExitStack()
         self._has_spare_core = False
+        self._warnings: list[str] = []
+        self._mishap: Stopped | None = None  # what ended the last stage that ran
+
+    def survives(self, error: Exception) -> bool:
+        """Note a lack of memory or the loss of a device. Until there is an answer, our own limit is a refusal."""
+        if isinstance(error, InputError) and self.incumbent.best is None:
+            return False
+        if is_out_of_memory(error):
+            self._mishap = "memory"
+            self._warnings.append(f"memory ran out in the {self.stage} stage: {first_line(error)}")
+        elif isinstance(error, DeviceFailure):
+            self._mishap = "device"
+            self._warnings.append(str(error))
+        else:
+            return False
+        return True
 
     def poll(self) -> None:
         if self._has_spare_core and clock.paused:  # kernels are compiling, so those for polish are missing too
@@ -137,9 +155,12 @@ class _Run:
                 late = self.budget.stop.is_set() or (self.stage == "polish" and self.budget.expired())
                 if all(stages.job.team.gather(reached)) or (late and stages.job.team.size == 1):
                     break
-                began = clock.now()
+                began, self._mishap = clock.now(), None
                 try:
                     stage()
+                except Exception as error:
+                    if not self.survives(error):
+                        raise
                 finally:
                     self.seconds[self.stage] = clock.now() - began
             self.poll()
@@ -149,13 +170,15 @@ class _Run:
         interrupted, out_of_time = self.budget.stop.is_set(), self.budget.expired()
         self.budget.stop.set()  # ends any stage that was left behind
         stages, problem = self.stages, self.incumbent.problem
-        final = self.incumbent.rescored(fallback=np.zeros(problem.variable_count, np.int64))
-        best, values = final.ranked[0]
+        final, ranked = self.incumbent.final()
+        best, values = ranked[0]
         stopped: Stopped
         if interrupted:
             stopped = "interrupt"
         elif reason := final.reason_to_stop():
             stopped = reason
+        elif self._mishap:
+            stopped = self._mishap
         elif out_of_time or (stages and stages.cut_short):
             stopped = "time"
         else:
@@ -187,8 +210,8 @@ class _Run:
             guaranteed_ratio=stages.guaranteed_ratio if stages else None,
             violated=[row for row in problem.violated(values) if row["hard"]] if best.hard_violations else [],
             history=final.history,
-            warnings=tuple(job.warnings if job else ()),
+            warnings=tuple(dict.fromkeys([*(job.warnings if job else ()), *self._warnings])),
             seconds=Record(self.seconds, total=clock.now() - self.began),
             _problem=problem,
-            _ranked=[(*score, values) for score, values in final.ranked],
+            _ranked=[(*score, values) for score, values in ranked],
         )

@@ -7,7 +7,8 @@ import sys
 from types import FrameType
 from typing import NoReturn
 
-from gpukcsp.errors import InputError, WorkerError
+from gpukcsp.errors import InputError, WorkerError, first_line
+from gpukcsp.limits import is_out_of_memory
 
 BAD_INPUT, HARD_VIOLATIONS = 2, 3
 
@@ -77,6 +78,11 @@ def main() -> NoReturn:
     except WorkerError as error:
         _report(error)
         status = 1
+    except RuntimeError as error:
+        if not is_out_of_memory(error):
+            raise
+        _report(first_line(error))
+        status = BAD_INPUT
     # Unloading torch takes long, and a stage that was left behind must not hold the process.
     os._exit(status)
 

@@ -80,7 +80,7 @@ def result(result: "Result") -> None:
     facts(lines)
     violations(result.violated)
     names = list(result.assignment)[: 2 * _LISTED]
-    top = result.top[:5]
+    top = result._leading(5)
     headers = ["value"] if len(top) == 1 else [f"#{place + 1}: {_number(it.objective)}" for place, it in enumerate(top)]
     rows = ([name, *(it.assignment[name] for it in top)] for name in names)
     _listing("assignment", ["variable", *headers], rows, len(result.assignment))

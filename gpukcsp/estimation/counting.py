@@ -42,6 +42,16 @@ class Counts(NamedTuple):
         )
 
 
+def united(spans: list[range]) -> list[range]:
+    """The same samples, in order, with adjacent spans joined."""
+    joined: list[range] = []
+    for span in sorted(spans, key=lambda it: it.start):
+        if joined and joined[-1].stop == span.start:
+            span = range(joined.pop().start, span.stop)
+        joined.append(span)
+    return joined
+
+
 class Counter:
     """Its bins depend on the problem alone, so that counts from anywhere add up."""
 
@@ -56,6 +66,7 @@ class Counter:
         self._hits = torch.zeros(len(clauses), dtype=torch.int64, device=device)
         self._bins = torch.zeros((spread >> self._shift) + 1, dtype=torch.int64, device=device)
         self._digit_places = range(0, spread.bit_length(), _DIGIT_BITS)
+        self.spans: list[range] = []
         self.samples = self._unit_sum = self._square_sum = 0
 
     def add(self, batch: Batch) -> None:
@@ -67,6 +78,7 @@ class Counter:
             self._bins.index_add_(0, bins, ones)
             self._hits += batch.hits
             self.samples += len(bins)
+            self.spans = united([*self.spans, batch.span])
             self._unit_sum += unit_sum
             self._square_sum += square_sum
 

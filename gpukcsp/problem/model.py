@@ -12,10 +12,11 @@ from gpukcsp.arrays import Array, from_tensor, owners_of, reduce_rows, starts_of
 from gpukcsp.errors import InputError, shown
 from gpukcsp.problem.clauses import Clauses
 from gpukcsp.problem.labels import Labelled, Labels
-from gpukcsp.problem.numbers import Number, are_whole, as_number, as_written, exact_sum, sum_rounded_up
+from gpukcsp.problem.numbers import Number, are_whole, as_number, as_written, exact_sum, row_sums, sum_rounded_up
 from gpukcsp.problem.trie import covers_everything
 
 Sense = Literal["max", "min"]
+_BATCH_ENTRIES = 2**20
 
 
 class Score(NamedTuple):
@@ -93,16 +94,27 @@ class Problem:
 
     def score(self, assignment: Any) -> Score:
         """Score exactly a mapping of names to values, or a sequence with each variable's value index."""
-        outcomes = self.outcomes(self.indices(assignment))
-        gain = exact_sum(outcomes.gain)
-        return Score(self.signed(gain), int(outcomes.forbidden.sum()) + self.over_cost_limit(gain))
+        return self.scores(self.indices(assignment)[None])[0]
+
+    def scores(self, rows: Array) -> list[Score]:
+        """For valid value indices [assignments, variables], of which `scoring_batch` fit in memory at once."""
+        outcomes = self.outcomes(rows)
+        return [
+            Score(self.signed(gain), violations + self.over_cost_limit(gain))
+            for gain, violations in zip(row_sums(outcomes.gain), outcomes.forbidden.sum(axis=1).tolist(), strict=True)
+        ]
+
+    @property
+    def scoring_batch(self) -> int:
+        return 1 + _BATCH_ENTRIES // (len(self.clauses.literals) + self.literal_count + self.constraint_count + 64)
 
     def violated(self, assignment: Any) -> list[dict[str, Any]]:
         """The constraints that miss their best value: `index`, `name`, `hard`, and the objective `lost` on each.
 
         One that can never hold always misses it, and loses its weight.
         """
-        outcomes = self.outcomes(self.indices(assignment))
+        gain, forbidden = self.outcomes(self.indices(assignment)[None])
+        outcomes = Outcomes(gain[0], forbidden[0])
         missed = np.flatnonzero(~self.at_best(outcomes, np.arange(self.constraint_count)))
         hard, lost = outcomes.forbidden[missed].tolist(), (self.best_gains - outcomes.gain)[missed].tolist()
         for place in np.flatnonzero(self.never_holds[missed]):
@@ -138,14 +150,16 @@ class Problem:
     def named(self, indices: Array) -> dict[Any, Any]:
         return dict(zip(self.names, self.labels.values(indices), strict=True))
 
-    def outcomes(self, indices: Array) -> Outcomes:
-        """The outcome of each constraint."""
-        chosen = np.zeros(self.literal_count, bool)
-        chosen[self.first_literal[:-1] + indices] = True
-        holding = np.flatnonzero(self.clauses.reduce(np.logical_and, chosen))
-        gain, forbidden = self.default.gain.copy(), self.default.forbidden.copy()
-        gain[self.clauses.constraint[holding]] = self.listed.gain[holding]
-        forbidden[self.clauses.constraint[holding]] = self.listed.forbidden[holding]
+    def outcomes(self, rows: Array) -> Outcomes:
+        """[assignments, constraints], for value indices [assignments, variables]."""
+        chosen = np.zeros((len(rows), self.literal_count), bool)
+        np.put_along_axis(chosen, self.first_literal[:-1] + rows, True, axis=1)
+        gain, forbidden = (np.tile(part, (len(rows), 1)) for part in self.default)
+        if len(self.clauses):
+            holds = np.logical_and.reduceat(chosen.take(self.clauses.literals, axis=1), self.clauses.start[:-1], axis=1)
+            row, clause = np.nonzero(holds)
+            gain[row, self.clauses.constraint[clause]] = self.listed.gain[clause]
+            forbidden[row, self.clauses.constraint[clause]] = self.listed.forbidden[clause]
         return Outcomes(gain, forbidden)
 
     def signed(self, number: Any) -> Any:

@@ -95,6 +95,14 @@ def exact_sum(weights: Array) -> Number:
     return as_number(exact_total(weights))
 
 
+def row_sums(weights: Array) -> list[Number]:
+    """`exact_sum` of each row of a matrix."""
+    if weights.dtype.kind != "i":
+        return [exact_sum(row) for row in weights]
+    highs, lows = (weights >> 32).sum(axis=1).tolist(), (weights & 0xFFFFFFFF).sum(axis=1).tolist()
+    return [(high << 32) + low for high, low in zip(highs, lows, strict=True)]
+
+
 def float_above(exact: Exact | float) -> float:
     """The least float that is no less."""
     nearest = float(exact)

@@ -137,7 +137,8 @@ class Rounder(nn.Module):
         )
         if fits and ranking.exact:
             return values, problem.signed(soft_units(keys, ranking) * ranking.scale.unit + int(ranking.scale.offset))
-        objectives = [problem.score(row).objective for row in values.cpu().numpy()]
+        batches = values.cpu().split(problem.scoring_batch)
+        objectives = [score.objective for batch in batches for score in problem.scores(batch.numpy())]
         fits = problem.integral and all(abs(objective) < 2**63 for objective in objectives)
         exact = torch.from_numpy(np.array(objectives, np.int64 if fits else np.float64))
         return values, exact if backend.device.type == "mps" and not fits else exact.to(backend.device)

@@ -14,6 +14,7 @@ from gpukcsp.budget import Budget
 from gpukcsp.compiled.threads import Pool
 from gpukcsp.kernels.interface import BLOCK, Backend, ClauseSet, Rule, register_arrays, whole_blocks
 from gpukcsp.kernels.planes import values_of
+from gpukcsp.limits import is_out_of_memory
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.ranking import Ranking
 from gpukcsp.rounding.schemes import Parts
@@ -26,6 +27,7 @@ class Batch(NamedTuple):
     keys: Tensor
     hits: Tensor | None
     tags: Tensor | None  # the score under a second set of clauses
+    span: range = range(0)  # the indices again, in a scan
 
 
 class Sampler(nn.Module):
@@ -128,9 +130,9 @@ class Sampler(nn.Module):
                     part = own[:most]
                     try:
                         samples = torch.arange(part.start, part.stop, device=backend.device)
-                        consume(self.batch(backend, seed, samples, counted, tagged))
-                    except (torch.OutOfMemoryError, MemoryError):
-                        if most <= BLOCK:
+                        consume(self.batch(backend, seed, samples, counted, tagged)._replace(span=part))
+                    except Exception as error:
+                        if most <= BLOCK or not is_out_of_memory(error):
                             raise
                         most = whole_blocks(most // 2, most)
                         continue

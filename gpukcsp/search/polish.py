@@ -1,5 +1,7 @@
 """Running the engines side by side on several threads, with most time for those that pay."""
 
+import heapq
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,6 +10,8 @@ import numpy as np
 from gpukcsp.arrays import Array
 from gpukcsp.budget import Effort, clock
 from gpukcsp.compiled.threads import Pool
+from gpukcsp.limits import surviving_lack_of_memory
+from gpukcsp.problem.leaders import Leaders
 from gpukcsp.search.annealing import annealing
 from gpukcsp.search.backtracking import Network, backtracking
 from gpukcsp.search.elimination import Structure, elimination
@@ -49,8 +53,8 @@ def _priors(landscape: Landscape) -> dict[str, float]:
 class _Lane:
     """One thread's engines. The one that is furthest behind its share of the time runs next."""
 
-    def __init__(self, board: Board, timed: bool) -> None:
-        self.board, self._timed = board, timed
+    def __init__(self, board: Board, timed: bool, warn: Callable[[str], None]) -> None:
+        self.board, self._timed, self._warn = board, timed, warn
         self.engines: dict[str, Engine] = {}
         self._debt: dict[str, float] = {}
         self.ticks: dict[str, float] = {}
@@ -60,18 +64,24 @@ class _Lane:
         self.engines[name], self._debt[name] = engine, min(self._debt.values(), default=0.0)
         self.ticks[name], self.seconds[name] = 1.0, TICK_SECONDS
 
+    @property
+    def idle(self) -> bool:
+        return not self._debt
+
     def run(self, effort: Effort, seconds: float, claims: dict[str, float], goal: int) -> list[tuple[str, Step]]:
         """The steps that matched or beat this lane's best, or proved something."""
         news, spent, board = [], 0.0, self.board
         left = effort.left()
-        while spent < seconds and not effort.budget.expired() and board.best.key < goal:
+        while self._debt and spent < seconds and not effort.budget.expired() and board.best.key < goal:
             name = min(self._debt, key=self._debt.__getitem__)
             board.progress = 1 - (left - spent) / effort.seconds
             share = claims[name] / sum(claims[it] for it in self._debt)
             board.ticks_left = (left - spent) * share * self.ticks[name] / self.seconds[name]
             began = clock.now()
-            step = next(self.engines[name], None)
-            if step is None:  # the engine has found that it does not suit
+            step = None
+            with surviving_lack_of_memory(f"the {name} engine", self._warn):
+                step = next(self.engines[name], None)
+            if step is None:  # or the engine has found that it does not suit
                 del self._debt[name]
                 continue
             took = clock.now() - began if self._timed else step.ticks * TICK_SECONDS
@@ -96,6 +106,7 @@ def polish(
     done: Callable[[], bool],
     on_found: Callable[[Found], None],
     on_ceiling: Callable[[int], None],
+    warn: Callable[[str], None],
 ) -> None:
     """Search from `starts`, best first, until the effort is used up or done() says so.
 
@@ -107,7 +118,7 @@ def polish(
     if not len(problem.clauses) or problem.largest_domain == 1:
         return on_ceiling(best.key)
     count = threads if timed else _UNTIMED_LANES
-    lanes = [_Lane(Board(starts[at % len(starts) :: count], best, [*seed, at]), timed) for at in range(count)]
+    lanes = [_Lane(Board(starts[at % len(starts) :: count], best, [*seed, at]), timed, warn) for at in range(count)]
     priors = _priors(landscape)
     waiting, credit = list(priors), dict[str, float]()
     ceiling, rounds = landscape.losses[2], 0
@@ -117,14 +128,20 @@ def polish(
             if ceiling < landscape.feasible_floor and rounds > len(priors):
                 break  # proved infeasible, and each engine has had a go at the violations
             # Engines join one by one, so that an easy problem is done before the others are even compiled.
-            if waiting and ("annealing" not in credit or set_up_seconds < 0.05 * effort.left()):
+            idle = all(lane.idle for lane in lanes)
+            if waiting and (idle or "annealing" not in credit or set_up_seconds < 0.05 * effort.left()):
                 name = waiting.pop(0)
                 effort.spend(set_up_seconds)
-                if (tables := KINDS[name].prepare(landscape)) is not None:
+                tables = None
+                with surviving_lack_of_memory(f"the {name} engine", warn):
+                    tables = KINDS[name].prepare(landscape)
+                if tables is not None:
                     credit[name] = 0.0
                     for lane in lanes:
                         lane.add(name, KINDS[name].run(tables, lane.board))
-            if not credit:
+            if all(lane.idle for lane in lanes):
+                if not waiting:
+                    break
                 continue
             claims = {name: priors[name] * (1 + 4 * credit[name]) for name in credit}
             rounds += 1
@@ -149,19 +166,30 @@ def polish(
 def neighbours(landscape: Landscape, assignments: list[Array], count: int, effort: Effort) -> list[Array]:
     """The best `count` assignments that single moves reach from these, never going below the last one kept."""
     moves, problem = Moves(landscape), landscape.problem
-    pool = {values.astype(np.int32).tobytes(): landscape.key(values) for values in assignments}
-    expanded: set[bytes] = set()
-    while (
-        not effort.budget.stop.is_set() and effort.left() > 0 and (fresh := [it for it in pool if it not in expanded])
-    ):
-        expanded.add(code := max(fresh, key=pool.__getitem__))
-        values = np.frombuffer(code, np.int32)
+    kept = Leaders[int](count)
+    waiting: list[tuple[int, int, Array]] = []  # a heap, best first
+    arrivals = itertools.count()
+
+    def add(key: int, values: Array) -> None:
+        if kept.add(key, values):
+            heapq.heappush(waiting, (-key, next(arrivals), values))
+
+    for values in assignments:
+        if effort.left() <= 0:
+            return []
+        add(landscape.key(values), values.astype(np.int32))
+    while waiting and effort.left() > 0:
+        loss, _, values = heapq.heappop(waiting)
+        if values not in kept:
+            break
         changes = moves.changes(values, moves.table(values)[1])
         changes[landscape.first[:-1] + values] = -(2**62)
         effort.spend(moves.set_up_ticks * TICK_SECONDS)
-        for literal in np.argsort(-changes, kind="stable")[: min(count, len(changes) - len(values))]:
+        for literal in np.argsort(-changes, kind="stable")[: min(count, len(changes) - len(values))].tolist():
+            key = int(changes[literal]) - loss
+            if not kept.would_take(key):
+                break
             moved, variable = values.copy(), problem.variable_of[literal]
             moved[variable] = literal - landscape.first[variable]
-            pool.setdefault(moved.tobytes(), pool[code] + int(changes[literal]))
-        pool = dict(sorted(pool.items(), key=lambda item: -item[1])[:count])
-    return [np.frombuffer(code, np.int32) for code in pool]
+            add(key, moved)
+    return [values for _, values in kept.best_first()]

@@ -53,6 +53,8 @@ def limits(folder: Path, plan: Plan) -> Iterator[Row]:
         arguments = ("solve", file, "--sdp", sdp, "--time-limit", limit, "--json")
         total = json.loads(run(*arguments))["seconds"]["total"]
         yield under(f"`--time-limit {limit} --sdp {sdp}`, {file.stem} file", total, 1.1 * limit + 1)
+    total = json.loads(run("solve", small, "--top", 30_000, "--time-limit", 1, "--json"))["seconds"]["total"]
+    yield under("`--time-limit 1 --top 30000`, small file", total, 1.1 + 1)
     for file, sdp in ((large, "lowrank"), (large, "none"), (small, "scs")):
         arguments = ["solve", str(file), "--sdp", sdp, "--time-limit", "200", "--json"]
         with subprocess.Popen([*COMMAND, *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:

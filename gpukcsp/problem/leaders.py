@@ -1,0 +1,54 @@
+"""The best few of many assignments."""
+
+import heapq
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from gpukcsp.arrays import Array
+from gpukcsp.problem.numbers import Number
+
+Merit = TypeVar("Merit", int, tuple[int, Number])
+
+
+class Leaders(Generic[Merit]):
+    """Up to `count` distinct assignments of the highest merit. Of equals, the earlier stays ahead."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self._worst_first: list[tuple[Merit, int, bytes]] = []  # a heap
+        self._codes: set[bytes] = set()
+        self._arrivals = 0
+
+    def __len__(self) -> int:
+        return len(self._codes)
+
+    def __contains__(self, values: Array) -> bool:
+        return _code_of(values) in self._codes
+
+    def would_take(self, merit: Merit) -> bool:
+        return len(self) < self.count or merit > self._worst_first[0][0]
+
+    def add(self, merit: Merit, values: Array) -> bool:
+        """Whether the assignment was new, and good enough."""
+        if not self.would_take(merit) or (code := _code_of(values)) in self._codes:
+            return False
+        self._arrivals += 1
+        self._codes.add(code)
+        heapq.heappush(self._worst_first, (merit, -self._arrivals, code))
+        if len(self) > self.count:
+            self._codes.remove(heapq.heappop(self._worst_first)[2])
+        return True
+
+    def copy(self) -> "Leaders[Merit]":
+        twin = Leaders[Merit](self.count)
+        twin._worst_first, twin._codes, twin._arrivals = list(self._worst_first), set(self._codes), self._arrivals
+        return twin
+
+    def best_first(self, count: int | None = None) -> list[tuple[Merit, Array]]:
+        entries = heapq.nlargest(len(self) if count is None else count, self._worst_first)
+        return [(merit, np.frombuffer(code, np.int32)) for merit, _, code in entries]
+
+
+def _code_of(values: Array) -> bytes:
+    return values.astype(np.int32, copy=False).tobytes()
