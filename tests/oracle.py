@@ -6,6 +6,7 @@ from fractions import Fraction
 from random import Random
 
 import numpy as np
+import pytest
 from hypothesis import strategies as st
 
 import gpukcsp
@@ -118,6 +119,18 @@ def same_score(score, expected):
     """Integers exactly; reals correctly rounded."""
     objective = expected[0] if isinstance(score[0], int) else float(expected[0])
     return (score[0], score[1]) == (objective, expected[1])
+
+
+def check_solve(plain, **options):
+    result = gpukcsp.solve(plain.build(), samples=8, seed=1, threads=1, **options)
+    optimum, violations = plain.optimum()
+    score = plain.score(list(result.assignment.values()))
+    assert same_score((result.objective, result.hard_violations), score)
+    if not violations:
+        assert not plain.excludes(result.bound, optimum) and not plain.excludes(result.relaxation.bound, optimum)
+        assert result.status != "infeasible"
+    if result.status == "optimal":
+        assert score[0] == (optimum if isinstance(result.objective, int) else pytest.approx(optimum, rel=1e-8))
 
 
 def random_vectors(problem, rank, seed, slack=0.0):

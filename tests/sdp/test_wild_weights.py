@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from oracle import Plain, random_vectors, same_score, wild_plain
+from oracle import Plain, check_solve, random_vectors, wild_plain
 
 import gpukcsp
 from gpukcsp import Relaxation
@@ -17,18 +17,6 @@ CANCELLING = Plain(
         ([1], {(0,): -9007199254741006, (1,): -9007199254741051}, None),
     ],
 )
-
-
-def check_solve(plain, **options):
-    result = gpukcsp.solve(plain.build(), samples=8, seed=1, threads=1, **options)
-    optimum, violations = plain.optimum()
-    score = plain.score(list(result.assignment.values()))
-    assert same_score((result.objective, result.hard_violations), score)
-    if not violations:
-        assert not plain.excludes(result.bound, optimum) and not plain.excludes(result.relaxation.bound, optimum)
-        assert result.status != "infeasible"
-    if result.status == "optimal":
-        assert score[0] == (optimum if isinstance(result.objective, int) else pytest.approx(optimum, rel=1e-8))
 
 
 @pytest.mark.parametrize("sdp", ["pairwise", "lowrank", "scs", "none"])

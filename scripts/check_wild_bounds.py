@@ -1,0 +1,39 @@
+"""Check bounds and proofs against brute force, on fresh problems whose weights trouble floating point.
+
+python scripts/check_wild_bounds.py [CASES]
+"""
+
+import collections
+import secrets
+import sys
+from pathlib import Path
+
+import gpukcsp
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from oracle import check_solve, random_vectors, wild_plain
+
+_SOLVERS = ("pairwise", "lowrank", "pairwise", "vectors", "pairwise", "none")
+_SCS_EVERY = 500  # it starts a process each time
+
+
+def main(cases: int) -> int:
+    first, tried, false = secrets.randbits(48), collections.Counter[str](), 0
+    for seed in range(first, first + cases):
+        solver = "scs" if seed % _SCS_EVERY == 0 else _SOLVERS[seed % len(_SOLVERS)]
+        plain, options = wild_plain(seed, arity=2 if solver == "pairwise" else 3), {"sdp": solver}
+        if solver == "vectors":
+            problem = plain.build()
+            options = {"relaxation": gpukcsp.Relaxation.from_vectors(problem, *random_vectors(problem, 4, seed, 0.1))}
+        try:
+            check_solve(plain, polish=seed // len(_SOLVERS) % 4 == 0, **options)
+        except AssertionError:
+            false += 1
+            print(f"false with {solver} on seed {seed}", flush=True)
+        tried[solver] += 1
+    print(f"{false} false in {cases} cases from seed {first}: {dict(tried)}")
+    return int(false > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main(int(sys.argv[1]) if len(sys.argv) > 1 else 20_000))
