@@ -12,6 +12,7 @@ SECTIONS = {
     "planted": relaxation.measure_planted,
     "estimation": estimation.measure,
     "peers": answers.against_peers,
+    "hard": answers.on_hard_files,
     "ablation": answers.ablation,
     "growth": growth.measure,
     "processes": processes.measure,

@@ -5,6 +5,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures.process import BrokenProcessPool
+from dataclasses import replace
 from pathlib import Path
 
 import gpukcsp
@@ -110,6 +111,14 @@ def against_peers(plan: Plan) -> Iterator[str]:
     ]
     yield table(TARGET_HEADERS, summary)
     yield f"{seconds:g} s each, seed 1; {versions('pytoulbar2', 'ortools', 'dwave-samplers')}."
+
+
+def on_hard_files(plan: Plan) -> Iterator[str]:
+    """The same on the subfolder `hard`, which played no part in choosing the defaults."""
+    if plan.folder is None or not (plan.folder / "hard").is_dir():
+        yield "The rows on hard instances were not run: name a folder with `--instances` that has a subfolder `hard`."
+        return
+    yield from against_peers(replace(plan, folder=plan.folder / "hard"))
 
 
 def _require_peers() -> None:
