@@ -9,25 +9,25 @@ __version__ = "0.1.0"
 _HOMES = {
     "InputError": "errors",
     "WorkerError": "errors",
-    "memory_limit": "limits",
+    "memory_limit": "runtime.limits",
     "Problem": "problem.model",
     "Score": "problem.model",
     "ProblemBuilder": "problem.builder",
     "generate": "problem.generators",
-    "describe": "description",
+    "describe": "solving.description",
     "read": "formats.reading",
     "write": "formats.native",
     "read_solution": "formats.solutions",
     "write_solution": "formats.solutions",
-    "Relaxation": "sdp.relaxation",
-    "relax": "sdp.relaxing",
+    "Relaxation": "relaxation.model",
+    "relax": "relaxation.relax",
     "BestSample": "rounding.rounder",
     "Rounder": "rounding.rounder",
     "Estimate": "estimation.table",
-    "estimate": "estimator",
-    "Progress": "progress",
-    "Result": "result",
-    "solve": "solver",
+    "estimate": "estimation.estimate",
+    "Progress": "runtime.progress",
+    "Result": "solving.result",
+    "solve": "solving.solve",
 }
 __all__ = [
     "BestSample",
@@ -54,23 +54,23 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from gpukcsp.description import describe
     from gpukcsp.errors import InputError, WorkerError
+    from gpukcsp.estimation.estimate import estimate
     from gpukcsp.estimation.table import Estimate
-    from gpukcsp.estimator import estimate
     from gpukcsp.formats.native import write
     from gpukcsp.formats.reading import read
     from gpukcsp.formats.solutions import read_solution, write_solution
-    from gpukcsp.limits import memory_limit
     from gpukcsp.problem.builder import ProblemBuilder
     from gpukcsp.problem.generators import generate
     from gpukcsp.problem.model import Problem, Score
-    from gpukcsp.progress import Progress
-    from gpukcsp.result import Result
+    from gpukcsp.relaxation.model import Relaxation
+    from gpukcsp.relaxation.relax import relax
     from gpukcsp.rounding.rounder import BestSample, Rounder
-    from gpukcsp.sdp.relaxation import Relaxation
-    from gpukcsp.sdp.relaxing import relax
-    from gpukcsp.solver import solve
+    from gpukcsp.runtime.limits import memory_limit
+    from gpukcsp.runtime.progress import Progress
+    from gpukcsp.solving.description import describe
+    from gpukcsp.solving.result import Result
+    from gpukcsp.solving.solve import solve
 
 
 def __getattr__(name: str) -> Any:

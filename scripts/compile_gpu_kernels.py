@@ -16,8 +16,9 @@ import numpy as np
 import triton
 from triton.backends.compiler import GPUTarget
 
-from gpukcsp.kernels import triton_backend, triton_kernels
 from gpukcsp.kernels.interface import Rule
+from gpukcsp.kernels.triton import backend as triton_backend
+from gpukcsp.kernels.triton import kernels as triton_kernels
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from benchmarks.report import table
 from benchmarks.rounding import SHAPES
 
-from gpukcsp.kernels.triton_backend import LEAST_SEGMENT, SEGMENT_TERMS, SINGLE_OPERATIONS, SINGLY_TILE
+from gpukcsp.kernels.triton.backend import LEAST_SEGMENT, SEGMENT_TERMS, SINGLE_OPERATIONS, SINGLY_TILE
 
 
 class Device(NamedTuple):

@@ -16,8 +16,8 @@ from benchmarks.report import met, replace_section, table
 
 import gpukcsp
 from gpukcsp import Problem, Relaxation
-from gpukcsp.plotting import figure_at
 from gpukcsp.rounding.guarantees import alpha_0, beta_0, largest_h
+from gpukcsp.runtime.plotting import figure_at
 
 CONFIDENCE = 0.999  # of each interval, since there are many
 LITERAL_SAMPLES = 4 * 10**8  # samples times literals, for each row

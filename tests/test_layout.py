@@ -1,6 +1,7 @@
 """The package's own rules: which part may import which, and that what is public is documented."""
 
 import ast
+import graphlib
 import inspect
 from pathlib import Path
 
@@ -9,39 +10,69 @@ import pytest
 import gpukcsp
 
 PACKAGE = Path(gpukcsp.__file__).parent
-LEAVES = {"arrays", "budget", "children", "compiled", "devices", "errors", "files", "limits", "options", "plotting"}
-LEAVES |= {"progress", "torch_state", "containers"}
-MAY_IMPORT = {
-    **dict.fromkeys(LEAVES, ()),
-    "problem": (),
-    "formats": ("problem",),
-    "sdp": ("problem",),
-    "kernels": (),
-    "rounding": ("problem", "sdp", "kernels"),
-    "search": ("problem",),
-    "estimation": ("problem", "formats", "sdp", "kernels", "rounding"),
-    "cli": ("public",),
+TESTS = Path(__file__).parent
+# Each part imports only from those before it.
+ORDER = [
+    "errors",
+    "runtime",
+    "problem",
+    "formats",
+    "kernels",
+    "search",
+    "bounds",
+    "relaxation",
+    "rounding",
+    "solving",
+    "estimation",
+    "interop",
+    "cli",
+]
+FILES = {
+    ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): file
+    for file in PACKAGE.rglob("*.py")
 }
 
 
-def parts_imported_by(part):
-    for file in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/*.py")]:
-        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                assert not getattr(node, "level", 0), f"{file} has a relative import"
-                for top, *rest in ((prefix + alias.name).split(".") for alias in node.names):
-                    if top == "gpukcsp":
-                        yield "public" if not rest or rest[0] in gpukcsp.__all__ else rest[0]
+def imported_by(module):
+    """Our modules that it imports anywhere, in functions and for types too."""
+    found = set()
+    for node in ast.walk(ast.parse(FILES[module].read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            found.update(alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{module} has a relative import"
+            for alias in node.names:
+                inner = f"{node.module}.{alias.name}"
+                found.add(inner if inner in FILES else node.module)
+    return found & FILES.keys()
 
 
-@pytest.mark.parametrize("part", sorted(MAY_IMPORT))
-def test_imports_point_one_way(part):
-    assert set(parts_imported_by(part)) <= {part, *LEAVES, *MAY_IMPORT[part]}
+def part_of(module):
+    return module.split(".")[1]
 
 
-def test_every_package_has_its_row():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} <= MAY_IMPORT.keys()
+def test_there_is_no_loose_module_and_every_package_has_its_place():
+    assert {file.stem for file in PACKAGE.glob("*.py")} == {"__init__", "__main__", "errors"}
+    assert {file.parent.name for file in PACKAGE.glob("*/__init__.py")} <= set(ORDER)
+
+
+def test_imports_point_one_way_and_only_the_command_line_uses_the_front_door():
+    for module in FILES.keys() - {"gpukcsp", "gpukcsp.__main__"}:
+        for other in imported_by(module):
+            if other == "gpukcsp":
+                assert part_of(module) == "cli", f"{module} imports gpukcsp itself"
+            else:
+                assert ORDER.index(part_of(other)) <= ORDER.index(part_of(module)), f"{module} imports {other}"
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    order = graphlib.TopologicalSorter({module: imported_by(module) for module in FILES}).static_order()
+    assert set(order) == FILES.keys()
+
+
+def test_the_tests_mirror_the_packages():
+    packages = {file.parent.name for file in PACKAGE.glob("*/__init__.py")}
+    assert {file.parent.name for file in TESTS.glob("*/test_*.py")} == packages
 
 
 @pytest.mark.parametrize("name", gpukcsp.__all__)

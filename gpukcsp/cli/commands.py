@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import gpukcsp
-from gpukcsp.budget import Budget, OutOfTime, clock
 from gpukcsp.cli import options as o
 from gpukcsp.cli.process import HARD_VIOLATIONS, interrupts, is_distributed, is_first_worker, say
 from gpukcsp.errors import InputError, checked_seed
-from gpukcsp.files import FORMAT_VERSION, require_writable
-from gpukcsp.options import DEFAULT_SECONDS
-from gpukcsp.plotting import require_plottable
+from gpukcsp.runtime.budget import Budget, OutOfTime, clock
+from gpukcsp.runtime.files import FORMAT_VERSION, require_writable
+from gpukcsp.runtime.plotting import require_plottable
+from gpukcsp.solving.options import DEFAULT_SECONDS
 
 if TYPE_CHECKING:
     from gpukcsp import Problem

@@ -8,7 +8,7 @@ from types import FrameType
 from typing import NoReturn
 
 from gpukcsp.errors import InputError, WorkerError, first_line
-from gpukcsp.limits import is_out_of_memory
+from gpukcsp.runtime.limits import is_out_of_memory
 
 BAD_INPUT, HARD_VIOLATIONS = 2, 3
 

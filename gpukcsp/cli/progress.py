@@ -4,7 +4,7 @@ import sys
 from typing import Any
 
 from gpukcsp.cli.process import interrupts, is_first_worker, say
-from gpukcsp.progress import Progress
+from gpukcsp.runtime.progress import Progress
 
 _FIRST_SHOWN_SECONDS = 0.5
 _LINE_SECONDS = 5.0

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from gpukcsp.arrays import Array
 from gpukcsp.problem.model import Problem
 from gpukcsp.rounding.draws import Draw
 from gpukcsp.rounding.schemes import Parts
+from gpukcsp.runtime.arrays import Array
 
 
 def most_chances(problem: Problem, parts: Parts) -> Array:

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpukcsp.arrays import Array
 from gpukcsp.estimation.spread import Swings
 from gpukcsp.kernels.interface import ClauseSet
 from gpukcsp.problem.clauses import Clauses
@@ -20,6 +19,7 @@ from gpukcsp.problem.ranking import Ranking
 from gpukcsp.problem.reduction import all_cases
 from gpukcsp.rounding.sampler import Batch
 from gpukcsp.rounding.tally import soft_units
+from gpukcsp.runtime.arrays import Array
 
 _BIN_BITS = 16
 _DIGIT_BITS = 16  # a batch's sum of products of two such digits fits in int64

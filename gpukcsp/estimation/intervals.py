@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.special
 
-from gpukcsp.arrays import Array
+from gpukcsp.runtime.arrays import Array
 
 
 def binomial_interval(hits: Array, samples: int, confidence: float) -> tuple[Array, Array]:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from gpukcsp.estimation.table import Estimate
-from gpukcsp.files import PathLike
-from gpukcsp.plotting import figure_at
+from gpukcsp.runtime.files import PathLike
+from gpukcsp.runtime.plotting import figure_at
 
 _MOST_POINTS = 3000
 _MOST_BARS = 50

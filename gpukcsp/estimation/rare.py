@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpukcsp.arrays import Array
-from gpukcsp.budget import Budget
-from gpukcsp.compiled.threads import Pool
 from gpukcsp.estimation.intervals import log_mean_interval
 from gpukcsp.estimation.splitting import LOG_FLOOR, Contest
 from gpukcsp.problem.clauses import Clauses
 from gpukcsp.rounding.draws import Draw
 from gpukcsp.rounding.schemes import Parts
+from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.budget import Budget
+from gpukcsp.runtime.threads import Pool
 
 _REPEATS = (6, 10, 14)  # more are run only while the interval is wide
 _NARROW = math.log(1.3)

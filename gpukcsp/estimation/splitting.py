@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpukcsp.arrays import Array
-from gpukcsp.budget import Budget
 from gpukcsp.rounding.draws import Draw
-from gpukcsp.torch_state import full_product
+from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.budget import Budget
+from gpukcsp.runtime.torch_state import full_product
 
 LOG_FLOOR = math.log(1e-40)  # a run gives up here
 _PARTICLES = 1000

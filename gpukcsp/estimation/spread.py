@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from gpukcsp.arrays import Array
+from gpukcsp.runtime.arrays import Array
 
 _COMMON_HITS = 100  # from here on, the normal approximation suits a count
 

@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from gpukcsp.arrays import Array
 from gpukcsp.errors import InputError
 from gpukcsp.estimation.intervals import binomial_interval
 from gpukcsp.estimation.spread import Moments, Swings, squares_from_histogram
-from gpukcsp.files import FORMAT_VERSION, PathLike, path_name, write_text
 from gpukcsp.formats import jsontext
 from gpukcsp.formats.text import load
 from gpukcsp.problem.labels import json_value
+from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.files import FORMAT_VERSION, PathLike, path_name, write_text
 
 RESOLVING_HITS = 25  # with fewer, the interval spans more than a factor of two
 _TINY = 5e-324

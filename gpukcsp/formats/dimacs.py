@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpukcsp.arrays import Array, ranges, starts_of
 from gpukcsp.errors import shown
 from gpukcsp.formats.text import Text
 from gpukcsp.formats.tokens import Tokens, without_comments
-from gpukcsp.limits import MAX_LITERALS, require_domains
 from gpukcsp.problem.labels import Labels
 from gpukcsp.problem.model import Outcomes, Problem
 from gpukcsp.problem.numbers import Number, as_weights, float_above
 from gpukcsp.problem.tables import assemble, single_rows, soft
+from gpukcsp.runtime.arrays import Array, ranges, starts_of
+from gpukcsp.runtime.limits import MAX_LITERALS, require_domains
 
 
 class _Header(NamedTuple):

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from gpukcsp.arrays import Array
 from gpukcsp.errors import shown
 from gpukcsp.formats import lookalikes
 from gpukcsp.formats.text import Text
 from gpukcsp.formats.tokens import Tokens, without_comments
-from gpukcsp.limits import require_domains
 from gpukcsp.problem.labels import Labels
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.tables import assemble, equal_values, soft
+from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.limits import require_domains
 
 
 def parse_gset(text: Text, colors: int, says_graph: bool) -> Problem:

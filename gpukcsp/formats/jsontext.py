@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from gpukcsp.errors import InputError, shown, suggestion
-from gpukcsp.files import FORMAT_VERSION
 from gpukcsp.formats.text import Text
+from gpukcsp.runtime.files import FORMAT_VERSION
 
 _STRING = r'"[^"\\]*(?:\\.[^"\\]*)*"'
 _STRUCTURE = re.compile(_STRING + r"|[\[,]\s*|[\]{}]|NaN|Infinity")

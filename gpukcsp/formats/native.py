@@ -8,14 +8,14 @@ from dataclasses import replace
 from typing import Any
 
 from gpukcsp.errors import InputError, shown
-from gpukcsp.files import FORMAT_VERSION, PathLike, write_text
 from gpukcsp.formats import jsontext
 from gpukcsp.formats.text import Text
-from gpukcsp.limits import MAX_NESTING
 from gpukcsp.problem.builder import ProblemBuilder
 from gpukcsp.problem.labels import json_keys, json_value
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import as_written
+from gpukcsp.runtime.files import FORMAT_VERSION, PathLike, write_text
+from gpukcsp.runtime.limits import MAX_NESTING
 
 _TOP_KEYS = ("variables", "constraints", "sense", "cost_limit", "format_version")
 _CONSTRAINT_KEYS = ("clause", "scope", "allowed", "forbidden", "scores", "default", "weight", "hard", "name")

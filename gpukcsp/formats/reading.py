@@ -6,8 +6,9 @@ from dataclasses import replace
 from pathlib import PurePath
 
 from gpukcsp.errors import InputError, one_of, whole_number
-from gpukcsp.formats import dimacs, graphs, lookalikes, native, uai, wcsp, xcsp3
+from gpukcsp.formats import dimacs, graphs, lookalikes, native, uai, wcsp
 from gpukcsp.formats.text import COMPRESSED_SUFFIXES, Source, Text, load
+from gpukcsp.formats.xcsp3 import reader as xcsp3
 from gpukcsp.problem.model import Problem
 
 FORMATS = ("json", "wcsp", "cnf", "wcnf", "gset", "col", "uai", "lg", "xcsp3")

@@ -6,16 +6,17 @@ from xml.sax.saxutils import escape
 
 import numpy as np
 
-from gpukcsp.arrays import Array
 from gpukcsp.errors import InputError, shown
-from gpukcsp.files import PathLike, write_text
-from gpukcsp.formats import jsontext, xmltree
+from gpukcsp.formats import jsontext
 from gpukcsp.formats.text import Source, Text, load
 from gpukcsp.formats.tokens import Tokens
-from gpukcsp.formats.xcsp3 import instantiation_values
-from gpukcsp.formats.xcsp3_variables import INTEGER, value_ranges
+from gpukcsp.formats.xcsp3 import xmltree
+from gpukcsp.formats.xcsp3.reader import instantiation_values
+from gpukcsp.formats.xcsp3.variables import INTEGER, value_ranges
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import Number
+from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.files import PathLike, write_text
 
 _MAXSAT_STATUS = {
     "optimal": ("OPTIMUM FOUND", 30),

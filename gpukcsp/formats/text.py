@@ -13,8 +13,8 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
 from gpukcsp.errors import InputError, located
-from gpukcsp.files import PathLike, path_name
-from gpukcsp.limits import TooLarge, memory_budget
+from gpukcsp.runtime.files import PathLike, path_name
+from gpukcsp.runtime.limits import TooLarge, memory_budget
 
 COMPRESSED_SUFFIXES = (".gz", ".xz", ".bz2", ".lzma")
 _BYTES_PER_CHARACTER = 14  # the memory that reading takes at its peak

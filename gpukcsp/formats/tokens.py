@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpukcsp.arrays import Array
 from gpukcsp.errors import InputError, shown
 from gpukcsp.formats.text import Text
-from gpukcsp.limits import MAX_WEIGHT
 from gpukcsp.problem.numbers import INT64_SAFE, joined_weights
+from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.limits import MAX_WEIGHT
 
 _CHUNK = 1 << 17  # its working arrays stay in the cache
 _FAST_DIGITS = 18

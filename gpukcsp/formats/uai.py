@@ -6,14 +6,14 @@ from decimal import Decimal
 
 import numpy as np
 
-from gpukcsp.arrays import Array
 from gpukcsp.errors import shown
 from gpukcsp.formats.text import Text
 from gpukcsp.formats.tokens import Tokens, without_remarks
-from gpukcsp.limits import MAX_WEIGHT, require_domains
 from gpukcsp.problem.labels import Labels
 from gpukcsp.problem.model import Outcomes, Problem
 from gpukcsp.problem.tables import Tables, assemble
+from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.limits import MAX_WEIGHT, require_domains
 
 
 def parse(text: Text, logarithmic: bool, evidence: Text | None) -> Problem:

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpukcsp.arrays import Array, groups_of, owners_of, positions_in
 from gpukcsp.errors import InputError, shown
 from gpukcsp.formats.text import Text
 from gpukcsp.formats.tokens import Tokens
-from gpukcsp.limits import require_memory
 from gpukcsp.problem.model import Outcomes, Problem
 from gpukcsp.problem.tables import BYTES_PER_LITERAL, Tables, assemble
+from gpukcsp.runtime.arrays import Array, groups_of, owners_of, positions_in
+from gpukcsp.runtime.limits import require_memory
 
 _HEADER = 5
 _RUN = 256  # functions between looks for a run of one shape

@@ -9,7 +9,7 @@ import torch
 from gpukcsp.errors import InputError, first_line, import_extra, one_of
 from gpukcsp.kernels.interface import Backend
 from gpukcsp.kernels.selftest import CheckedBackend
-from gpukcsp.kernels.torch_backend import TorchBackend
+from gpukcsp.kernels.torch.backend import TorchBackend
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 PRECISIONS = ("auto", "fp32", "bf16")
@@ -39,7 +39,7 @@ def choose_backend(
     if name == "numba":
         if device.type != "cpu":
             raise InputError(f"the numba backend runs on the CPU, not on {device}; use --backend auto")
-        from gpukcsp.kernels.numba_backend import NumbaBackend
+        from gpukcsp.kernels.numba.backend import NumbaBackend
 
         return NumbaBackend(device, bf16, threads)
     if device.type != "cuda" and not (device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1"):
@@ -48,7 +48,7 @@ def choose_backend(
             "set TRITON_INTERPRET=1 to check it, slowly, on the CPU"
         )
     try:
-        backend = import_extra("gpukcsp.kernels.triton_backend", "gpu").TritonBackend(device, bf16)
+        backend = import_extra("gpukcsp.kernels.triton.backend", "gpu").TritonBackend(device, bf16)
     except Exception as error:  # a Triton that does not suit this torch may fail in any way
         on_fault(first_line(error))
         return TorchBackend(device, bf16)

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gpukcsp.arrays import Array, starts_of
+from gpukcsp.runtime.arrays import Array, starts_of
 
 BLOCK = 512  # samples
 T = TypeVar("T")

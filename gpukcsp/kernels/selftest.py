@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpukcsp.budget import clock
 from gpukcsp.errors import first_line
 from gpukcsp.kernels.interface import Backend, ClauseSet, Rule
 from gpukcsp.kernels.planes import pack, unpack
-from gpukcsp.kernels.torch_backend import TorchBackend
+from gpukcsp.kernels.torch.backend import TorchBackend
+from gpukcsp.runtime.budget import clock
 
 _SAMPLES, _VARIABLES, _SEED = 600, 70, 2**63 + 5
 _HIGHEST_RANK = 131  # higher ones run the same kernel, with more turns of its loop

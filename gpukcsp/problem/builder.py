@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from gpukcsp.arrays import Array, owners_of
 from gpukcsp.errors import InputError, one_of, plain_number, shown, suggestion
-from gpukcsp.limits import MAX_LITERALS, MAX_PREDICATE_ROWS, TooLarge, require_domains
 from gpukcsp.problem.labels import Labelled, Labels
 from gpukcsp.problem.model import Outcomes, Problem, Sense
 from gpukcsp.problem.numbers import Number, as_weight, as_weights
 from gpukcsp.problem.tables import Tables, assemble
+from gpukcsp.runtime.arrays import Array, owners_of
+from gpukcsp.runtime.limits import MAX_LITERALS, MAX_PREDICATE_ROWS, TooLarge, require_domains
 
 FORBIDDEN = None  # in place of a gain
 Gain = Number | None

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpukcsp.arrays import Array, owners_of, ranges, reduce_rows, starts_of
+from gpukcsp.runtime.arrays import Array, owners_of, ranges, reduce_rows, starts_of
 
 
 @dataclass(frozen=True, eq=False)

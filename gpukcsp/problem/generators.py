@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from gpukcsp.arrays import Array
 from gpukcsp.errors import InputError, checked_seed, real_number, whole_number
-from gpukcsp.limits import require_domains, require_memory
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.tables import BYTES_PER_LITERAL
+from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.limits import require_domains, require_memory
 
 
 def generate(

@@ -8,8 +8,8 @@ from typing import Any, Protocol, cast, runtime_checkable
 
 import numpy as np
 
-from gpukcsp.arrays import Array
 from gpukcsp.errors import InputError, plain_number, shown, suggestion
+from gpukcsp.runtime.arrays import Array
 
 
 @runtime_checkable

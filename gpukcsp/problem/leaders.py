@@ -5,8 +5,8 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from gpukcsp.arrays import Array
 from gpukcsp.problem.numbers import Number
+from gpukcsp.runtime.arrays import Array
 
 Merit = TypeVar("Merit", int, tuple[int, Number])
 

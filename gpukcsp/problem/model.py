@@ -8,12 +8,12 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from gpukcsp.arrays import Array, from_tensor, owners_of, reduce_rows, starts_of
 from gpukcsp.errors import InputError, shown
 from gpukcsp.problem.clauses import Clauses
 from gpukcsp.problem.labels import Labelled, Labels
 from gpukcsp.problem.numbers import Number, are_whole, as_number, as_written, exact_sum, row_sums, sum_rounded_up
 from gpukcsp.problem.trie import covers_everything
+from gpukcsp.runtime.arrays import Array, from_tensor, owners_of, reduce_rows, starts_of
 
 Sense = Literal["max", "min"]
 _BATCH_ENTRIES = 2**20

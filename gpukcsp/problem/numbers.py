@@ -10,9 +10,9 @@ from fractions import Fraction
 
 import numpy as np
 
-from gpukcsp.arrays import Array, groups_of
 from gpukcsp.errors import InputError, real_number, shown
-from gpukcsp.limits import MAX_WEIGHT
+from gpukcsp.runtime.arrays import Array, groups_of
+from gpukcsp.runtime.limits import MAX_WEIGHT
 
 Number = int | float
 Exact = int | Fraction

@@ -6,10 +6,10 @@ from fractions import Fraction
 
 import numpy as np
 
-from gpukcsp.arrays import Array
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import Number, exact_sum, exact_total
 from gpukcsp.problem.scale import ROUND_OFF, Scale
+from gpukcsp.runtime.arrays import Array
 
 _KEY_BITS = 61
 _FRACTION_BITS = 50  # about all that float64 sums can tell apart

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpukcsp.arrays import Array, reduce_rows, stable_order
 from gpukcsp.problem.clauses import Clauses
 from gpukcsp.problem.model import Outcomes, Problem
 from gpukcsp.problem.numbers import Exact, exact_total
 from gpukcsp.problem.trie import complement
+from gpukcsp.runtime.arrays import Array, reduce_rows, stable_order
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from gpukcsp.arrays import Array
 from gpukcsp.problem.numbers import Exact, Number, float_above
+from gpukcsp.runtime.arrays import Array
 
 ROUND_OFF = 1e-11  # relative; covers the float64 error of rounding weights, of summing them, and of eigenvalues
 

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpukcsp.arrays import Array, from_tensor, groups_of, owners_of, stable_order, starts_of
 from gpukcsp.errors import InputError, plain_number
-from gpukcsp.limits import MAX_LITERALS, TooLarge, require_domains, require_memory
 from gpukcsp.problem.clauses import Clauses
 from gpukcsp.problem.model import Outcomes, Problem
 from gpukcsp.problem.numbers import as_weights, exact_sum, joined_weights
+from gpukcsp.runtime.arrays import Array, from_tensor, groups_of, owners_of, stable_order, starts_of
+from gpukcsp.runtime.limits import MAX_LITERALS, TooLarge, require_domains, require_memory
 
 UNTESTED = -1  # in a row: any value of that variable
 BYTES_PER_LITERAL = 60  # at the peak of assembling

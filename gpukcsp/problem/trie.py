@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpukcsp.arrays import Array, owners_of, positions_in, ranges, reduce_rows, stable_order, starts_of
-from gpukcsp.limits import require_memory
 from gpukcsp.problem.clauses import Clauses
+from gpukcsp.runtime.arrays import Array, owners_of, positions_in, ranges, reduce_rows, stable_order, starts_of
+from gpukcsp.runtime.limits import require_memory
 
 
 class Trie(NamedTuple):

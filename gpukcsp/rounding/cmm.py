@@ -14,14 +14,14 @@ import scipy.sparse
 import torch
 from torch import Tensor, nn
 
-from gpukcsp.arrays import Array, owners_of, positions_in, starts_of
-from gpukcsp.budget import Budget, Effort, clock
 from gpukcsp.kernels.interface import Backend, ClauseSet, Rule, register_arrays
 from gpukcsp.kernels.planes import pack, values_of
-from gpukcsp.limits import require_memory
 from gpukcsp.problem.ranking import rank
+from gpukcsp.relaxation.spectrum import Starts, random_starts
 from gpukcsp.rounding.draws import Setting
-from gpukcsp.sdp.spectrum import Starts, random_starts
+from gpukcsp.runtime.arrays import Array, owners_of, positions_in, starts_of
+from gpukcsp.runtime.budget import Budget, Effort, clock
+from gpukcsp.runtime.limits import require_memory
 
 _UNTIMED_RESTRICTIONS = 8
 _MOST_RESTRICTIONS = 64
@@ -83,7 +83,7 @@ def _fixed_start(order: int) -> Array:
 
 
 def _restricted(setting: Setting, random: np.random.Generator, effort: Effort, starts: Starts) -> Restriction:
-    from gpukcsp.sdp.mixing import Mixing
+    from gpukcsp.relaxation.pairwise.mixing import Mixing
 
     problem, reduction = setting.problem, setting.reduction
     bits = np.frexp(problem.sizes)[1].astype(np.int64) - 1

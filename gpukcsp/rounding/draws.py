@@ -6,11 +6,11 @@ from typing import Literal
 
 import numpy as np
 
-from gpukcsp.arrays import Array, positions_in
 from gpukcsp.kernels.interface import Rule
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.reduction import Reduction, positive_form
-from gpukcsp.sdp.relaxation import Relaxation
+from gpukcsp.relaxation.model import Relaxation
+from gpukcsp.runtime.arrays import Array, positions_in
 
 
 @dataclass(frozen=True, eq=False)

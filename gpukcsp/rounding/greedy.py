@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gpukcsp.arrays import starts_of
 from gpukcsp.kernels.interface import Backend, Rule, register_arrays
 from gpukcsp.kernels.planes import pack, values_of
 from gpukcsp.rounding.draws import Setting
+from gpukcsp.runtime.arrays import starts_of
 
 _CHUNK_ENTRIES = 2**22
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # its parts load on first use
 
-from gpukcsp.arrays import Array
 from gpukcsp.rounding import draws
 from gpukcsp.rounding.draws import Setting
+from gpukcsp.runtime.arrays import Array
 
 _SLOP = 1e-6  # vectors made to meet a condition exactly should not miss it by round-off
 

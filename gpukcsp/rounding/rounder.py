@@ -10,22 +10,22 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gpukcsp.budget import Budget
-from gpukcsp.compiled.threads import single_threaded_libraries, thread_count
 from gpukcsp.errors import InputError, checked_seed, one_of, whole_number
 from gpukcsp.kernels.choice import BACKENDS, PRECISIONS, choose_backend
 from gpukcsp.kernels.interface import Backend
-from gpukcsp.limits import require_memory
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import INT64_SAFE, Number, exact_sum
 from gpukcsp.problem.ranking import rank
+from gpukcsp.relaxation.model import Relaxation, require_match
+from gpukcsp.relaxation.relax import no_relaxation
 from gpukcsp.rounding.draws import Setting
 from gpukcsp.rounding.sampler import Sampler, ranked_clauses
 from gpukcsp.rounding.schemes import SCHEMES, Context
 from gpukcsp.rounding.tally import Tally, soft_units
-from gpukcsp.sdp.relaxation import Relaxation, require_match
-from gpukcsp.sdp.relaxing import no_relaxation
-from gpukcsp.torch_state import is_forked, plain_torch
+from gpukcsp.runtime.budget import Budget
+from gpukcsp.runtime.limits import require_memory
+from gpukcsp.runtime.threads import single_threaded_libraries, thread_count
+from gpukcsp.runtime.torch_state import is_forked, plain_torch
 
 
 @dataclass(frozen=True, eq=False)

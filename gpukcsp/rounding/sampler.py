@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gpukcsp.arrays import Array
-from gpukcsp.budget import Budget
-from gpukcsp.compiled.threads import Pool
 from gpukcsp.kernels.interface import BLOCK, Backend, ClauseSet, Rule, register_arrays, whole_blocks
 from gpukcsp.kernels.planes import values_of
-from gpukcsp.limits import is_out_of_memory
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.ranking import Ranking
 from gpukcsp.rounding.schemes import Parts
+from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.budget import Budget
+from gpukcsp.runtime.limits import is_out_of_memory
+from gpukcsp.runtime.threads import Pool
 
 _COMPOSITE_ENTRIES = 2**23  # rules that work on values, not planes, hold 8 bytes for each variable and sample
 

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpukcsp.budget import Budget
 from gpukcsp.problem.numbers import float_above
+from gpukcsp.relaxation.model import proven_gain_bound
 from gpukcsp.rounding import cmm, draws, guarantees
 from gpukcsp.rounding.draws import Draw, Setting
 from gpukcsp.rounding.greedy import Greedy
 from gpukcsp.rounding.guarantees import Guarantees
-from gpukcsp.sdp.relaxation import proven_gain_bound
+from gpukcsp.runtime.budget import Budget
 
 Component = Draw | Greedy | cmm.Restriction
 Parts = list[tuple[float, Component]]

@@ -4,7 +4,7 @@ from typing import Any
 
 from numba import int64, uint64
 
-from gpukcsp.compiled.jit import inlined
+from gpukcsp.runtime.compiled.jit import inlined
 
 
 @inlined

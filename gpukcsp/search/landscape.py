@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from gpukcsp.arrays import Array, grouped, reduce_rows, starts_of
 from gpukcsp.problem.clauses import Clauses
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.ranking import Ranking
+from gpukcsp.runtime.arrays import Array, grouped, reduce_rows, starts_of
 
 
 class Found(NamedTuple):

@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpukcsp.arrays import Array
-from gpukcsp.budget import Effort, clock
-from gpukcsp.compiled.threads import Pool
-from gpukcsp.limits import surviving_lack_of_memory
 from gpukcsp.problem.leaders import Leaders
-from gpukcsp.search.annealing import annealing
-from gpukcsp.search.backtracking import Network, backtracking
-from gpukcsp.search.elimination import Structure, elimination
-from gpukcsp.search.gains import Moves
+from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.budget import Effort, clock
+from gpukcsp.runtime.limits import surviving_lack_of_memory
+from gpukcsp.runtime.threads import Pool
+from gpukcsp.search.annealing.engine import annealing
+from gpukcsp.search.annealing.merging import merging, spin_moves
+from gpukcsp.search.annealing.walkers import Moves
+from gpukcsp.search.backtracking.engine import Network, backtracking
+from gpukcsp.search.elimination.engine import Structure, elimination
 from gpukcsp.search.landscape import TICK_SECONDS, Board, Engine, Found, Landscape, Step
-from gpukcsp.search.merging import merging, spin_moves
-from gpukcsp.search.weighting import Nogoods, weighting
+from gpukcsp.search.weighting.engine import Nogoods, weighting
 
 _UNTIMED_LANES = 2  # fixed, so that the result does not depend on the number of threads
 _ROUND_SECONDS = 0.1

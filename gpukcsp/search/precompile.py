@@ -5,9 +5,9 @@ import itertools
 
 import numpy as np
 
-from gpukcsp.children import end_with_parent
 from gpukcsp.problem.generators import generate
 from gpukcsp.problem.ranking import rank
+from gpukcsp.runtime.children import end_with_parent
 from gpukcsp.search.landscape import Board, Found, Landscape
 from gpukcsp.search.polish import KINDS
 

@@ -35,11 +35,11 @@ def reading_seconds(suffix: str, count: int) -> float:
 
 
 def iteration_seconds(device: str, count: int) -> float:
-    from gpukcsp.budget import Budget, Effort
-    from gpukcsp.compiled.threads import Pool, single_threaded_libraries, thread_count
-    from gpukcsp.devices import choose_device
-    from gpukcsp.sdp.lowrank import LowRank
-    from gpukcsp.sdp.program import Program
+    from gpukcsp.relaxation.paper.lowrank import LowRank
+    from gpukcsp.relaxation.paper.program import Program
+    from gpukcsp.runtime.budget import Budget, Effort
+    from gpukcsp.runtime.devices import choose_device
+    from gpukcsp.runtime.threads import Pool, single_threaded_libraries, thread_count
 
     program = Program(gpukcsp.generate(10_000, 4, 4, count, planted=0.1, seed=1)[0])
     with single_threaded_libraries(), Pool(thread_count(None)) as pool:

@@ -67,7 +67,7 @@ class Plan:
 
 def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
     """The result, and the seconds, without one-time compilation."""
-    from gpukcsp.budget import clock
+    from gpukcsp.runtime.budget import clock
 
     began = clock.now()
     return work(*arguments, **options), clock.now() - began

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from gpukcsp.files import write_text
+from gpukcsp.runtime.files import write_text
 
 TARGET_HEADERS = ("Work", "Measured", "Target", "Met")
 

@@ -11,8 +11,8 @@ import torch
 import gpukcsp
 from benchmarks.measure import Plan, in_fresh_process, wall_seconds
 from benchmarks.report import TARGET_HEADERS, met, table
-from gpukcsp.sdp.program import Solution
-from gpukcsp.sdp.relaxation import relaxation_of
+from gpukcsp.relaxation.model import relaxation_of
+from gpukcsp.relaxation.paper.program import Solution
 
 SHAPES = ((1000, 4, 4, 20_000, 64), (500, 16, 4, 20_000, 64), (2000, 2, 4, 50_000, 32))  # n, d, k, m, rank
 Sampling = Callable[[int], object]

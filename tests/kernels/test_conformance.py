@@ -13,7 +13,7 @@ from gpukcsp.kernels import selftest, streams
 from gpukcsp.kernels.choice import choose_backend
 from gpukcsp.kernels.interface import ClauseSet
 from gpukcsp.kernels.planes import pack
-from gpukcsp.kernels.torch_backend import TorchBackend
+from gpukcsp.kernels.torch.backend import TorchBackend
 from gpukcsp.rounding.schemes import SCHEMES
 
 GPU = torch.cuda.is_available()

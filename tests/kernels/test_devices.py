@@ -15,7 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import gpukcsp
 from gpukcsp import InputError, Relaxation, Rounder
 from gpukcsp.kernels.interface import ClauseSet
-from gpukcsp.kernels.torch_backend import TorchBackend
+from gpukcsp.kernels.torch.backend import TorchBackend
 from gpukcsp.rounding.tally import Tally
 
 ROOT = Path(__file__).parents[2]
@@ -112,7 +112,7 @@ def test_kernels_compile_use_tensor_cores_and_fit(target):
 
 @pytest.mark.parametrize("largest", [1, 100, 2**40])
 def test_the_gpu_evaluates_each_clause_once_whatever_its_weight(largest):
-    terms_of = pytest.importorskip("gpukcsp.kernels.triton_backend").terms_of
+    terms_of = pytest.importorskip("gpukcsp.kernels.triton.backend").terms_of
     weights = np.random.default_rng(0).integers(-largest, largest + 1, 2500)
     terms = terms_of(ClauseSet(np.arange(2501), np.zeros(2500), weights))
     evaluated = [*terms.in_segments[terms.in_segments >= 0].tolist(), *terms.singles.tolist()]

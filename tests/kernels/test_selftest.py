@@ -11,7 +11,7 @@ from oracle import random_plain, random_vectors
 from gpukcsp import InputError, Relaxation, Rounder
 from gpukcsp.kernels import choice, selftest
 from gpukcsp.kernels.interface import Rule
-from gpukcsp.kernels.numba_backend import NumbaBackend
+from gpukcsp.kernels.numba.backend import NumbaBackend
 from gpukcsp.rounding.schemes import SCHEMES
 
 CPU = torch.device("cpu")
@@ -55,7 +55,7 @@ def test_a_kernel_that_fails_only_in_the_variant_in_use_is_replaced_with_one_war
 
 @pytest.mark.parametrize(("rank", "slack"), [(5, 0), (40, 0.1), (200, 0)])
 def test_the_small_rule_compiles_to_the_kernel_that_will_run(rank, slack):
-    draw_constants = pytest.importorskip("gpukcsp.kernels.triton_backend").draw_constants
+    draw_constants = pytest.importorskip("gpukcsp.kernels.triton.backend").draw_constants
     rules = [it for scheme in SCHEMES for it in rounder_for(scheme, rank, slack).modules() if isinstance(it, Rule)]
     for rule in rules:
         small = selftest.DrawCheck.of(rule).small_rule()

@@ -9,7 +9,7 @@ from oracle import plain_problems, random_plain, random_vectors, same_score
 
 import gpukcsp
 from gpukcsp import InputError, Relaxation, Rounder
-from gpukcsp.kernels.numba_backend import NumbaBackend
+from gpukcsp.kernels.numba.backend import NumbaBackend
 from gpukcsp.rounding.schemes import SCHEMES
 
 

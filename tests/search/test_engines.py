@@ -9,10 +9,12 @@ from oracle import cut_problem, plain_problems, random_plain
 
 from gpukcsp import ProblemBuilder
 from gpukcsp.problem.ranking import rank
-from gpukcsp.search import backtracking_kernel, elimination_kernels, weighting_kernel
+from gpukcsp.search.backtracking import kernel as backtracking_kernel
+from gpukcsp.search.elimination import kernels as elimination_kernels
 from gpukcsp.search.landscape import Board, Found, Landscape
 from gpukcsp.search.polish import KINDS
 from gpukcsp.search.precompile import compile_engines
+from gpukcsp.search.weighting import kernel as weighting_kernel
 
 
 def best_key_found(problem, name, steps):

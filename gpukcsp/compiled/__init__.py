@@ -1,1 +1,0 @@
-"""What compiled CPU code shares: the numba decorators, vector types, and threads."""

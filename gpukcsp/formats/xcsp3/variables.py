@@ -1,0 +1,116 @@
+"""The <variables> of an XCSP3 file, and the compact lists that name them."""
+
+import itertools
+import math
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpukcsp.errors import InputError, shown, suggestion
+from gpukcsp.formats.xcsp3.xmltree import Element
+from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.limits import require_domains, require_memory
+
+INTEGER = r"[+-]?[0-9]{1,18}"
+_RANGE = re.compile(rf"({INTEGER})(?:\.\.({INTEGER}))?")
+_REFERENCE = re.compile(r"([^\[\]]+)((?:\[[^\[\]]*\])*)")
+_BYTES_PER_NAME = 400
+
+
+def value_ranges(content: str) -> Iterator[tuple[int, int]]:
+    """The inclusive ranges of a text such as "1 3 5..9"."""
+    for word in content.split():
+        match = _RANGE.fullmatch(word)
+        if not match or int(match[1]) > int(match[2] or match[1]):
+            raise InputError(f"expected a whole number or a range such as 1..9, but found {shown(word)}")
+        yield int(match[1]), int(match[2] or match[1])
+
+
+def _domain(content: str) -> Array:
+    spans = list(value_ranges(content))
+    if not spans:
+        raise InputError("a domain is empty")
+    require_domains(1, sum(high - low + 1 for low, high in spans))
+    return np.unique(np.concatenate([np.arange(low, high + 1) for low, high in spans]))
+
+
+class Variables:
+    def __init__(self) -> None:
+        self.names: list[str] = []
+        self.domains: list[Array] = []  # sorted values
+        self._index: dict[str, int] = {}
+        self._shapes: dict[str, tuple[int, ...]] = {}
+        self._value_count = 0
+
+    def declare(self, element: Element) -> None:
+        name, kind = element.attributes.get("id"), element.attributes.get("type", "integer")
+        if element.tag not in ("var", "array") or kind != "integer":
+            raise InputError(f"<{element.tag}> of type {shown(kind)} is not supported; only integer variables are")
+        if not name or name in self._shapes or not re.fullmatch(r"[^\[\]\s%]+", name):
+            raise InputError(f"<{element.tag}> needs a new, plain id, not {shown(name)}")
+        size = "".join(element.attributes.get("size", "").split())
+        if not re.fullmatch(r"(\[[0-9]{1,18}\])+" if element.tag == "array" else "", size):
+            raise InputError(f"the size {shown(size)} does not suit <{element.tag}>; an array needs one like [3][4]")
+        shape = tuple(map(int, re.findall(r"[0-9]+", size)))
+        if 0 in shape:
+            raise InputError(f"the array {shown(name)} has no cells")
+        require_domains(math.prod(shape), math.prod(shape))
+        require_memory(_BYTES_PER_NAME * (len(self.names) + math.prod(shape)), f"the array {shown(name)}")
+        self._shapes[name] = shape
+        common, by_cell = self._cell_domains(element, name)
+        require_domains(len(self.names), self._value_count + math.prod(shape) * (0 if common is None else len(common)))
+        for cell in self._cells(name + "[]" * len(shape)):
+            domain = by_cell.get(cell, common)
+            if domain is not None:
+                self._index[cell] = len(self.names)
+                self.names.append(cell)
+                self.domains.append(domain)
+                self._value_count += len(domain)
+
+    def _cell_domains(self, element: Element, name: str) -> tuple[Array | None, dict[str, Array]]:
+        if (model := element.attributes.get("as")) is not None:
+            if model == name or self._shapes.get(model) != self._shapes[name]:
+                raise InputError(f"as={shown(model)} names no earlier variable of the same shape")
+            cells = [cell for cell in self._cells(model + "[]" * len(self._shapes[name])) if cell in self._index]
+            return None, {name + cell[len(model) :]: self.domains[self._index[cell]] for cell in cells}
+        if not element.children:
+            return _domain(element.text), {}
+        common, by_cell = None, {}
+        for child in element.children:
+            if child.tag != "domain" or "for" not in child.attributes or element.text.strip():
+                raise InputError(f"expected either values or <domain for=...> elements, but found <{child.tag}>")
+            domain = _domain(child.text)
+            for word in child.attributes["for"].split():
+                if word == "others":
+                    common = domain
+                    continue
+                for cell in self._cells(word):
+                    if cell in by_cell or not cell.startswith(name + "["):
+                        raise InputError(f"{shown(cell)} has two domains, or is not a cell of {shown(name)}")
+                    by_cell[cell] = domain
+        return common, by_cell
+
+    def _cells(self, word: str) -> Iterator[str]:
+        match = _REFERENCE.fullmatch(word)
+        if not match or match[1] not in self._shapes:
+            raise InputError(f"unknown variable {shown(word)}{suggestion(word, self._shapes)}")
+        shape, parts = self._shapes[match[1]], re.findall(r"\[([^\]]*)\]", match[2])
+        if len(parts) != len(shape):
+            raise InputError(f"{shown(word)} needs {len(shape)} indices")
+        axes = []
+        for part, extent in zip(parts, shape, strict=True):
+            low, high = next(value_ranges(part), (0, extent - 1))
+            if low < 0 or high >= extent:
+                raise InputError(f"{shown(word)} reaches outside its array")
+            axes.append([f"[{index}]" for index in range(low, high + 1)])
+        return (match[1] + "".join(indices) for indices in itertools.product(*axes))
+
+    def expand(self, word: str) -> list[int]:
+        """The variables that a name or a compact list stands for, in row-major order."""
+        if word in self._index:
+            return [self._index[word]]
+        found = [self._index[cell] for cell in self._cells(word) if cell in self._index]
+        if not found and "[]" not in word and ".." not in word:
+            raise InputError(f"{shown(word)} has no domain, so it does not exist")
+        return found

@@ -1,0 +1,158 @@
+"""Scores for a block of samples at once, by carry-save adders over bit planes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import int64, uint64
+
+from gpukcsp.kernels.interface import BLOCK
+from gpukcsp.runtime.arrays import Array, grouped, groups_of, stable_order
+from gpukcsp.runtime.compiled.jit import inlined, kernel
+from gpukcsp.runtime.compiled.simd import from_bits, load, popcount, select, splat, store, total
+
+WORDS = BLOCK // 64
+GROUP = 4  # clauses whose planes are fetched side by side
+CHUNK = 128  # clauses whose planes, with their carries, stay in the first-level cache
+_ZERO_SLOT = CHUNK
+
+
+class Circuit(NamedTuple):
+    """Clauses in groups, and groups in chunks. For each chunk and bit of the weights, the slots that have that bit.
+
+    A group of unit weights is added up on the spot, and only its carry, which weighs 4, gets a slot.
+    A negative weight counts when its clause fails, and `offset` makes up for that.
+    """
+
+    order: Array  # −1 for the padding that fills a group
+    kinds: Array  # for each group: 4·length + 2·[unit weights] + [negative weights]
+    literals: Array  # group after group, [length, GROUP], as the offsets of their planes
+    slot_start: Array  # [chunks·levels + 1]; every list has an even length
+    slots: Array
+    levels: int
+    offset: int
+
+
+def _in_groups(start: Array, literals: Array, weights: Array) -> tuple[Array, Array, Array]:
+    orders, kinds, columns = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], [np.zeros(0, literals.dtype)]
+    for kind, members in groups_of(4 * np.diff(start) + 2 * (np.abs(weights) == 1) + (weights < 0)):
+        if length := kind // 4:  # neighbours then share their first plane, which stays in the first-level cache
+            members = members[stable_order(literals[start[members]])]
+        orders.append(np.pad(members, (0, -len(members) % GROUP), constant_values=-1))
+        kinds.append(np.full(len(orders[-1]) // GROUP, kind))
+        first = start[np.pad(members, (0, -len(members) % GROUP), "edge")]
+        columns.append(literals[first.reshape(-1, 1, GROUP) + np.arange(length)[:, None]].ravel())
+    return np.concatenate(orders), np.concatenate(kinds).astype(np.uint32), np.concatenate(columns)
+
+
+def build_circuit(start: Array, literals: Array, weights: Array) -> Circuit:
+    order, kinds, columns = _in_groups(start, literals, weights)
+    weights = np.where(order < 0, 0, weights[order])
+    sizes = np.abs(weights)
+    levels = max(2, int(sizes.sum()).bit_length())
+    kinds[order[GROUP - 1 :: GROUP] < 0] &= ~np.uint32(2)
+    sizes.reshape(-1, GROUP)[kinds & 2 > 0] = (4, 0, 0, 0)
+    offsets = columns.astype(np.uint32 if columns.max(initial=0) < 2**32 // WORDS else np.uint64) * WORDS
+    used = int(np.bitwise_or.reduce(sizes, initial=0))
+    members = [np.flatnonzero(sizes >> bit & 1) if used >> bit & 1 else order[:0] for bit in range(levels + 1)]
+    lists = np.concatenate([clauses // CHUNK * levels + bit for bit, clauses in enumerate(members)])
+    list_count = -(-len(weights) // CHUNK) * levels
+    odd = np.flatnonzero(np.bincount(lists, minlength=list_count) & 1)
+    slots = np.concatenate(
+        [*((clauses % CHUNK).astype(np.uint8) for clauses in members), np.full(len(odd), _ZERO_SLOT)]
+    )
+    slot_start, by_list = grouped(np.concatenate([lists, odd]), list_count)
+    return Circuit(
+        order,
+        kinds,
+        offsets,
+        slot_start,
+        slots[by_list].astype(np.uint16) * WORDS,
+        levels,
+        int(weights[weights < 0].sum()),
+    )
+
+
+@inlined
+def _plane(planes: Any, rows: Any, at: int) -> Any:
+    return load(planes, int64(rows[uint64(at)]), WORDS)  # an unsigned index skips the wrap-around test
+
+
+@inlined
+def _count(holds: Any, clause: int, hits: Any) -> None:
+    if clause >= 0:
+        hits[uint64(clause)] += total(popcount(holds))
+
+
+@inlined
+def _carry(digit: Any, x: Any, y: Any) -> Any:
+    return (digit & x) | (y & (digit | x))
+
+
+@inlined
+def _add_pair(digit: Any, x: Any, y: Any, carries: Any, out: int) -> Any:
+    store(carries, out * WORDS, _carry(digit, x, y))
+    return digit ^ x ^ y
+
+
+@kernel
+def score_planes(circuit: Any, planes: Any, count: int, scratch: Any, keys: Any, hits: Any) -> None:
+    """planes: int64 [blocks, literals, WORDS]. keys has room for whole blocks. An empty `hits` is not counted."""
+    order, kinds, literals, slot_start, slots, levels, offset = circuit
+    held, carries, digits, valid = scratch
+    zero, counting = splat(int64(0), WORDS), len(hits) > 0
+    for index in range(len(planes)):
+        block, touched = planes[index], zero
+        for literal in range(len(block)):  # in order, the planes reach the cache far sooner than at random
+            touched = touched | load(block, literal * WORDS, WORDS)
+        store(valid, 0, touched)
+        for word in range(WORDS):
+            left = count - index * BLOCK - word * 64
+            valid[word] = -1 if left >= 64 else (1 << left) - 1 if left > 0 else 0
+        for level in range(levels):
+            store(digits, level * WORDS, zero)
+        entry = 0
+        for chunk in range(0, len(order), CHUNK):
+            ones, twos = load(digits, 0, WORDS), load(digits, WORDS, WORDS)
+            for at in range(chunk, min(chunk + CHUNK, len(order)), GROUP):
+                a = b = c = d = load(valid, 0, WORDS)
+                kind = int64(kinds[uint64(at) // uint64(GROUP)])
+                for _ in range(kind >> 2):
+                    a, b = a & _plane(block, literals, entry), b & _plane(block, literals, entry + 1)
+                    c, d = c & _plane(block, literals, entry + 2), d & _plane(block, literals, entry + 3)
+                    entry += GROUP
+                if counting:
+                    _count(a, order[uint64(at)], hits)
+                    _count(b, order[uint64(at + 1)], hits)
+                    _count(c, order[uint64(at + 2)], hits)
+                    _count(d, order[uint64(at + 3)], hits)
+                out, flip = (at - chunk) * WORDS, -(kind & 1)
+                if flip:
+                    a, b, c, d = a ^ flip, b ^ flip, c ^ flip, d ^ flip
+                if kind & 2:
+                    first, ones = _carry(ones, a, b), ones ^ a ^ b
+                    second, ones = _carry(ones, c, d), ones ^ c ^ d
+                    twos = _add_pair(twos, first, second, held, at - chunk)
+                else:
+                    store(held, out, a)
+                    store(held, out + WORDS, b)
+                    store(held, out + 2 * WORDS, c)
+                    store(held, out + 3 * WORDS, d)
+            store(digits, 0, ones)
+            store(digits, WORDS, twos)
+            waiting, lists = 0, chunk // CHUNK * levels
+            for level in range(levels):
+                digit, out = load(digits, level * WORDS, WORDS), 0
+                store(carries, waiting * WORDS, zero)
+                for at in range(0, waiting, 2):
+                    x, y = load(carries, at * WORDS, WORDS), load(carries, (at + 1) * WORDS, WORDS)
+                    digit, out = _add_pair(digit, x, y, carries, out), out + 1
+                for at in range(slot_start[lists + level], slot_start[lists + level + 1], 2):
+                    x, y = _plane(held, slots, at), _plane(held, slots, at + 1)
+                    digit, out = _add_pair(digit, x, y, carries, out), out + 1
+                store(digits, level * WORDS, digit)
+                waiting = out
+        for word in range(WORDS):
+            key = splat(int64(offset), 64)
+            for level in range(levels):
+                key = select(from_bits(digits[level, word]), key + (1 << level), key)
+            store(keys, index * BLOCK + word * 64, key)

@@ -1,0 +1,1 @@
+"""The readable reference, in plain torch on any device."""

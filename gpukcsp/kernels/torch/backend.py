@@ -1,0 +1,90 @@
+"""The readable reference, in plain torch on any device."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpukcsp.kernels import streams
+from gpukcsp.kernels.interface import Backend, ClauseSet, Rule, free_memory, to_numpy, whole_blocks
+from gpukcsp.kernels.planes import pack, unpack
+from gpukcsp.runtime.arrays import groups_of
+from gpukcsp.runtime.torch_state import full_product
+
+_CHUNK_ENTRIES = 2**22
+
+
+class TorchBackend(Backend):
+    name = "torch"
+
+    def batch_size(self, literals: int, rank: int, clauses: ClauseSet) -> int:
+        return whole_blocks(free_memory(self.device) / (80 * (literals + rank + 1)), 2**15 if self._on_cpu else 2**20)
+
+    @property
+    def _on_cpu(self) -> bool:
+        return self.device.type == "cpu"
+
+    def coins(self, seed: int, samples: Tensor) -> Tensor:
+        return streams.philox(seed, samples, self._range(1), streams.COIN)[0, 0]
+
+    def draw(self, rule: Rule, seed: int, samples: Tensor) -> Tensor:
+        if rule.projects:
+            position = self._largest_projection(rule, seed, samples)
+        if rule.has_lottery:
+            variables = len(rule.head)
+            word = streams.philox(seed, samples, self._range(-(-variables // 4)), streams.LOTTERY)
+            word = word.flatten(0, 1)[:variables]
+            spread = (word * streams.SCRAMBLER) & streams.WORD_MASK
+            if not rule.projects:
+                position = (spread * rule.head[:, None]) >> 32
+            in_tail = rule.tail[:, None] + ((spread * (rule.first.diff() - rule.tail)[:, None]) >> 32)
+            position = torch.where(word < rule.threshold[:, None], in_tail, position)
+        return pack(rule.literal[rule.first[:-1, None] + position], len(rule.literal))
+
+    def _largest_projection(self, rule: Rule, seed: int, samples: Tensor) -> Tensor:
+        rank = rule.vectors.shape[1]
+        words = streams.philox(seed, samples, self._range(-(-rank // 4)), streams.GAUSSIAN)
+        gaussian = streams.normals(words).flatten(0, 1)[:rank]
+        projections = full_product(self.rounded(rule.vectors), self.rounded(gaussian))  # [rows, samples]
+        position = torch.zeros(len(rule.head), len(samples), dtype=torch.int64, device=self.device)
+        for variables, rows in self.laid_out(rule, self._variables_by_head):
+            rivals = projections[rows]  # [variables, head, samples]
+            if rule.has_slack:
+                quads = -(-rows.shape[1] // 4)
+                stream = streams.SLACK + self._range(quads).repeat(len(variables))
+                noise = streams.normals(
+                    streams.philox(seed, samples, variables[:, None].expand(-1, quads).flatten(), stream)
+                )
+                noise = noise.reshape(len(variables), 4 * quads, len(samples))[:, : rows.shape[1]]
+                rivals = rivals + rule.slack[rows][:, :, None].to(torch.float32) * noise
+            position[variables] = (rivals if rule.signed else rivals.abs()).max(dim=1).indices
+        return position
+
+    def score(self, clauses: ClauseSet, planes: Tensor, count: int, hits: Tensor | None = None) -> Tensor:
+        keys = torch.zeros(count, dtype=torch.int64, device=self.device)
+        step = max(1, _CHUNK_ENTRIES * (1 if self._on_cpu else 16) // count)
+        for members, literals in self.laid_out(clauses, self._clauses_by_length):
+            for chunk, chunk_literals in zip(members.split(step), literals.split(step), strict=True):
+                conjunction = planes[:, chunk_literals[:, 0]]
+                for column in chunk_literals.T[1:]:
+                    conjunction &= planes[:, column]
+                holds = unpack(conjunction, count)  # [clauses, samples]
+                keys += (holds * clauses.weights[chunk, None]).sum(dim=0)
+                if hits is not None:
+                    hits[chunk] += holds.sum(dim=1)
+        return keys
+
+    def _range(self, count: int) -> Tensor:
+        return torch.arange(count, device=self.device)
+
+    def _variables_by_head(self, rule: Rule) -> list[tuple[Tensor, Tensor]]:
+        return self._by_length(rule.first_row)
+
+    def _clauses_by_length(self, clauses: ClauseSet) -> list[tuple[Tensor, Tensor]]:
+        return [(members, clauses.literals[entries]) for members, entries in self._by_length(clauses.start)]
+
+    def _by_length(self, start: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """For each length of a ragged array, the rows of that length and their entries, [rows, length]."""
+        groups = [
+            (length, torch.from_numpy(rows).to(self.device)) for length, rows in groups_of(np.diff(to_numpy(start)))
+        ]
+        return [(rows, start.to(self.device)[rows, None] + self._range(length)) for length, rows in groups]

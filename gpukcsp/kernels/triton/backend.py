@@ -1,0 +1,168 @@
+"""The GPU path: lays rules and clauses out for the Triton kernels, and launches them."""
+
+import contextlib
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpukcsp.kernels.interface import BLOCK, Backend, ClauseSet, Rule, free_memory, to_numpy, whole_blocks
+from gpukcsp.kernels.triton import kernels as triton_kernels
+from gpukcsp.runtime.arrays import positions_in, ranges, stable_order, starts_of
+
+OPTIONS = {"enable_fp_fusion": True}
+SCORE_TILE = {"WORDS": 128, "num_warps": 4}
+SINGLY_TILE = {"TERMS": 1024, "WORDS": 64, "num_warps": 4}
+COUNT_TILE = {"CLAUSES": 32, "WORDS": 32, "num_warps": 4}
+COIN_TILE = {"SAMPLES": 1024, "num_warps": 4}
+SEGMENT_TERMS = 1024  # at most 8·255, or the kernel's byte-wide counters overflow
+LEAST_SEGMENT = 8  # fewer clauses of one weight are not worth their own counters
+SINGLE_OPERATIONS = 3  # for each sample, to add a clause's weight on its own
+_BUSY_PROGRAMS = 1024  # enough to fill a large GPU
+_BATCH_OPERATIONS = 2e12
+_LARGEST_BATCH = 2**24
+
+
+def draw_constants(rule: Rule, bf16: bool, vendor: str) -> dict[str, Any]:
+    """The compile-time settings of the draw kernel; `vendor` is "cuda", "hip" or "interpreter"."""
+    rank = rule.vectors.shape[1]
+    depth = min(64, max(16, 1 << (rank - 1).bit_length()))
+    # Three TF32 products give float32 accuracy on tensor cores; AMD's matrix cores take float32 as it is.
+    dot = "ieee" if vendor == "interpreter" else "bf16" if bf16 else "tf32x3" if vendor == "cuda" else "ieee"
+    return {
+        "PROJECTS": rule.projects,
+        "SIGNED": rule.signed,
+        "SLACK": rule.has_slack,
+        "LOTTERY": rule.has_lottery,
+        "BF16": bf16,
+        "DOT": dot,
+        "SPILLS": rank > depth,
+        "VARIABLES": 64,
+        "SAMPLES": BLOCK if vendor == "interpreter" else 64,  # the interpreter pays per program
+        "DEPTH": depth,
+        "num_warps": 4 if vendor == "hip" or (bf16 and not rule.has_slack) else 8,
+        "num_stages": 2,
+        **({"maxnreg": 255} if vendor == "cuda" else {}),  # left to itself, ptxas stops at 128 and spills
+    }
+
+
+class Terms(NamedTuple):
+    """Each clause of nonzero weight, once: in a padded segment of clauses of equal weight, or on its own."""
+
+    in_segments: Tensor
+    segment_start: Tensor
+    segment_weights: Tensor
+    singles: Tensor
+    single_weights: Tensor
+
+
+def terms_of(clauses: ClauseSet) -> Terms:
+    weights = to_numpy(clauses.weights)
+    distinct, kind, counts = np.unique(weights, return_inverse=True, return_counts=True)
+    common = (counts >= LEAST_SEGMENT) & (distinct != 0)
+    singles = np.flatnonzero((counts[kind] < LEAST_SEGMENT) & (weights != 0))
+    members = np.flatnonzero(common[kind])
+    members = members[stable_order(kind[members])]
+    place = positions_in(counts[common]) % SEGMENT_TERMS
+    opens = np.flatnonzero(place == 0)
+    lengths = np.diff(opens, append=len(members))
+    segment_start = starts_of(-(-lengths // 8) * 8)
+    in_segments = np.full(segment_start[-1], -1, np.int32)
+    in_segments[ranges(segment_start[:-1], lengths)] = members
+    arrays = (in_segments, segment_start, weights[members[opens]], singles.astype(np.int32), weights[singles])
+    return Terms(*(torch.from_numpy(array).to(clauses.weights.device) for array in arrays))
+
+
+class TritonBackend(Backend):
+    name = "triton"
+
+    def __init__(self, device: torch.device, bf16: bool) -> None:
+        super().__init__(device, bf16)
+        interpreted = os.environ.get("TRITON_INTERPRET") == "1"
+        self._vendor = "interpreter" if interpreted else "hip" if torch.version.hip else "cuda"
+
+    def batch_size(self, literals: int, rank: int, clauses: ClauseSet) -> int:
+        scoring = 4 * len(clauses.literals) + SINGLE_OPERATIONS * len(self.laid_out(clauses, terms_of).singles)
+        by_memory = free_memory(self.device) / (literals / 8 + 4 * rank + 96)
+        by_time = _BATCH_OPERATIONS / (2 * literals * (rank + 64) + scoring + 1)
+        return whole_blocks(min(by_memory, by_time), _LARGEST_BATCH)
+
+    def coins(self, seed: int, samples: Tensor) -> Tensor:
+        coins = torch.empty_like(samples)
+        grid = (-(-len(samples) // COIN_TILE["SAMPLES"]),)
+        self._launch(triton_kernels.toss_coins, grid, (self._seed(seed), samples, len(samples), coins), COIN_TILE)
+        return coins
+
+    def draw(self, rule: Rule, seed: int, samples: Tensor) -> Tensor:
+        constants = draw_constants(rule, self.bf16, self._vendor)
+        count, variables, literals = len(samples), len(rule.head), len(rule.literal)
+        planes = torch.empty(-(-count // BLOCK), literals, BLOCK // 8, dtype=torch.uint8, device=self.device)
+        if not planes.numel():
+            return planes
+        vectors = self.laid_out(rule, self._padded_vectors)
+        rank_tiles = vectors.shape[1] // constants["DEPTH"]
+        programs = -(-count // constants["SAMPLES"])
+        grid = (programs, self._splits(programs, -(-variables // constants["VARIABLES"])))
+        spill_size = grid[0] * grid[1] * (rank_tiles - 1) * constants["DEPTH"] * constants["SAMPLES"]
+        spill = torch.empty(spill_size + 1, dtype=torch.float32, device=self.device)
+        slack = rule.slack.float() if rule.has_slack else spill
+        arrays = (rule.first, rule.literal, rule.head, rule.tail, rule.threshold, rule.first_row, vectors, slack, spill)
+        arguments = (
+            self._seed(seed),
+            samples,
+            count,
+            *arrays,
+            planes.view(torch.int32),
+            variables,
+            literals,
+            rank_tiles,
+        )
+        self._launch(triton_kernels.draw_planes, grid, arguments, constants)
+        return planes
+
+    def score(self, clauses: ClauseSet, planes: Tensor, count: int, hits: Tensor | None = None) -> Tensor:
+        keys = torch.zeros(count, dtype=torch.int64, device=self.device)
+        if not len(clauses.weights):
+            return keys
+        shared = (planes.view(torch.int32), count, planes.shape[1], clauses.start, clauses.literals)
+        terms = self.laid_out(clauses, terms_of)
+        if len(terms.in_segments):
+            tiles = -(-count // (32 * SCORE_TILE["WORDS"]))
+            grid = (tiles * len(terms.segment_weights),)
+            segments = (terms.in_segments, terms.segment_start, terms.segment_weights)
+            self._launch(triton_kernels.score_planes, grid, (*shared, *segments, keys, tiles), SCORE_TILE)
+        if len(terms.singles):
+            tiles = -(-count // (32 * SINGLY_TILE["WORDS"]))
+            grid = (tiles * -(-len(terms.singles) // SINGLY_TILE["TERMS"]),)
+            singles = (terms.singles, terms.single_weights, len(terms.singles))
+            self._launch(triton_kernels.score_singly, grid, (*shared, *singles, keys, tiles), SINGLY_TILE)
+        if hits is not None:
+            programs = -(-len(hits) // COUNT_TILE["CLAUSES"])
+            splits = self._splits(programs, -(-count // (32 * COUNT_TILE["WORDS"])))
+            self._launch(triton_kernels.count_hits, (programs, splits), (*shared, len(hits), hits), COUNT_TILE)
+        return keys
+
+    def _splits(self, programs: int, most: int) -> int:
+        """Into how many shares to cut the inner loop so that a small batch still fills the device."""
+        return min(most, 2 if self._vendor == "interpreter" else -(-_BUSY_PROGRAMS // programs))
+
+    def _seed(self, seed: int) -> Tensor:
+        """As a tensor, since Triton would compile again for each width of a scalar."""
+        return torch.full((1,), (seed ^ 2**63) - 2**63, dtype=torch.int64, device=self.device)
+
+    def _launch(
+        self, kernel: Any, grid: tuple[int, ...], arguments: tuple[Any, ...], constants: dict[str, Any]
+    ) -> None:
+        with torch.cuda.device(self.device) if self.device.type == "cuda" else contextlib.nullcontext():
+            kernel[grid](*arguments, **constants, **OPTIONS)
+
+    def _padded_vectors(self, rule: Rule) -> Tensor:
+        constants = draw_constants(rule, self.bf16, self._vendor)
+        rows, rank = rule.vectors.shape
+        width = max(1, -(-rank // constants["DEPTH"])) * constants["DEPTH"]
+        dtype = torch.bfloat16 if constants["DOT"] == "bf16" else torch.float32
+        padded = torch.zeros(max(rows, 1), width, dtype=dtype, device=self.device)
+        padded[:rows, :rank] = self.rounded(rule.vectors)
+        return padded

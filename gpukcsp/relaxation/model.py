@@ -1,0 +1,196 @@
+"""A solved relaxation: its vectors, what they are worth, and a proven bound."""
+
+import math
+import tokenize
+import zipfile
+import zlib
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpukcsp.errors import InputError
+from gpukcsp.problem.model import Problem
+from gpukcsp.problem.numbers import exact_total, float_above
+from gpukcsp.relaxation.paper.program import Solution
+from gpukcsp.runtime.arrays import Array, owners_of, positions_in
+from gpukcsp.runtime.files import PathLike, atomic_write, path_name
+from gpukcsp.runtime.limits import require_memory
+
+FORMAT_VERSION = 1
+_SOLVERS = ("scs", "lowrank", "pairwise", "vectors", "none")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Relaxation:
+    """A vector for each literal. Make one with `relax`, `Relaxation.load` or `Relaxation.from_vectors`.
+
+    solver: "scs", "lowrank", "pairwise", "vectors" (the user's own) or "none".
+    value: what these vectors are worth, in the problem's own terms; None for "none". It is no bound.
+    bound: no assignment that keeps the hard constraints has a better objective. It is never rounded.
+    warnings: why the solver is not the one that might be expected.
+    """
+
+    solver: str
+    value: float | None
+    bound: float
+    _fingerprint: str
+    _sizes: Array
+    _rows: Array  # [literals, rank]
+    _slack: Array  # [literals]
+    _clause_values: Array | None
+    warnings: tuple[str, ...] = ()
+    _exact_offset: bool = True  # False for files without the entry of that name; see proven_gain_bound
+
+    def __repr__(self) -> str:
+        return f"<Relaxation: {self.solver}, rank {self.rank}, value {self.value}, bound {self.bound}>"
+
+    @property
+    def rank(self) -> int:
+        """The dimension of the vectors."""
+        return int(self._rows.shape[1])
+
+    @property
+    def vectors(self) -> Tensor:
+        """float64 [variables, largest domain, rank]; zero for values that a variable does not have."""
+        return self._padded(self._rows)
+
+    @property
+    def slack(self) -> Tensor:
+        """[variables, largest domain]: the length of each vector's private component, orthogonal to all else."""
+        return self._padded(self._slack)
+
+    @property
+    def clause_values(self) -> Tensor | None:
+        """‖z_C‖² for each conjunction of Trevisan's reduction; None where the relaxation has no z_C."""
+        return None if self._clause_values is None else torch.from_numpy(self._clause_values.copy())
+
+    def _padded(self, flat: Array) -> Tensor:
+        padded = np.zeros((len(self._sizes), self._sizes.max(initial=1), *flat.shape[1:]))
+        padded[owners_of(self._sizes), positions_in(self._sizes)] = flat
+        return torch.from_numpy(padded)
+
+    def summary(self) -> dict[str, Any]:
+        """The `relaxation` object of the JSON output."""
+        return {"solver": self.solver, "value": self.value, "bound": self.bound, "rank": self.rank}
+
+    @staticmethod
+    def from_vectors(problem: Problem, vectors: Any, slack: Any = None) -> "Relaxation":
+        """The relaxation with your own `vectors` [variables, largest domain, rank], and optionally `slack`.
+
+        Each variable's vectors must be orthogonal, with squared lengths that sum to at most 1.
+        """
+        from gpukcsp.relaxation.paper.own_vectors import solution_from_vectors
+
+        return relaxation_of(problem, "vectors", solution_from_vectors(problem, vectors, slack))
+
+    def save(self, path: PathLike) -> None:
+        """Write a .npz file, with a format version and a hash of the problem."""
+        arrays: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "problem_hash": self._fingerprint,
+            "solver": self.solver,
+            "value": math.nan if self.value is None else self.value,
+            "bound": self.bound,
+            "sizes": self._sizes,
+            "rows": self._rows,
+            "slack": self._slack,
+            "exact_offset": self._exact_offset,
+        }
+        if self._clause_values is not None:
+            arrays["clause_values"] = self._clause_values
+        with atomic_write(path) as stream:
+            np.savez(stream, **arrays)
+
+    @staticmethod
+    def load(path: PathLike, problem: Problem | None = None) -> "Relaxation":
+        """Read a saved relaxation. It is refused, now or when it is used, if it belongs to another problem."""
+        name = path_name(path)
+        try:
+            relaxation = _from_arrays(_read_arrays(name))
+            if problem is not None:
+                require_match(relaxation, problem)
+        except InputError as error:
+            raise InputError(error.cause, name) from None
+        except OSError as error:
+            raise InputError(f"cannot read: {error.strerror or error}", name) from error
+        except _DAMAGE as error:
+            raise InputError(f"this is not a saved relaxation, or it is damaged ({error})", name) from error
+        return relaxation
+
+
+_DAMAGE = (
+    ValueError,
+    KeyError,
+    TypeError,
+    EOFError,
+    RuntimeError,
+    SyntaxError,
+    zipfile.BadZipFile,
+    zlib.error,
+    tokenize.TokenError,
+)
+
+
+def _read_arrays(name: str) -> dict[str, Array]:
+    arrays = {}
+    with zipfile.ZipFile(name) as archive:
+        require_memory(2 * sum(member.file_size for member in archive.infolist()), "this relaxation")
+        for member in archive.infolist():
+            with archive.open(member) as stream:
+                if np.lib.format.read_magic(stream) != (1, 0):
+                    raise ValueError("unknown array header")
+                shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+                if math.prod(shape) * dtype.itemsize > member.file_size:
+                    raise ValueError("an array is cut short")
+                stream.seek(0)
+                arrays[member.filename.removesuffix(".npy")] = np.lib.format.read_array(stream, allow_pickle=False)
+    return arrays
+
+
+def _from_arrays(arrays: dict[str, Array]) -> Relaxation:
+    version = arrays["format_version"].item()
+    if version != FORMAT_VERSION:
+        raise InputError(f"the file has format version {version}, and this gpukcsp reads {FORMAT_VERSION}; upgrade it")
+    sizes, rows, slack, values = arrays["sizes"], arrays["rows"], arrays["slack"], arrays.get("clause_values")
+    value, bound, solver = float(arrays["value"].item()), float(arrays["bound"].item()), str(arrays["solver"])
+    reals = [rows, slack, np.array(bound), *([] if values is None else [values])]
+    if not all(array.dtype == np.float64 and np.isfinite(array).all() for array in reals):
+        raise ValueError("it holds something that is not a finite number")
+    shaped = sizes.dtype == np.int64 and sizes.ndim == 1 and rows.ndim == 2 and (values is None or values.ndim == 1)
+    if not shaped or slack.shape != (sizes.sum(),) or len(rows) != len(slack) or solver not in _SOLVERS:
+        raise ValueError("its parts do not fit together")
+    known_value = None if math.isnan(value) else value
+    exact_offset = bool(arrays.get("exact_offset", False))
+    return Relaxation(
+        solver, known_value, bound, str(arrays["problem_hash"]), sizes, rows, slack, values, (), exact_offset
+    )
+
+
+def relaxation_of(problem: Problem, solver: str, solution: Solution, warnings: tuple[str, ...] = ()) -> Relaxation:
+    value = None if solution.value is None else problem.signed(solution.value)
+    parts = (problem.sizes, np.ascontiguousarray(solution.rows), solution.slack, solution.clause_values)
+    return Relaxation(solver, value, problem.signed(solution.bound), problem.fingerprint, *parts, warnings)
+
+
+def require_match(relaxation: Relaxation, problem: Problem) -> None:
+    if not isinstance(relaxation, Relaxation):
+        raise InputError(f"expected a Relaxation, not {type(relaxation).__name__}")
+    if relaxation._fingerprint != problem.fingerprint or not np.array_equal(relaxation._sizes, problem.sizes):
+        raise InputError("this relaxation belongs to another problem; make a new one with `gpukcsp relax`")
+
+
+def proven_gain_bound(relaxation: Relaxation, problem: Problem) -> float:
+    """The relaxation's bound, as a gain.
+
+    A file that does not say that its constant was exact may have rounded each gain before they cancelled, so that much
+    is added.
+    """
+    bound = problem.signed(relaxation.bound)
+    if relaxation._exact_offset:
+        return bound
+    magnitude = sum(exact_total(np.abs(outcomes.gain)) for outcomes in (problem.listed, problem.default))
+    return float_above(Fraction(bound) + Fraction(magnitude) / 2**51)

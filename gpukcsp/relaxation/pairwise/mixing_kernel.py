@@ -1,0 +1,71 @@
+"""Coordinate ascent over unit vectors: the mixing method, with an augmented Lagrangian for larger domains."""
+
+import math
+from typing import Any
+
+from numba import float32, int64, uint64
+
+from gpukcsp.runtime.compiled.jit import inlined, kernel
+from gpukcsp.runtime.compiled.simd import fma, load, splat, store, total
+
+LANES = 16  # the rank is padded to a multiple
+_PRICE_STEP = 0.3
+
+
+@inlined
+def _gather_pull(matrix: Any, vectors: Any, row: int, pull: Any) -> None:
+    start, columns, entries = matrix
+    rank, begin, end = vectors.shape[1], start[row], start[row + 1]
+    for at in range(0, rank, LANES):
+        even = odd = splat(float32(0), LANES)
+        for k in range(begin, end - 1, 2):
+            even = fma(load(vectors, int64(columns[uint64(k)]) * rank + at, LANES), entries[uint64(k)], even)
+            odd = fma(load(vectors, int64(columns[uint64(k + 1)]) * rank + at, LANES), entries[uint64(k + 1)], odd)
+        if (end - begin) & 1:
+            even = fma(load(vectors, int64(columns[end - 1]) * rank + at, LANES), entries[end - 1], even)
+        store(pull, at, even + odd)
+
+
+@inlined
+def _length(vector: Any) -> float:
+    squares = splat(float32(0), LANES)
+    for at in range(0, len(vector), LANES):
+        squares = fma(load(vector, at, LANES), load(vector, at, LANES), squares)
+    return math.sqrt(total(squares))
+
+
+@inlined
+def _combine(out: Any, first: Any, first_factor: float, second: Any, second_factor: float) -> None:
+    for at in range(0, len(out), LANES):
+        store(out, at, fma(load(first, at, LANES), first_factor, load(second, at, LANES) * second_factor))
+
+
+@kernel
+def sweep(matrix: Any, first_row: Any, stiffness: Any, momentum: float, sweeps: int, state: Any) -> None:
+    """Turn each row to face its pull, and past it by `momentum`. Row 0 is v₀ and stays.
+
+    A variable with several rows must have Σ v_i = (2 − d)·v₀. `prices` holds its multiplier for that.
+    """
+    vectors, prices, pull, residual = state
+    for _ in range(sweeps):
+        for u in range(len(first_row) - 1):
+            size = first_row[u + 1] - first_row[u]
+            if size > 1:
+                _combine(residual, vectors[0], size - 2.0, vectors[0], 0.0)
+                for row in range(first_row[u], first_row[u + 1]):
+                    _combine(residual, residual, 1.0, vectors[row], 1.0)
+            for row in range(first_row[u], first_row[u + 1]):
+                own = vectors[row]
+                _gather_pull(matrix, vectors, row, pull)
+                if size > 1:
+                    _combine(residual, residual, 1.0, own, -1.0)
+                    _combine(pull, pull, 1.0, prices[u], -1.0)
+                    _combine(pull, pull, 1.0, residual, -stiffness[u])
+                strength = _length(pull)
+                if strength > 1e-18:
+                    _combine(own, pull, (1 + momentum) / strength, own, -momentum)
+                    _combine(own, own, 1 / _length(own), own, 0.0)
+                if size > 1:
+                    _combine(residual, residual, 1.0, own, 1.0)
+            if size > 1:
+                _combine(prices[u], prices[u], 1.0, residual, _PRICE_STEP * stiffness[u])

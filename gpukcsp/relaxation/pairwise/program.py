@@ -1,0 +1,71 @@
+"""The relaxation for constraints on at most two variables.
+
+It asks that Σ_i u_i = v₀, ‖v₀‖ = 1 and ‖u_i‖² = ⟨u_i, v₀⟩, so u_i = (v₀ + v_i)/2 for a unit v_i, and it maximises
+Σ w·⟨u_i, u_j⟩. With two values this is the program of Goemans and Williamson.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse
+
+from gpukcsp.errors import InputError
+from gpukcsp.problem.model import Problem
+from gpukcsp.problem.numbers import Exact, exact_total
+from gpukcsp.problem.reduction import hard_penalties
+from gpukcsp.problem.scale import at_unit_size
+from gpukcsp.relaxation.pairwise.mixing import Mixing
+from gpukcsp.relaxation.paper.program import Solution
+from gpukcsp.relaxation.spectrum import random_starts
+from gpukcsp.runtime.arrays import Array, positions_in, starts_of
+from gpukcsp.runtime.budget import Effort
+
+
+def solve_pairwise(
+    problem: Problem, rank: int | None, effort: Effort, seed: int, report: Callable[[float], None], ceiling: float
+) -> Solution:
+    clauses = problem.clauses
+    if clauses.longest > 2:
+        raise InputError(
+            f"the pairwise relaxation needs constraints on at most two variables, and one here has {clauses.longest}; "
+            "use --sdp lowrank"
+        )
+    weights, scale = at_unit_size(*_penalised_weights(problem))
+    origin = problem.literal_count  # v₀ stands after the literals
+    second = np.where(clauses.lengths == 2, clauses.literals[clauses.start[1:] - 1], origin)
+    pairs = scipy.sparse.csr_array((weights, (clauses.literals[clauses.start[:-1]], second)), (origin + 1,) * 2)
+    row_counts = np.where(problem.sizes > 2, problem.sizes, problem.sizes - 1)
+    literals = _literals_from_rows(problem, row_counts)
+    matrix = literals.T @ pairs @ literals
+    matrix = ((matrix + matrix.T) / 2).tocsr()
+    ascent = Mixing(matrix, row_counts, effort, seed, random_starts(seed, problem.fingerprint)).solve(
+        rank, lambda bound: report(scale.gain_bound(bound)), scale.value(ceiling)
+    )
+    value = scale.gain(min(ascent.value, ascent.bound))
+    bound = scale.gain_bound(min(ascent.bound, float(abs(matrix).sum())))
+    return Solution((literals @ ascent.vectors)[:-1], np.zeros(origin), None, value, bound)
+
+
+def _penalised_weights(problem: Problem) -> tuple[Array, Exact]:
+    """What each clause gains over its default, and the gain when no clause holds.
+
+    A forbidden case is worth its constraint's worst case less a penalty.
+    """
+    penalty, worst, constraint = hard_penalties(problem), problem.worst_gains, problem.clauses.constraint
+    listed, default = problem.listed, problem.default
+    listed_gain = np.where(listed.forbidden, worst[constraint], listed.gain)
+    default_gain = np.where(default.forbidden, worst, default.gain)
+    listed_penalty, default_penalty = penalty[constraint] * listed.forbidden, penalty * default.forbidden
+    differences = (listed_gain - default_gain[constraint]).astype(np.float64)
+    weights = differences - (listed_penalty - default_penalty[constraint])
+    return weights, exact_total(default_gain) - exact_total(default_penalty)
+
+
+def _literals_from_rows(problem: Problem, row_counts: Array) -> scipy.sparse.csr_array:
+    """The map from the unit vectors to the literals' vectors, and then v₀."""
+    variable, value = problem.variable_of, positions_in(problem.sizes)
+    size, literal = problem.sizes[variable], np.arange(problem.literal_count)
+    row = np.where(size == 1, 0, 1 + starts_of(row_counts)[variable] + np.where(size > 2, value, 0))
+    entries = np.concatenate([np.where((size == 2) & (value == 1), -0.5, 0.5), np.full(len(literal), 0.5), [1.0]])
+    places = (np.concatenate([literal, literal, [len(literal)]]), np.concatenate([row, 0 * row, [0]]))
+    return scipy.sparse.csr_array((entries, places), (len(literal) + 1, 1 + int(row_counts.sum())))

@@ -1,0 +1,1 @@
+"""The program of Makarychev and Makarychev, its two solvers and its certificate."""

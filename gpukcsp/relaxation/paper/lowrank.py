@@ -1,0 +1,214 @@
+"""The paper's relaxation in low-rank form, by L-BFGS on the feasible set.
+
+X = (1 − η)·(UUᵀ + diag σ²) + η·I/d is exactly feasible. The learned σ puts slack where the rank falls short. The
+even share η keeps the objective smooth, and falls level by level.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpukcsp.errors import InputError
+from gpukcsp.relaxation.paper.certificate import Certifier, Multipliers
+from gpukcsp.relaxation.paper.lbfgs import History
+from gpukcsp.relaxation.paper.manifold import Manifold
+from gpukcsp.relaxation.paper.objective import Evaluation, Objective, clause_values
+from gpukcsp.relaxation.paper.program import Program, Solution
+from gpukcsp.relaxation.spectrum import random_starts
+from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.budget import Budget, Effort, OutOfTime, clock
+from gpukcsp.runtime.limits import memory_budget, require_memory, surviving_lack_of_memory
+from gpukcsp.runtime.threads import Pool
+
+TOLERANCE = 2e-3  # the gap between value and bound at which a solve ends
+_SHARES = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5)
+BYTES_PER_ENTRY = 220  # of the point: its copies, gradients and the history
+_SECONDS_PER_ENTRY = 9e-8
+_PLANNED_STEPS = 250
+
+
+class _State(NamedTuple):
+    point: Tensor
+    share: float
+    value: float
+    gradient: Tensor
+    evaluation: Evaluation
+
+
+def checked_rank(rank: int, largest_domain: int, literal_count: int) -> int:
+    if rank < largest_domain:
+        raise InputError(f"the rank must be at least the largest domain size, {largest_domain}, not {rank}")
+    fits = int(memory_budget() / BYTES_PER_ENTRY / max(literal_count, 1))
+    require_memory(BYTES_PER_ENTRY * float(literal_count) * rank, f"rank {rank}", f"use a --rank below {fits}")
+    return rank
+
+
+def overhead_seconds(literal_count: int, rank: int, largest_domain: int) -> float:
+    """A model of one step's cost outside the clauses."""
+    return 1.5e-3 + literal_count * rank * (_SECONDS_PER_ENTRY + largest_domain * 1e-9)
+
+
+class LowRank:
+    def __init__(self, program: Program, device: torch.device, pool: Pool, effort: Effort, seed: int) -> None:
+        self.program, self.effort, problem = program, effort, program.problem
+        self.objective = Objective(program, device, pool)
+        self.manifold = Manifold(problem, device)
+        self.certifier = Certifier(program, random_starts(seed, problem.fingerprint))
+        self.bound = self.certifier.simple_bound
+        self.steps = 0
+        self.pace = 1.0  # the device's time for a step, as a share of the model's
+        self._random = np.random.default_rng(seed)
+        self._even = self.objective.tensor(1.0 / problem.sizes[problem.variable_of])
+        self._preconditioner = self.objective.tensor(1 / self.certifier.scales[problem.variable_of, None])
+
+    def step_seconds(self, rank: int) -> float:
+        problem = self.program.problem
+        return self.objective.seconds(rank) + overhead_seconds(problem.literal_count, rank, problem.largest_domain)
+
+    def measure_pace(self) -> None:
+        """Time a step on this device. The first one also loads its kernels."""
+        rank = self.affordable_rank(0, 0)
+        point = self.random_point(rank)
+        for _ in range(2):
+            began = clock.now()
+            self.evaluate(point, _SHARES[0], self.effort.budget)
+        self.pace = (clock.now() - began) / self.step_seconds(rank)
+
+    def affordable_rank(self, wanted: float, steps: int) -> int:
+        problem = self.program.problem
+        least = max(problem.largest_domain, min(16, problem.literal_count))
+        most = min(wanted, problem.literal_count, memory_budget() / BYTES_PER_ENTRY / problem.literal_count / 2)
+        rank = -(-least // 8) * 8
+        while rank < most and steps * self.pace * self.step_seconds(rank + 8) < self.effort.left():
+            rank += 8
+        return min(rank, problem.literal_count)
+
+    def solve(
+        self, rank: int | None, report: Callable[[float], None], warn: Callable[[str], None], ceiling: float = math.inf
+    ) -> Solution:
+        """Stop early once the value passes the gain `ceiling`, above which a bound is of no use."""
+        problem, effort = self.program.problem, self.effort
+        grows = rank is None
+        rank = rank or self.affordable_rank(0.3 * problem.literal_count, _PLANNED_STEPS)
+        checked_rank(rank, problem.largest_domain, problem.literal_count)
+        # The first evaluation always runs to its end, so that there is something to return.
+        best = state = self.evaluate(self.random_point(rank), _SHARES[0], Budget())
+        reserve = min(0.25 * effort.seconds, 4 * self.certifier.seconds + 0.05 * effort.seconds)
+        certified = None
+        with contextlib.suppress(OutOfTime), surviving_lack_of_memory("the relaxation", warn):
+            for share in _SHARES:
+                if effort.left() <= reserve:
+                    break
+                if share != state.share:
+                    state = self.evaluate(state.point, share, effort.budget)
+                state = self.ascend(state, reserve)
+                best = max(best, state, key=lambda it: it.value)
+                if self.program.scale.gain(best.value) > ceiling:
+                    return self.solution(best)
+                while share <= 0.03 and self.certifier.seconds < 0.1 * effort.left():
+                    certified = state
+                    gap = self.certify(state, tighten=share <= 1e-3)
+                    report(self.program.scale.gain_bound(self.bound))
+                    wider = self.affordable_rank(1.5 * rank, _PLANNED_STEPS // 2) if grows else rank
+                    if gap < 5 * share + TOLERANCE or wider <= rank or not self._uses_whole_rank(state):
+                        break
+                    rank = wider
+                    state = self.ascend(self.evaluate(self._widened(state.point, rank), share, effort.budget), reserve)
+                    best = max(best, state, key=lambda it: it.value)
+                if self.bound - best.value <= TOLERANCE * best.value:
+                    break
+            if state.share > 0.03:  # time ran out at a high level, and the point is often worth more at a lower one
+                best = max(best, self.evaluate(state.point, 0.03, effort.budget), key=lambda it: it.value)
+        if certified is not state and not effort.budget.stop.is_set():
+            with surviving_lack_of_memory("the certificate", warn):
+                self.certify(state, tighten=True)
+        return self.solution(best)
+
+    def random_point(self, rank: int) -> Tensor:
+        start = np.c_[self._random.standard_normal((len(self._even), rank)), np.full(len(self._even), rank**0.5)]
+        return self.manifold.nearby(self.objective.tensor(start))
+
+    def evaluate(self, point: Tensor, share: float, budget: Budget) -> _State:
+        vectors, diagonal = self._factors(point, share)
+        evaluation = self.objective(vectors, diagonal, budget)
+        self.effort.spend(self.step_seconds(vectors.shape[1]))
+        by_private = evaluation.diagonal * point[:, -1] * (2 * (1 - share))
+        gradient = torch.cat([evaluation.pull * (2 * math.sqrt(1 - share)), by_private[:, None]], dim=1)
+        return _State(point, share, float(evaluation.value), self.manifold.tangent(point, gradient), evaluation)
+
+    def _factors(self, point: Tensor, share: float) -> tuple[Tensor, Tensor]:
+        return point[:, :-1] * math.sqrt(1 - share), point[:, -1].square() * (1 - share) + share * self._even
+
+    def ascend(self, state: _State, reserve: float) -> _State:
+        """Climb at one level until progress is small beside what the level itself costs."""
+        history, values = History(self._preconditioner), [state.value]
+        allowed = self.effort.left() - reserve
+        longest_move = 0.5 * math.sqrt(self.program.problem.variable_count)
+        with contextlib.suppress(OutOfTime):
+            while (spent := 1 - (self.effort.left() - reserve) / max(allowed, 1e-9)) < 1 and allowed > 0:
+                direction = self.manifold.tangent(state.point, history.direction(state.gradient))
+                slope = float(torch.dot(direction.flatten(), state.gradient.flatten()))
+                if not slope > 1e-13 * state.value:
+                    break
+                length = min(1.0, longest_move / float(direction.norm()))
+                for _ in range(12):
+                    point = self.manifold.nearby(torch.add(state.point, direction, alpha=length))
+                    trial = self.evaluate(point, state.share, self.effort.budget)
+                    if trial.value >= state.value + 1e-4 * length * slope:
+                        break
+                    parabola = slope * length / (2 * (slope * length - (trial.value - state.value)))
+                    length *= min(0.5, parabola) if parabola > 0.05 else 0.05
+                else:
+                    break
+                history.add(trial.point - state.point, state.gradient - trial.gradient)
+                state = trial
+                values.append(state.value)
+                self.steps += 1
+                # A level that has had much of the time must be gaining fast to keep it.
+                window, patience = (10, 0.01) if spent < 0.3 else (min(10, 2 + len(values) // 8), 0.1)
+                gain = values[-1] - values[-1 - window] if len(values) > window else math.inf
+                if gain < patience * state.share * state.value or len(values) > 2000:
+                    break
+        return state
+
+    def certify(self, state: _State, tighten: bool) -> float:
+        """Lower the bound with this state's multipliers; return the relative gap that is left."""
+        vectors, diagonal = map(_to_numpy, self._factors(state.point, state.share))
+        mixes = [_to_numpy(mix) for mix in state.evaluation.mixes]
+        multipliers = self.certifier.first_guess(vectors, diagonal, _to_numpy(state.evaluation.pull), mixes)
+        self.prove(multipliers, state.value, tighten)
+        return self.bound / state.value - 1
+
+    def prove(self, multipliers: Multipliers, value: float, tighten: bool) -> None:
+        accuracy = 0.25 * TOLERANCE * value
+        self.bound = min(self.bound, self.certifier.bound(multipliers, accuracy, self.effort))
+        if tighten and self.bound > (1 + TOLERANCE) * value:
+            tighter = self.certifier.tightened(multipliers, (1 + 0.9 * TOLERANCE) * value, self.effort, 0.3)
+            if tighter is not multipliers:
+                self.bound = min(self.bound, self.certifier.bound(tighter, accuracy, self.effort))
+
+    def _uses_whole_rank(self, state: _State) -> bool:
+        """If not, a loose bound is not the rank's fault."""
+        vectors = _to_numpy(state.point[:, :-1])
+        strengths = np.linalg.eigvalsh(vectors.T @ vectors)
+        return bool(strengths[0] > 1e-3 * strengths.mean())
+
+    def _widened(self, point: Tensor, rank: int) -> Tensor:
+        noise = self._random.standard_normal((len(point), rank + 1 - point.shape[1]))
+        extra = self.objective.tensor(noise * 0.1 / math.sqrt(noise.shape[1])) * self._even.sqrt()[:, None]
+        return self.manifold.nearby(torch.cat([point[:, :-1], extra, point[:, -1:]], dim=1))
+
+    def solution(self, state: _State) -> Solution:
+        vectors, diagonal = map(_to_numpy, self._factors(state.point, state.share))
+        values = clause_values(self.program, state.evaluation)
+        value, bound = self.program.scale.gain(state.value), self.program.scale.gain_bound(self.bound)
+        return Solution(vectors, np.sqrt(diagonal), values, value, bound)
+
+
+def _to_numpy(tensor: Tensor) -> Array:
+    return tensor.cpu().numpy().astype(np.float64, copy=False)

@@ -1,0 +1,117 @@
+"""Upper bounds on the largest eigenvalue of a symmetric matrix, and minimising a bound that depends on one."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy  # its parts load on first use
+
+from gpukcsp.problem.scale import ROUND_OFF
+from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.budget import Effort
+
+DENSE_ORDER = 1000
+FAILURE_PROBABILITY = 1e-13  # for each Lanczos run; a solve makes far fewer than 10⁴
+
+
+class Operator(NamedTuple):
+    apply: Callable[[Array], Array]  # to [order, columns]
+    order: int
+    floor: float  # no eigenvalue is lower
+    seconds: float  # modelled, for one column
+
+
+Starts = Callable[[int], Array]  # from an order to a vector [order, 1] for Lanczos to start from
+
+
+def random_starts(seed: int, fingerprint: str) -> Starts:
+    """The margin's probability is over the start. So each is fresh, and no problem can be built to suit a seed's."""
+    random = np.random.default_rng([seed, int(fingerprint, 16)])
+    return lambda order: random.standard_normal((order, 1))
+
+
+def dense_seconds(order: int) -> float:
+    return 2e-4 + 2e-7 * order**2 + 1e-10 * order**3
+
+
+def certificate_seconds(order: int, seconds_per_product: float) -> float:
+    """The modelled cost of a modestly accurate bound."""
+    return dense_seconds(order) if order <= DENSE_ORDER else 150 * seconds_per_product
+
+
+def largest_eigenvalue(operator: Operator, accuracy: float, effort: Effort, starts: Starts) -> float:
+    """An upper bound, within `accuracy` if the effort allows; infinite if there was no time for any."""
+    order = operator.order
+    if order <= DENSE_ORDER and operator.seconds * order < 4 * effort.seconds + 0.1:
+        effort.spend(dense_seconds(order))
+        eigenvalues = scipy.linalg.eigvalsh(operator.apply(np.eye(order)))
+        return float(eigenvalues[-1] + ROUND_OFF * (np.abs(eigenvalues).max() + abs(operator.floor)))
+    return lanczos_bound(operator, accuracy, effort, starts)
+
+
+def lanczos_bound(operator: Operator, accuracy: float, effort: Effort, starts: Starts) -> float:
+    """Lanczos errs low, so a margin is added.
+
+    For a positive semidefinite matrix and a random start, k steps fall short by the fraction ε with probability at
+    most 1.648·√order·exp(−√ε·(2k − 1)) (Kuczyński and Woźniakowski, SIAM J. Matrix Anal. Appl. 13(4), 1992).
+    """
+    needed = math.log(1.648 * math.sqrt(operator.order) / FAILURE_PROBABILITY)
+    vector = starts(operator.order)
+    vector /= np.linalg.norm(vector)
+    previous, beta = np.zeros_like(vector), 0.0
+    diagonal, beside = list[float](), list[float]()
+    while True:
+        image = operator.apply(vector) - beta * previous
+        diagonal.append(float(np.vdot(image, vector)))
+        image -= diagonal[-1] * vector
+        beta = float(np.linalg.norm(image))
+        effort.spend(operator.seconds)
+        steps, out_of_time = len(diagonal), effort.left() <= 0
+        if steps % 50 == 0 or out_of_time or beta == 0:
+            top = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside, "i", (steps - 1, steps - 1))[0]
+            shortfall = 0.0 if beta == 0 else (needed / (2 * steps - 1)) ** 2
+            margin = (top - operator.floor) * shortfall / (1 - shortfall) if shortfall < 1 else math.inf
+            if out_of_time or margin <= max(accuracy, 0.05 * top) or steps >= 20000:
+                return float(top + margin + ROUND_OFF * (abs(top) + abs(operator.floor)))
+        beside.append(beta)
+        previous, vector = vector, image / beta
+
+
+# From multipliers: the bound's linear part, its matrix, and the map from d(bound)/d(matrix) to d(bound)/d(multipliers).
+Family = Callable[[Array], tuple[float, Array, Callable[[Array], Array]]]
+
+
+def tighten(family: Family, start: Array, trace: float, goal: float, effort: Effort, share: float) -> Array:
+    """Multipliers that lower `linear part + trace·λ_max(matrix)` towards `goal`, by L-BFGS on a soft maximum.
+
+    It takes at most this `share` of the effort that is left.
+    """
+    best, lowest, softness = start, math.inf, 0.0
+    reserve = (1 - share) * effort.left()
+
+    def smoothed(multipliers: Array) -> tuple[float, Array]:
+        nonlocal best, lowest
+        linear, matrix, pull_back = family(multipliers)
+        eigenvalues, vectors = scipy.linalg.eigh(matrix, driver="evd")
+        eigenvalues = eigenvalues.astype(np.float64)
+        effort.spend(3 * dense_seconds(len(matrix)))
+        if linear + trace * eigenvalues[-1] < lowest:
+            best, lowest = multipliers.copy(), linear + trace * eigenvalues[-1]
+        if not softness or lowest <= goal or effort.left() <= reserve:
+            raise StopIteration
+        weights = np.exp((eigenvalues - eigenvalues[-1]) / softness)
+        active = vectors[:, weights > 1e-10] * np.sqrt(trace * weights[weights > 1e-10] / weights.sum())
+        return linear + trace * (eigenvalues[-1] + softness * math.log(weights.sum())), pull_back(active @ active.T)
+
+    for level in range(8):
+        before = lowest
+        try:
+            scipy.optimize.minimize(smoothed, best, jac=True, method="L-BFGS-B", options={"maxfun": 40})
+        except StopIteration:
+            if lowest <= goal or effort.left() <= reserve:
+                break
+        if level > 1 and before - lowest < 0.05 * (before - goal):
+            break
+        softness = min(softness / 2 or math.inf, (lowest - goal) / trace / 8)
+    return best

@@ -1,0 +1,1 @@
+"""The machine: time, memory, devices, threads, compilation, child processes, workers and safe writes."""

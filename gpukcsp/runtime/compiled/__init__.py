@@ -1,0 +1,1 @@
+"""What compiled CPU code shares: the numba decorators, and vector types."""

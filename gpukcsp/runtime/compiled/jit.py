@@ -1,0 +1,102 @@
+"""numba decorators: kernels are cached on disk where possible, and their compilation stops the clock."""
+
+import contextlib
+import functools
+import hashlib
+import inspect
+import re
+import sys
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import caching, event
+
+from gpukcsp.runtime.budget import clock
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+
+
+class _CompileListener(event.Listener):
+    def on_start(self, compilation: Any) -> None:
+        if self._is_ours(compilation):
+            clock.pause()
+
+    def on_end(self, compilation: Any) -> None:
+        if self._is_ours(compilation):
+            clock.resume()
+
+    @staticmethod
+    def _is_ours(compilation: Any) -> bool:
+        return str(compilation.data["dispatcher"].py_func.__module__).startswith("gpukcsp.")
+
+
+event.register("numba:compile", _CompileListener())
+
+
+@functools.cache
+def _source(module: str) -> bytes:
+    """Empty for a name that is no module of a file, as that of an imported function is not."""
+    top, *parts = module.split(".")
+    file = Path(inspect.getfile(sys.modules[top])).parent.joinpath(*parts).with_suffix(".py")
+    return file.read_bytes() if file.is_file() else b""
+
+
+@functools.cache
+def _imports(module: str) -> set[str]:
+    """The modules of its own package that this one imports at its top."""
+    found, package = set(), module.partition(".")[0].encode()
+    for origin, names in re.findall(rb"(?m)^from (%b[\w.]*) import (\([^)]*|.*)" % package, _source(module)):
+        found.add(origin.decode())
+        found.update(f"{origin.decode()}.{name.decode()}" for name in re.findall(rb"\w+", names))
+    return {name for name in found if _source(name)}
+
+
+@functools.cache
+def _stamp(module: str) -> str:
+    """numba watches only a kernel's own file, but freezes the helpers and constants that it imports, at any depth."""
+    reached, waiting = set(), {module}
+    while waiting:
+        reached |= waiting
+        waiting = {name for importer in waiting for name in _imports(importer)} - reached
+    return f"{zlib.crc32(b''.join(map(_source, sorted(reached)))):x}"
+
+
+class _CacheFiles(caching.IndexDataCacheFile):
+    """numba numbers its data files, and writes the index first. After a failed write, or a race between processes,
+    the index would point at older code. Here a file is named by what it holds, and is complete before it is listed.
+    """
+
+    def save(self, key: object, data: object) -> None:
+        digest = hashlib.sha256(repr((key, self._version, self._source_stamp)).encode())
+        name = self._data_name(int(digest.hexdigest()[:12], 16))
+        with contextlib.suppress(OSError):  # a full disk costs the cache, not the run
+            self._save_data(name, data)
+            self._save_index({**self._load_index(), key: name})
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """An entry point from Python. It releases the GIL and cannot allocate: the caller brings every array."""
+    function.__qualname__ += "_" + _stamp(function.__module__)
+    try:
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # no cache folder is writable
+        return numba.njit(**_OPTIONS)(function)
+    compiled._cache._cache_file.__class__ = _CacheFiles
+    return compiled
+
+
+def helper(function: Callable[..., Any], inline: bool = False) -> Any:
+    """A function that only kernels call."""
+    compiled = numba.njit(no_cpython_wrapper=True, forceinline=inline, **_OPTIONS)(function)
+    template = compiled.get_call_template
+    # Left to itself, numba compiles it again for each constant that it is called with.
+    compiled.get_call_template = lambda given, named: template(tuple(map(numba.types.unliteral, given)), named)
+    return compiled
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A helper that is small, or that passes vectors, and so is always inlined."""
+    return helper(function, inline=True)

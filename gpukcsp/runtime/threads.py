@@ -1,0 +1,108 @@
+"""Our own threads for GIL-free kernels, and aligned scratch memory for them."""
+
+import contextlib
+import contextvars
+import functools
+import math
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+import threadpoolctl
+
+from gpukcsp.errors import whole_number
+from gpukcsp.runtime import containers
+from gpukcsp.runtime.arrays import Array
+
+T = TypeVar("T")
+Item = TypeVar("Item")
+_CACHE_LINE = 64
+
+
+def thread_count(threads: int | None) -> int:
+    """The number asked for, or this process's share of the cores."""
+    if threads is not None:
+        return whole_number("the number of threads", threads, 1, 4096)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, min([cores, *containers.core_caps()]) // containers.local_workers())
+
+
+class Pool(contextlib.AbstractContextManager["Pool"]):
+    """Threads that last for a `with` block."""
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self._executor = ThreadPoolExecutor(threads, "gpukcsp")
+
+    def __exit__(self, *_: object) -> None:
+        self._executor.shutdown(cancel_futures=True)
+
+    def map(self, work: Callable[[Item], T], items: Iterable[Item]) -> list[T]:
+        items = list(items)
+        if self.threads == 1 or len(items) == 1:
+            return [work(item) for item in items]
+        futures = [self._executor.submit(contextvars.copy_context().run, work, item) for item in items]
+        return [future.result() for future in futures]
+
+
+class _LibraryThreads:
+    """Holds torch and BLAS to one thread while any of our runs is active, and then puts their settings back.
+
+    Their idle threads spin and would take cores from ours, and their sums depend on the number of threads.
+    """
+
+    def __init__(self) -> None:
+        self._reset()
+        if hasattr(os, "register_at_fork"):  # the threads that were running stay in the parent
+            os.register_at_fork(after_in_child=self._reset)
+
+    def _reset(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._restore = contextlib.ExitStack()
+
+    @contextlib.contextmanager
+    def single(self) -> Iterator[None]:
+        import torch
+
+        with self._lock:
+            own = torch.get_num_threads()  # partly a setting of the calling thread
+            if not self._users:
+                self._first = own
+                self._restore.enter_context(_blas().limit(limits=1))
+            self._users += 1
+            torch.set_num_threads(1)
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users = max(0, self._users - 1)
+                if not self._users:
+                    self._restore.close()
+                torch.set_num_threads(own if self._users else self._first)
+                if self._users and own != 1:  # threads that start from now on copy the last setting made
+                    setter = threading.Thread(target=torch.set_num_threads, args=(1,))
+                    setter.start()
+                    setter.join()
+
+
+@functools.cache
+def _blas() -> threadpoolctl.ThreadpoolController:
+    """Finding the libraries takes milliseconds, which a short call to a Rounder would feel."""
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
+
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+single_threaded_libraries = _LibraryThreads().single
+
+
+def aligned(shape: int | tuple[int, ...], dtype: Any, zeroed: bool = True) -> Array:
+    """An array that starts on a cache line: a vector that straddles two costs double."""
+    size = math.prod(shape if isinstance(shape, tuple) else (shape,)) * np.dtype(dtype).itemsize
+    raw = (np.zeros if zeroed else np.empty)(size + _CACHE_LINE, np.uint8)
+    skip = -raw.ctypes.data % _CACHE_LINE
+    return raw[skip : skip + size].view(dtype).reshape(shape)

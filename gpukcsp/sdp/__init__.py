@@ -1,1 +1,0 @@
-"""Problem to Relaxation: the SCS, low-rank and pairwise solvers, and their certificates."""

@@ -1,0 +1,1 @@
+"""Simulated annealing, and the merging of annealed assignments."""

@@ -1,0 +1,96 @@
+"""Restarted depth-first search: for a perfect assignment, for any feasible one, or for a better one near the best.
+
+A search that ends without holding any variable fixed is a proof.
+"""
+
+import numpy as np
+
+from gpukcsp.runtime.arrays import Array
+from gpukcsp.search.backtracking import kernel
+from gpukcsp.search.landscape import STEP_TICKS, Board, Engine, Found, Landscape, Step
+
+_LONGEST_TICKS = 20 * STEP_TICKS
+_ANY_LOSS = 2**61
+
+
+class Network:
+    def __init__(self, landscape: Landscape) -> None:
+        problem, scopes = landscape.problem, landscape.scopes
+        by_variable = scopes.T.tocsr()
+        losses, forbidden, self.ideal = landscape.losses
+        self.landscape, self.degrees = landscape, np.diff(by_variable.indptr)
+        both_ways = [array.astype(np.int64) for it in (scopes, by_variable) for array in (it.indptr, it.indices)]
+        clauses = (landscape.index.start, landscape.index.literals, problem.first_clause)
+        self.model = (landscape.first, landscape.variable_of, *clauses, *both_ways, losses, forbidden)
+
+    @staticmethod
+    def of(landscape: Landscape) -> "Network | None":
+        """None where one descent would not fit in a step."""
+        problem = landscape.problem
+        descent = 10 * len(problem.clauses) + problem.variable_count**2 / 4
+        return Network(landscape) if descent < _LONGEST_TICKS / 2 else None
+
+
+def backtracking(network: Network, board: Board) -> Engine:
+    landscape, random, problem = network.landscape, board.random, network.landscape.problem
+    variables, literals, constraints = problem.variable_count, problem.literal_count, problem.constraint_count
+    conflicts = 1 + network.degrees + random.random(variables)
+    trail = np.empty((2 * literals + 4 * constraints + 64, 2), np.int64)
+    decisions = np.zeros((variables + 1, 2), np.int64)
+
+    def search(values: Array, held: Array, allowance: int, loyalty: float, ticks: float) -> tuple[int, Step]:
+        state = (
+            np.ones(literals, bool),
+            problem.sizes.copy(),
+            np.zeros(constraints, np.int64),
+            np.arange(constraints),
+            np.ones(constraints, bool),
+            trail,
+            np.zeros(literals, np.int64),
+            np.zeros(kernel.MARKS, np.int64),
+        )
+        state[-1][kernel.QUEUED] = constraints
+        values, guide = values.copy(), (held, conflicts, loyalty, decisions)
+        verdict, loss, spent = kernel.backtrack(
+            network.model, state, guide, allowance, values, board.kernel_random(), int(ticks)
+        )
+        found = Found(network.ideal - loss, values) if verdict == kernel.SOLVED else None
+        ceiling = None
+        if verdict == kernel.REFUTED and not len(held):
+            ceiling = max(network.ideal - allowance, landscape.feasible_floor) - 1
+        return verdict, Step(spent + 15_000 + constraints + literals, found, ceiling)
+
+    nobody = np.zeros(0, np.int64)
+    ticks, perfect_possible, held_share = STEP_TICKS / 4 + 10.0 * len(problem.clauses.literals), True, 0.5
+    while True:
+        ticks = min(1.15 * ticks, _LONGEST_TICKS)
+        conflicts[:] = 1 + 0.9 * conflicts + random.random(variables)
+        if perfect_possible:
+            verdict, step = search(board.best.values, nobody, 0, random.random(), ticks)
+            perfect_possible = verdict != kernel.REFUTED
+            yield step
+        feasible = board.best.key >= landscape.feasible_floor
+        allowance = network.ideal - board.best.key - 1 if feasible else _ANY_LOSS
+        yield search(board.best.values, nobody, max(allowance, 0), 0.95, ticks / 4 if feasible else ticks)[1]
+        spent, current = 0, board.best
+        while feasible and spent < ticks * (0.3 if perfect_possible else 3):
+            current = board.best if board.best.key > current.key else current
+            held = _far_from_centre(network, random)[: int(held_share * variables)]
+            sideways = random.random() < 0.5
+            allowance = max(0, network.ideal - current.key - (not sideways))
+            verdict, step = search(
+                current.values, held, allowance, 0.0 if sideways else 0.8, STEP_TICKS / 8 + 50 * len(problem.clauses)
+            )
+            held_share = min(0.98, max(0.02, held_share + (0.02 if verdict == kernel.GAVE_UP else -0.01)))
+            current, spent = step.found or current, spent + step.ticks
+            yield step
+
+
+def _far_from_centre(network: Network, random: np.random.Generator) -> Array:
+    """The variables, those that a random walk from a few random ones reaches least coming first."""
+    scopes, variables = network.landscape.scopes, len(network.degrees)
+    heat = 1e-12 * random.random(variables)
+    heat[random.integers(variables, size=random.integers(1, 4))] = 1
+    for _ in range(random.integers(2, 12)):
+        heat += (scopes @ heat * random.random(scopes.shape[0])) @ scopes / (1 + network.degrees)
+    return np.argsort(heat)

@@ -1,0 +1,1 @@
+"""Bucket elimination over parts of small treewidth."""

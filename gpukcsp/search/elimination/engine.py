@@ -1,0 +1,90 @@
+"""Large-neighbourhood search: the exact optimum over a random part of the problem that has small treewidth.
+
+Where the whole problem is such a part, that is a proof of optimality.
+"""
+
+import numpy as np
+
+from gpukcsp.search.elimination import kernels
+from gpukcsp.search.landscape import STEP_TICKS, Board, Engine, Found, Landscape, Step
+
+_LARGEST_REGION = 2048
+_ROOM = 2**24  # table entries; pages are only touched when used
+_MOST_EDGES = 5e7
+
+
+class Structure:
+    """Which variables share a constraint."""
+
+    def __init__(self, landscape: Landscape) -> None:
+        graph = (landscape.scopes.T @ landscape.scopes).tocsr()
+        self.landscape = landscape
+        self.graph = (graph.indptr.astype(np.int64), graph.indices.astype(np.int32))
+        self.model = (landscape.first, landscape.variable_of, *landscape.index, landscape.weights)
+        self.movable = np.flatnonzero(landscape.problem.sizes > 1)
+
+    @staticmethod
+    def of(landscape: Landscape) -> "Structure | None":
+        edges = np.square(np.diff(landscape.scopes.indptr).astype(float)).sum()
+        return Structure(landscape) if edges <= _MOST_EDGES and landscape.problem.largest_domain > 1 else None
+
+
+class _Optimiser:
+    def __init__(self, structure: Structure, board: Board) -> None:
+        self._structure, self._random = structure, board.kernel_random()
+        self.most = most = min(_LARGEST_REGION, len(structure.movable))
+        self._region = np.zeros(most, np.int64)
+        self._local = np.full(structure.landscape.problem.variable_count, kernels.OUTSIDE, np.int64)
+        turn, order, members, *per_bucket = np.zeros((8, most), np.int64)
+        self._work = (np.zeros((most, -(-most // 64)), np.int64), np.zeros(most), np.zeros(most), turn, order, members)
+        self._tables = (np.empty(_ROOM, np.int64), np.empty(_ROOM, np.int32), *per_bucket)
+
+    def improve(
+        self, found: Found, centre: int, most: int, table: int, room: int, noise: float, only_whole: bool = False
+    ) -> Step:
+        structure, sizes = self._structure, self._structure.landscape.problem.sizes
+        count = kernels.choose_region(structure.graph, sizes, centre, most, self._region, self._local, self._random)
+        region, values = self._region[:count], found.values.copy()
+        free, ticks = kernels.plan(
+            structure.graph, sizes, region, self._local, (table, room, noise), self._work, self._random
+        )
+        whole, rise = free == len(structure.movable), 0
+        if whole or not only_whole:
+            rise, more = kernels.eliminate(
+                structure.model, region, self._local, free, self._work, self._tables, values, self._random
+            )
+            ticks += more
+        self._local[region] = kernels.OUTSIDE
+        key = found.key + rise
+        return Step(ticks + 10_000 + len(values) // 8, Found(key, values), key if whole else None)
+
+
+def elimination(structure: Structure, board: Board) -> Engine:
+    optimiser, random, problem = _Optimiser(structure, board), board.random, structure.landscape.problem
+    smallest_table = 2 * problem.largest_domain**2
+
+    def try_whole(room: int) -> Engine:
+        if optimiser.most == len(structure.movable):
+            yield optimiser.improve(board.best, structure.movable[0], optimiser.most, room, room, 0.0, only_whole=True)
+
+    yield from try_whole(_ROOM // 16)
+    current, seen_best, failures = board.best, board.best.key, 0
+    while True:
+        if board.best.key > max(seen_best, current.key):
+            current, failures = board.best, 0
+        seen_best = board.best.key
+        # The longer nothing is found, the larger the neighbourhoods.
+        reach = min(12.0, 4 + failures / 8)
+        table = int(min(_ROOM // 16, max(smallest_table, 16 * 2 ** random.uniform(0, reach))))
+        most = int(min(optimiser.most, 2 ** random.uniform(6, 12)))
+        centre = int(structure.movable[random.integers(len(structure.movable))])
+        step = optimiser.improve(
+            current, centre, most, table, min(_ROOM, 4 * STEP_TICKS), 4 ** random.uniform(-1.5, 1.5)
+        )
+        assert step.found is not None
+        failures = 0 if step.found.key > current.key else failures + 1
+        current = step.found
+        yield step
+        if failures > 64 + 8 * len(structure.movable) // optimiser.most:
+            yield from try_whole(_ROOM)
+            current, failures = board.recent if random.random() < 0.7 else board.best, 0

@@ -1,0 +1,1 @@
+"""Local search with dynamic constraint weights."""

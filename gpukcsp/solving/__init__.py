@@ -1,0 +1,1 @@
+"""`solve`: its options, the stages, the incumbent and the result."""

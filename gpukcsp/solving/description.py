@@ -1,0 +1,40 @@
+"""A problem's sizes, and what a run on it would need."""
+
+from typing import Any
+
+import numpy as np
+
+from gpukcsp.problem.model import Problem
+from gpukcsp.problem.reduction import hard_penalties
+from gpukcsp.relaxation.relax import memory_estimates
+from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.devices import devices_present
+from gpukcsp.runtime.limits import memory_budget
+from gpukcsp.search.landscape import scopes_of
+
+_LIBRARY_BYTES = 4e8
+_BYTES_PER_CLAUSE_LITERAL = 130  # the problem, the scoring circuit and the search tables
+
+
+def describe(problem: Problem) -> dict[str, Any]:
+    """The sizes, arities and domains of a problem, the devices present, and rough memory needs: `gpukcsp info`."""
+    base = _LIBRARY_BYTES + _BYTES_PER_CLAUSE_LITERAL * len(problem.clauses.literals) + 300 * problem.literal_count
+    memory = {f"sdp {solver}": int(base + extra) for solver, extra in memory_estimates(problem).items()}
+    return {
+        "format": problem.format,
+        "sense": problem.sense,
+        "variables": problem.variable_count,
+        "constraints": problem.constraint_count,
+        "hard_constraints": int(np.count_nonzero(hard_penalties(problem))),
+        "clauses": len(problem.clauses),
+        "literals": len(problem.clauses.literals),
+        "domains": _histogram(problem.sizes),
+        "arities": _histogram(np.diff(scopes_of(problem).indptr)),
+        "trivial_bound": problem.signed(problem.trivial_gain_bound),
+        "devices": devices_present(),
+        "memory_bytes": {**memory, "limit": memory_budget()},
+    }
+
+
+def _histogram(numbers: Array) -> dict[str, int]:
+    return {str(number): int(count) for number, count in zip(*np.unique(numbers, return_counts=True), strict=True)}

@@ -1,0 +1,115 @@
+"""The best assignments and the best bound so far, which every stage feeds and any moment can read."""
+
+import contextlib
+import copy
+import math
+import threading
+from collections.abc import Iterable
+from typing import Literal
+
+import numpy as np
+
+from gpukcsp.problem.leaders import Leaders
+from gpukcsp.problem.model import Problem, Score
+from gpukcsp.problem.numbers import Number, exact_total, sum_rounded_up
+from gpukcsp.problem.ranking import Ranking
+from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.budget import clock
+from gpukcsp.solving.result import Record
+
+_REAL_TOLERANCE = 1e-8
+
+
+class Incumbent:
+    def __init__(self, problem: Problem, keep: int, target: Number | None, began: float) -> None:
+        self.problem, self._target, self._began = problem, target, began
+        self._lock = threading.Lock()
+        self.best: Score | None = None
+        self._leaders = Leaders[tuple[int, Number]](keep)
+        self.history: list[Record] = []
+        self.infeasible = not problem.satisfiable_alone.all()
+        self.gain_bound: Number = problem.trivial_gain_bound
+        self._lowest_gain = exact_total(problem.worst_gains)
+        self._round_off = self._smallest_weight = 0.0
+        self.tighten(self.gain_bound)
+        self._note()
+
+    def allow_round_off(self, ranking: Ranking) -> None:
+        """With real weights a proof carries round-off, so `optimal` must hold up to that much."""
+        if not self.problem.integral:
+            self._round_off = 4 * float(ranking.scale.error)
+            self._smallest_weight = float(
+                np.abs(ranking.soft[ranking.soft != 0]).min(initial=2**62) * ranking.scale.unit
+            )
+
+    def offer(self, values: Array, score: Score | None = None) -> None:
+        """A score that comes from a key is trusted only while one answer is kept, which is scored again at the end."""
+        self.take([values], [score if score and self._leaders.count == 1 else self.problem.score(values)])
+
+    def take(self, rows: Iterable[Array], scores: Iterable[Score]) -> None:
+        """Assignments that were scored exactly."""
+        problem = self.problem
+        with self._lock:
+            for values, score in zip(rows, scores, strict=True):
+                self._leaders.add((-score.hard_violations, problem.signed(score.objective)), values)
+                if self.best is None or problem.order_of(score) < problem.order_of(self.best):
+                    self.best = score
+                    self._note()
+
+    def ranked(self, count: int | None = None) -> list[tuple[Score, Array]]:
+        with self._lock:
+            leaders = self._leaders.best_first(count)
+        return [(Score(self.problem.signed(gain), -kept), values) for (kept, gain), values in leaders]
+
+    def tighten(self, gain_bound: Number | None) -> None:
+        """Take a proved limit on the gain of feasible assignments; None proves that there are none."""
+        with self._lock:
+            if gain_bound is not None and gain_bound < self.gain_bound:
+                self.gain_bound = math.floor(gain_bound) if self.problem.integral else gain_bound
+                self._note()
+            hopeless = self.gain_bound < self._lowest_gain or self.problem.over_cost_limit(self.gain_bound)
+            self.infeasible |= gain_bound is None or hopeless
+
+    def final(self) -> tuple["Incumbent", list[tuple[Score, Array]]]:
+        """A copy that no stage can reach, and its answers, with the best one scored again from scratch."""
+        with self._lock:
+            final = copy.copy(self)
+            final._lock, final.history, final._leaders = threading.Lock(), list(self.history), self._leaders.copy()
+        if final.best is None:
+            final.offer(np.zeros(self.problem.variable_count, np.int64))
+        ranked = final.ranked()
+        with contextlib.suppress(MemoryError):
+            final.best = self.problem.score(ranked[0][1])
+            ranked[0] = (final.best, ranked[0][1])
+        return final, ranked
+
+    def _note(self) -> None:
+        best, violations = self.best or (None, None)
+        self.history.append(
+            Record(seconds=clock.now() - self._began, best=best, hard_violations=violations, bound=self.bound)
+        )
+
+    @property
+    def bound(self) -> Number:
+        """For an infeasible problem any number would do; this one also holds for assignments with violations."""
+        problem = self.problem
+        return problem.signed(sum_rounded_up(np.maximum(problem.best_gains, 0)) if self.infeasible else self.gain_bound)
+
+    @property
+    def status(self) -> Literal["optimal", "feasible", "infeasible", "unknown"]:
+        best = self.best
+        if best is None or best.hard_violations:
+            return "infeasible" if self.infeasible else "unknown"
+        gain = self.problem.signed(best.objective)
+        tolerance = min(self._round_off, _REAL_TOLERANCE * max(abs(gain), self._smallest_weight))
+        if not self.problem.integral:
+            tolerance += 2 * math.ulp(gain)  # a score is rounded to the nearest float, and a bound upwards
+        return "optimal" if self.gain_bound - gain <= tolerance else "feasible"
+
+    def reason_to_stop(self) -> Literal["optimal", "target"] | None:
+        best, problem = self.best, self.problem
+        if self.status == "optimal":
+            return "optimal"
+        if best is None or best.hard_violations or self._target is None:
+            return None
+        return "target" if problem.signed(best.objective) >= problem.signed(self._target) else None

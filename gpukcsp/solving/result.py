@@ -1,0 +1,112 @@
+"""What a solve returns."""
+
+import json
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any, Literal
+
+from gpukcsp.formats.solutions import competition_text, sol_text
+from gpukcsp.problem.labels import json_keys, json_value
+from gpukcsp.problem.model import Problem
+from gpukcsp.problem.numbers import Number
+from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.files import FORMAT_VERSION, PathLike, path_name, write_text
+
+Stopped = Literal["optimal", "target", "samples", "time", "interrupt", "memory", "device"]
+
+
+class Record(dict[str, Any]):
+    """A JSON object whose keys can also be read as attributes."""
+
+    def __getattr__(self, key: str) -> Any:
+        if key not in self:
+            raise AttributeError(key)
+        return self[key]
+
+
+@dataclass(frozen=True)
+class Result:
+    """The best assignment found. The attributes are the fields of `gpukcsp solve --json`.
+
+    status: "optimal" and "infeasible" are proved; "unknown" means that hard violations remain.
+    bound: no assignment that keeps the hard constraints has a better objective.
+    best_rounded, best_rounded_violations, best_sample: the score and the index of the best rounding, before polish.
+    guaranteed_ratio: the share of the reduced optimum that one sample of the scheme reaches in expectation.
+    top: the best distinct assignments, this one first. violated: the hard constraints that it breaks.
+    history: the best objective and the bound, each time that either changed.
+    """
+
+    status: Literal["optimal", "feasible", "infeasible", "unknown"]
+    stopped: Stopped
+    sense: str
+    objective: Number
+    bound: Number
+    hard_violations: int
+    best_rounded: Number | None
+    best_rounded_violations: int | None
+    best_sample: int | None
+    samples: int
+    seed: int
+    device: str
+    backend: str
+    precision: str
+    workers: int
+    relaxation: Record
+    schemes: dict[str, Record]
+    guaranteed_ratio: float | None
+    seconds: Record = field(compare=False)
+    violated: list[dict[str, Any]] = field(repr=False)
+    history: list[Record] = field(repr=False, compare=False)
+    warnings: tuple[str, ...]
+    _problem: Problem = field(repr=False, compare=False)
+    _ranked: list[tuple[Number, int, Array]] = field(repr=False, compare=False)
+
+    @cached_property
+    def assignment(self) -> dict[Any, Any]:
+        """Each variable's value, by the names and values that the problem was given."""
+        return self._problem.named(self._ranked[0][2])
+
+    @cached_property
+    def top(self) -> list[Record]:
+        """`objective`, `hard_violations` and `assignment` for each of the best distinct assignments."""
+        return self._leading(len(self._ranked))
+
+    def _leading(self, count: int) -> list[Record]:
+        return [
+            Record(objective=objective, hard_violations=violations, assignment=self._problem.named(values))
+            for objective, violations, values in self._ranked[:count]
+        ]
+
+    def to_json(self) -> str:
+        """One strict JSON document."""
+        labels, keys = self._problem.labels, json_keys(self._problem.names)
+
+        def plain(values: Array) -> dict[str, Any]:
+            return dict(
+                zip(keys, map(json_value, labels.values(values)) if labels.domains else values.tolist(), strict=True)
+            )
+
+        document: dict[str, Any] = {"format_version": FORMAT_VERSION}
+        document |= {it.name: getattr(self, it.name) for it in fields(self) if not it.name.startswith("_")}
+        document["violated"] = [{**row, "name": json_value(row["name"])} for row in self.violated]
+        document["assignment"] = first = plain(self._ranked[0][2])
+        document["top"] = [
+            {"objective": objective, "hard_violations": violations, "assignment": plain(values) if place else first}
+            for place, (objective, violations, values) in enumerate(self._ranked)
+        ]
+        return json.dumps(document, allow_nan=False)
+
+    def competition(self) -> tuple[str, int | None]:
+        """The solution lines usual for the input's format, and that format's exit code if it has its own."""
+        return competition_text(self._problem, self._ranked[0][2], self.objective, self.status)
+
+    def save(self, path: PathLike) -> None:
+        """Write the JSON document or, to a name that ends in .sol, just the assignment. The write is atomic."""
+        as_sol = path_name(path).lower().endswith(".sol")
+        write_text(path, sol_text(self._problem, self._ranked[0][2]) if as_sol else self.to_json() + "\n")
+
+    def plot(self, path: PathLike) -> None:
+        """Draw the best objective and the bound over time. Needs the `plot` extra."""
+        from gpukcsp.runtime.plotting import plot_history
+
+        plot_history(self.history, self.seconds, self.sense, path)

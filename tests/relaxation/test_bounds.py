@@ -1,0 +1,118 @@
+"""No bound may exclude the optimum, however poor the solve."""
+
+import io
+import zipfile
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from oracle import plain_problems, random_plain, random_vectors
+
+import gpukcsp
+from gpukcsp import InputError, Relaxation
+from gpukcsp.relaxation import spectrum
+from gpukcsp.relaxation.relax import SolverOptions, relax_within
+from gpukcsp.runtime.budget import Budget, Effort
+from gpukcsp.runtime.threads import single_threaded_libraries
+
+
+def relaxed(problem, sdp, thoroughness, smallest_rank):
+    rank = (2 if sdp == "pairwise" else problem.largest_domain) if smallest_rank else None
+    return relax_within(problem, SolverOptions(sdp, rank, 0, torch.device("cpu"), 1), Budget(), thoroughness)
+
+
+def check(plain, relaxation):
+    problem, (optimum, violations) = plain.build(), plain.optimum()
+    best = gpukcsp.Rounder(problem, relaxation, "auto", threads=1).best(64, seed=1)
+    assert plain.order(plain.score(best.assignment.tolist())) >= plain.order((optimum, violations))
+    assert violations or not plain.excludes(relaxation.bound, optimum)
+
+
+@given(plain_problems(), st.sampled_from([1e-9, 0.02, 0.1]), st.booleans())
+def test_low_rank_bounds_hold(plain, thoroughness, smallest_rank):
+    check(plain, relaxed(plain.build(), "lowrank", thoroughness, smallest_rank))
+
+
+@given(plain_problems(arity=2, size=4), st.sampled_from([1e-9, 0.1]), st.booleans())
+def test_pairwise_bounds_hold(plain, thoroughness, smallest_rank):
+    check(plain, relaxed(plain.build(), "pairwise", thoroughness, smallest_rank))
+
+
+@given(plain_problems(), st.sampled_from([0, 0.3]))
+def test_bounds_from_arbitrary_vectors_hold(plain, slack):
+    problem = plain.build()
+    check(plain, Relaxation.from_vectors(problem, *random_vectors(problem, 4, 0, slack)))
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("sdp", ["lowrank", "pairwise"])
+def test_bounds_by_lanczos_hold_and_are_close(sdp, seed, monkeypatch):
+    plain = random_plain(seed, arities=(1, 2) if sdp == "pairwise" else (2, 3), hard=0.1 * (seed % 2))
+    dense = relaxed(plain.build(), sdp, 0.3, False)
+    monkeypatch.setattr(spectrum, "DENSE_ORDER", 0)
+    relaxation = relaxed(plain.build(), sdp, 3, False)
+    check(plain, relaxation)
+    assert relaxation.bound <= dense.bound + 0.3 * abs(dense.bound)
+
+
+@pytest.mark.parametrize("seconds", [1e-9, 30e-4, 100e-4, 1])
+def test_the_lanczos_bound_is_never_low_even_when_the_top_is_crowded(seconds):
+    eigenvalues = np.linspace(-3, 1, 20000)[:, None]
+    operator = spectrum.Operator(lambda vectors: eigenvalues * vectors, 20000, -3, 1e-4)
+    with single_threaded_libraries():
+        bound = spectrum.lanczos_bound(operator, 1e-3, Effort(Budget(), seconds), spectrum.random_starts(1, "f"))
+    assert 1 <= bound <= (1.06 if seconds == 1 else np.inf)
+
+
+@pytest.mark.parametrize("sdp", ["lowrank", "pairwise"])
+def test_lanczos_starts_afresh_for_each_proof_seed_and_problem(sdp, monkeypatch):
+    lanczos_bound, first_entries = spectrum.lanczos_bound, []
+
+    def watched(operator, *arguments):
+        first_entries.append(None)
+
+        def apply(vector):
+            first_entries[-1] = first_entries[-1] or vector[0, 0]
+            return operator.apply(vector)
+
+        return lanczos_bound(operator._replace(apply=apply), *arguments)
+
+    monkeypatch.setattr(spectrum, "DENSE_ORDER", 0)
+    monkeypatch.setattr(spectrum, "lanczos_bound", watched)
+    for problem_seed, seed in ((1, 1), (1, 2), (2, 1)):
+        gpukcsp.relax(gpukcsp.generate(8, 2, 2, 30, seed=problem_seed)[0], sdp=sdp, seed=seed)
+    assert len(set(first_entries)) == len(first_entries) >= 3
+
+
+@pytest.mark.parametrize("sdp", ["lowrank", "pairwise", "none"])
+def test_a_saved_relaxation_comes_back_whole_and_knows_its_problem(sdp, tmp_path):
+    problem, path = random_plain(1, arities=(1, 2)).build(), tmp_path / "r.npz"
+    relaxation = relaxed(problem, sdp, 0.05, False)
+    relaxation.save(path)
+    loaded = Relaxation.load(path, problem)
+    assert loaded.summary() == relaxation.summary()
+    for name in ("vectors", "slack", "clause_values"):
+        torch.testing.assert_close(getattr(loaded, name), getattr(relaxation, name), rtol=0, atol=0)
+    with pytest.raises(InputError, match="another problem"):
+        gpukcsp.solve(random_plain(2, arities=(1, 2)).build(), relaxation=path)
+
+
+def test_damaged_relaxations_are_refused(tmp_path):
+    path = tmp_path / "r.npz"
+    relaxed(random_plain(1).build(), "lowrank", 0.05, False).save(path)
+    whole, arrays = path.read_bytes(), dict(np.load(path))
+
+    def saved(**changes):
+        np.savez(stream := io.BytesIO(), **{**arrays, **changes})
+        return stream.getvalue()
+
+    with zipfile.ZipFile(boast := io.BytesIO(), "w") as archive, archive.open("rows.npy", "w") as member:
+        np.lib.format.write_array_header_1_0(member, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)})
+    flipped = whole[:2000] + bytes([whole[2000] ^ 1]) + whole[2001:]
+    changed = (saved(rows=np.array([{}])), saved(bound=np.nan), saved(slack=np.zeros(1)), saved(format_version=2))
+    for content in (b"", whole[:-30], flipped, boast.getvalue(), *changed):
+        path.write_bytes(content)
+        with pytest.raises(InputError, match="r.npz"):
+            Relaxation.load(path)

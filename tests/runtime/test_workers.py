@@ -1,0 +1,104 @@
+"""Two real workers on loopback."""
+
+import contextlib
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+import typer
+from processes import COMMAND, document
+from torch.distributed.run import parse_args
+
+import gpukcsp
+from gpukcsp.cli.commands import app
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
+
+
+def torchrun():
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]
+    return [*launcher, "--master-addr", "127.0.0.1", "--master-port", free_port(), "-m", "gpukcsp"]
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
+    problem = gpukcsp.generate(40, 3, 3, 500, seed=1)[0]
+    gpukcsp.write(problem, tmp_path / "problem.json")
+    return problem, tmp_path / "problem.json"
+
+
+def test_two_workers_find_the_best_sample_that_one_does_and_both_polish(files):
+    problem, path = files
+    two = document("solve", path, "--samples", 30_001, "--seed", 3, command=torchrun())
+    one = gpukcsp.solve(problem, samples=30_001, seed=3)
+    assert two["workers"] == 2 and two["objective"] == problem.score(two["assignment"]).objective >= one.best_rounded
+    for key in ("best_rounded", "best_sample", "samples", "schemes", "relaxation"):
+        assert two[key] == getattr(one, key)
+
+
+def test_two_workers_count_what_one_does(files):
+    problem, path = files
+    relaxation = gpukcsp.relax(problem, rank=8)
+    relaxation.save(saved := path.with_suffix(".npz"))
+    options = ("--relaxation", saved, "--scheme", "general", "--samples", 30_001, "--seed", 3, "--first-sample", 9)
+    one = gpukcsp.estimate(problem, relaxation, "general", 30_001, 3, start=9)
+    assert document("estimate", path, *options, command=torchrun()) == json.loads(one.to_json())
+
+
+def test_under_a_time_limit_one_workers_success_stops_both(files):
+    two = document("solve", files[1], "--time-limit", 300, "--target", 55, "--sdp", "none", command=torchrun())
+    assert (two["stopped"], two["workers"]) == ("target", 2) and two["objective"] >= 55 > two["best_rounded"]
+
+
+def test_a_dead_worker_ends_the_job_with_an_error(files):
+    team = {**os.environ, "WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    command = [*COMMAND, "solve", files[1], "--time-limit", "300", "--sdp", "none"]
+    first, second = (
+        subprocess.Popen(command, env={**team, "RANK": rank}, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+        for rank in "01"
+    )
+    try:
+        next(line for line in first.stderr if "polish" in line)
+        second.kill()
+        complaints = first.communicate(timeout=100)[1]
+    finally:
+        for worker in (first, second):
+            worker.kill()
+            worker.wait()
+    assert first.returncode == 1 and "worker has died" in complaints and "Traceback" not in complaints
+
+
+def test_every_option_has_a_spelling_that_torchrun_lets_through():
+    def passes(flag):
+        with contextlib.suppress(SystemExit):
+            return parse_args(["-m", "gpukcsp", "solve", flag, "1"]).training_script_args == ["solve", flag, "1"]
+
+    commands = typer.main.get_command(app).commands
+    options = [option.opts for name in ("solve", "estimate") for option in commands[name].params]
+    assert [spellings for spellings in options if not any(map(passes, spellings))] == []
+
+
+TWO_RUNS = """
+import os, time, gpukcsp, gpukcsp.runtime.workers
+problem = gpukcsp.generate(12, 2, 2, 40, seed=1)[0]
+options = dict(samples=10, seed=1, sdp="none", polish=False, distributed=True)
+gpukcsp.Rounder(problem, None, "random").best(10)
+gpukcsp.runtime.workers._UNTIMED_PATIENCE_SECONDS = 4
+gpukcsp.solve(problem, **options)
+gpukcsp.runtime.workers._UNTIMED_PATIENCE_SECONDS = 300
+delays = [5 * int(os.environ["RANK"])]
+gpukcsp.solve(problem, callback=lambda it: it.stage == "round" and delays and time.sleep(delays.pop()), **options)
+"""
+
+
+def test_a_later_run_is_not_held_to_an_earlier_ones_timeout(files, tmp_path):
+    (tmp_path / "runs.py").write_text(TWO_RUNS)
+    assert subprocess.run([*torchrun()[:-2], tmp_path / "runs.py"], capture_output=True).returncode == 0
