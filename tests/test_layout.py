@@ -27,10 +27,13 @@ ORDER = [
     "interop",
     "cli",
 ]
-FILES = {
-    ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): file
-    for file in PACKAGE.rglob("*.py")
-}
+
+
+def module_of(file):
+    return ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+FILES = {module_of(file): file for file in PACKAGE.rglob("*.py")}
 
 
 def imported_by(module):

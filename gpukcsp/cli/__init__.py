@@ -1,5 +1,5 @@
 """The command line: Typer commands and Rich output. Heavy libraries load only inside a command."""
 
-from gpukcsp.cli.process import main
+from gpukcsp.cli.entry import main
 
 __all__ = ["main"]

@@ -13,6 +13,7 @@ import numpy as np
 
 from gpukcsp.errors import InputError
 from gpukcsp.estimation.intervals import binomial_interval
+from gpukcsp.estimation.plot import Histogram, Rows, plot_estimate
 from gpukcsp.estimation.spread import Moments, Swings, squares_from_histogram
 from gpukcsp.formats import jsontext
 from gpukcsp.formats.text import load
@@ -212,9 +213,9 @@ class Estimate:
 
     def plot(self, path: PathLike) -> None:
         """Draw each probability against ‖z_C‖², and the distribution of scores. Needs the `plot` extra."""
-        from gpukcsp.estimation.plot import plot_estimate
-
-        plot_estimate(self, path)
+        rows = Rows(**{column: getattr(self, column) for column in Rows._fields})
+        histogram = Histogram(self.scores, self.score_counts, self.score_width, self.expected_objective)
+        plot_estimate(f"scheme {self.scheme}, {self.samples:,} samples", rows, histogram, path)
 
 
 def _finite(value: Any) -> Any:

@@ -10,8 +10,9 @@ import numpy as np
 from gpukcsp.errors import shown
 from gpukcsp.formats.text import Text
 from gpukcsp.formats.tokens import Tokens, without_comments
+from gpukcsp.problem.clauses import Outcomes
 from gpukcsp.problem.labels import Labels
-from gpukcsp.problem.model import Outcomes, Problem
+from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import Number, as_weights, float_above
 from gpukcsp.problem.tables import assemble, single_rows, soft
 from gpukcsp.runtime.arrays import Array, ranges, starts_of
@@ -65,7 +66,8 @@ def parse(text: Text, weighted: bool) -> Problem:
     falsified = single_rows(starts_of(end - first), variables, literals < 0, Outcomes(-cost, hard))
     default = soft(np.zeros(len(first), np.int64))
     stakes = as_weights(np.where(hard, 0, cost))
-    return assemble(np.full(count, 2), default, falsified, sense="min", labels=Labels(first_number=1), stakes=stakes)
+    constraints = assemble(np.full(count, 2), default, falsified)
+    return Problem(*constraints, sense="min", labels=Labels(first_number=1), stakes=stakes)
 
 
 def _at_least(weights: Array, top: Number) -> Array:

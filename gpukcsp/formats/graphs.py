@@ -36,7 +36,8 @@ def parse_gset(text: Text, colors: int, says_graph: bool) -> Problem:
         tokens.warn(0, f"the header declares {declared} edges, but the file has {len(edges)}")
     weights = tokens.weights(lines + 2, "a weight")
     uncut = equal_values(edges, colors, np.zeros(len(edges), np.int64))
-    return assemble(np.full(vertices, colors), soft(weights), [uncut], labels=Labels(first_number=1), stakes=weights)
+    constraints = assemble(np.full(vertices, colors), soft(weights), [uncut])
+    return Problem(*constraints, labels=Labels(first_number=1), stakes=weights)
 
 
 def parse_col(text: Text, colors: int | None) -> Problem:
@@ -66,7 +67,8 @@ def parse_col(text: Text, colors: int | None) -> Problem:
     clashes = equal_values(edges, colors, np.full(len(edges), -1))
     default = soft(np.zeros(len(edges), np.int64))
     labels, stakes = Labels(first_number=1), np.ones(len(edges), np.int64)
-    return assemble(np.full(vertices, colors), default, [clashes], sense="min", labels=labels, stakes=stakes)
+    constraints = assemble(np.full(vertices, colors), default, [clashes])
+    return Problem(*constraints, sense="min", labels=labels, stakes=stakes)
 
 
 def _edges(tokens: Tokens, first: Array, vertices: int, declared: int) -> Array:

@@ -9,8 +9,9 @@ import numpy as np
 from gpukcsp.errors import shown
 from gpukcsp.formats.text import Text
 from gpukcsp.formats.tokens import Tokens, without_remarks
+from gpukcsp.problem.clauses import Outcomes
 from gpukcsp.problem.labels import Labels
-from gpukcsp.problem.model import Outcomes, Problem
+from gpukcsp.problem.model import Problem
 from gpukcsp.problem.tables import Tables, assemble
 from gpukcsp.runtime.arrays import Array
 from gpukcsp.runtime.limits import MAX_WEIGHT, require_domains
@@ -58,7 +59,8 @@ def parse(text: Text, logarithmic: bool, evidence: Text | None) -> Problem:
         outcomes = _outcomes(gains[table, entry][kept])
         batches.append(Tables(factors, scope_array, table[kept], np.where(seen < 0, rows, 0)[kept], outcomes))
     labels = Labels(domains={variable: [value] for variable, value in observed.items()})
-    return assemble(np.where(fixed < 0, sizes, 1), _outcomes(default), batches, sense="min", labels=labels)
+    constraints = assemble(np.where(fixed < 0, sizes, 1), _outcomes(default), batches)
+    return Problem(*constraints, sense="min", labels=labels)
 
 
 def _scopes(tokens: Tokens, position: int, variables: int) -> tuple[list[list[int]], int]:

@@ -8,7 +8,8 @@ import numpy as np
 from gpukcsp.errors import InputError, shown
 from gpukcsp.formats.text import Text
 from gpukcsp.formats.tokens import Tokens
-from gpukcsp.problem.model import Outcomes, Problem
+from gpukcsp.problem.clauses import Outcomes
+from gpukcsp.problem.model import Problem
 from gpukcsp.problem.tables import BYTES_PER_LITERAL, Tables, assemble
 from gpukcsp.runtime.arrays import Array, groups_of, owners_of, positions_in
 from gpukcsp.runtime.limits import require_memory
@@ -38,7 +39,8 @@ def parse(text: Text) -> Problem:
     functions = _find_functions(tokens, _HEADER + variables, declared)
     at, arity, source = functions
     default = _outcomes(tokens, np.where(arity <= _SHARED_DEFAULT_ARITY, at[source], at) + arity + 1, top)
-    return assemble(sizes, default, _tables(tokens, functions, sizes, top), sense="min", cost_limit=top)
+    constraints = assemble(sizes, default, _tables(tokens, functions, sizes, top))
+    return Problem(*constraints, sense="min", cost_limit=top)
 
 
 def _find_functions(tokens: Tokens, position: int, declared: int) -> _Functions:

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from gpukcsp.errors import InputError, one_of, plain_number, shown, suggestion
+from gpukcsp.problem.clauses import Outcomes
 from gpukcsp.problem.labels import Labelled, Labels
-from gpukcsp.problem.model import Outcomes, Problem, Sense
+from gpukcsp.problem.model import Problem, Sense
 from gpukcsp.problem.numbers import Number, as_weight, as_weights
 from gpukcsp.problem.tables import Tables, assemble
 from gpukcsp.runtime.arrays import Array, owners_of
@@ -195,9 +196,8 @@ class ProblemBuilder:
         labels = Labels(list(self._variables), 0, dict(self._domains), dict(self._names))
         batches = (batch.tables(arity) for arity, batch in self._batches.items())
         sizes = np.array(self._sizes, np.int64)
-        return assemble(
-            sizes, _outcomes(self._defaults), batches, sense=self._sense, labels=labels, stakes=as_weights(self._stakes)
-        )
+        constraints = assemble(sizes, _outcomes(self._defaults), batches)
+        return Problem(*constraints, sense=self._sense, labels=labels, stakes=as_weights(self._stakes))
 
     def _gain_of(self, score: object) -> Gain:
         sign = 1 if self._sense == "max" else -1

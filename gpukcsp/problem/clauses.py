@@ -1,11 +1,21 @@
-"""Conjunctions of literals in flat arrays."""
+"""Conjunctions of literals in flat arrays, and what they are worth."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gpukcsp.runtime.arrays import Array, owners_of, ranges, reduce_rows, starts_of
+from gpukcsp.problem.numbers import Weights
+from gpukcsp.runtime.arrays import Array, Bools, Entry, owners_of, ranges, reduce_rows, starts_of
+
+
+class Outcomes(NamedTuple):
+    """What a constraint is worth in each of several cases. A forbidden case has gain 0."""
+
+    gain: Weights
+    forbidden: Bools
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +56,6 @@ class Clauses:
             np.concatenate([self.constraint, other.constraint]),
         )
 
-    def reduce(self, operation: np.ufunc, per_literal: Array) -> Array:
+    def reduce(self, operation: np.ufunc, per_literal: NDArray[Entry]) -> NDArray[Entry]:
         """For each clause, the reduction of per_literal over its literals."""
         return reduce_rows(operation, per_literal[self.literals], self.start, 0)

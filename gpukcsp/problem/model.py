@@ -7,9 +7,11 @@ from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpukcsp.errors import InputError, shown
-from gpukcsp.problem.clauses import Clauses
+from gpukcsp.problem.clauses import Clauses, Outcomes
+from gpukcsp.problem.conjunctions import Rows, from_conjunctions
 from gpukcsp.problem.labels import Labelled, Labels
 from gpukcsp.problem.numbers import Number, are_whole, as_number, as_written, exact_sum, row_sums, sum_rounded_up
 from gpukcsp.problem.trie import covers_everything
@@ -24,13 +26,6 @@ class Score(NamedTuple):
 
     objective: Number
     hard_violations: int
-
-
-class Outcomes(NamedTuple):
-    """What a constraint is worth in each of several cases. A forbidden case has gain 0."""
-
-    gain: Array
-    forbidden: Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,15 +51,16 @@ class Problem:
     stakes: Array | None = None  # per constraint: its weight if it either holds or fails, and 0 for a table of scores
 
     @staticmethod
-    def from_clauses(sizes: Any, variables: Any, values: Any, weights: Any = None) -> "Problem":
+    def from_clauses(
+        sizes: ArrayLike, variables: Rows, values: Rows, weights: ArrayLike | Sequence[float] | None = None
+    ) -> "Problem":
         """Maximise the weight of satisfied conjunctions; clause c asks that variables[c, j] = values[c, j] for all j.
 
         sizes: [n] domain sizes. variables, values: [m, k] integers, or lists of rows of different lengths.
         weights: [m] numbers of either sign; 1 by default.
         """
-        from gpukcsp.problem.tables import from_conjunctions
-
-        return from_conjunctions(sizes, variables, values, weights)
+        constraints, stakes = from_conjunctions(sizes, variables, values, weights)
+        return Problem(*constraints, stakes=stakes)
 
     def __repr__(self) -> str:
         return f"<Problem: {self.sense}, {self.variable_count} variables, {self.constraint_count} constraints>"

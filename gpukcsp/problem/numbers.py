@@ -7,8 +7,10 @@ where float64 would round one of the whole ones.
 import math
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpukcsp.errors import InputError, real_number, shown
 from gpukcsp.runtime.arrays import Array, groups_of
@@ -16,6 +18,7 @@ from gpukcsp.runtime.limits import MAX_WEIGHT
 
 Number = int | float
 Exact = int | Fraction
+Weights = NDArray[Any]  # int64, float64 or objects, as the weights demand
 INT64_SAFE = 2**62  # the difference of two such numbers still fits
 _MANTISSA_BITS = 53
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpukcsp.problem.clauses import Clauses
-from gpukcsp.problem.model import Outcomes, Problem
+from gpukcsp.problem.clauses import Clauses, Outcomes
+from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import Exact, exact_total
 from gpukcsp.problem.trie import complement
 from gpukcsp.runtime.arrays import Array, reduce_rows, stable_order

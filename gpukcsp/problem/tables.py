@@ -1,16 +1,24 @@
-"""From tables in bulk to a Problem. Every reader and the builder come through here."""
+"""From tables in bulk to a problem's constraints. Every reader and the builder come through here."""
 
 import itertools
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from gpukcsp.errors import InputError, plain_number
-from gpukcsp.problem.clauses import Clauses
-from gpukcsp.problem.model import Outcomes, Problem
-from gpukcsp.problem.numbers import as_weights, exact_sum, joined_weights
-from gpukcsp.runtime.arrays import Array, from_tensor, groups_of, owners_of, stable_order, starts_of
+from gpukcsp.problem.clauses import Clauses, Outcomes
+from gpukcsp.problem.numbers import Weights, as_weights, exact_sum, joined_weights
+from gpukcsp.runtime.arrays import (
+    Array,
+    Bools,
+    Int32s,
+    Int64s,
+    Integers,
+    groups_of,
+    owners_of,
+    stable_order,
+    starts_of,
+)
 from gpukcsp.runtime.limits import MAX_LITERALS, TooLarge, require_domains, require_memory
 
 UNTESTED = -1  # in a row: any value of that variable
@@ -31,37 +39,66 @@ def soft(gain: Array) -> Outcomes:
     return Outcomes(gain, np.zeros(len(gain), bool))
 
 
-def assemble(sizes: Array, default: Outcomes, batches: Iterable[Tables], **details: Any) -> Problem:
-    """The problem whose constraints take their `default` outcome except on the rows of the given tables."""
-    require_domains(len(sizes), int(exact_sum(sizes.astype(np.int64))))
-    sizes = sizes.astype(np.int64)
-    first_literal = starts_of(sizes)
-    nothing = np.zeros(0, np.int32)
-    parts = [(nothing, nothing, nothing, default.gain[:0], default.forbidden[:0])]
-    parts += [_clauses_of(batch, first_literal) for batch in batches]
-    constraint, lengths, literals, forbidden = (np.concatenate([part[at] for part in parts]) for at in (0, 1, 2, 4))
-    gain = joined_weights([*(part[3] for part in parts), default.gain])
-    del parts
-    if max(len(constraint), len(default.gain)) > MAX_LITERALS:
+class Constraints(NamedTuple):
+    """The first fields of a Problem."""
+
+    sizes: Int64s
+    clauses: Clauses
+    listed: Outcomes
+    default: Outcomes
+
+
+class _Rows(NamedTuple):
+    """Rows of tables as conjunctions, which may still be empty, or no different from their default."""
+
+    constraint: Int32s
+    lengths: Int32s
+    literals: Int32s
+    gain: Weights
+    forbidden: Bools
+
+
+def assemble(sizes: Integers, default: Outcomes, batches: Iterable[Tables]) -> Constraints:
+    """Constraints that take their `default` outcome except on the rows of the given tables."""
+    domain_sizes = sizes.astype(np.int64)
+    require_domains(len(sizes), int(exact_sum(domain_sizes)))
+    first_literal = starts_of(domain_sizes)
+    rows = _joined([_rows_of(batch, first_literal) for batch in batches])
+    constraint, count = rows.constraint, len(rows.constraint)
+    if max(count, len(default.gain)) > MAX_LITERALS:
         raise TooLarge(f"there are more than {MAX_LITERALS} clauses")
 
-    forbidden = np.concatenate([forbidden, default.forbidden])
-    gain = as_weights(np.where(forbidden, 0, gain))
-    count = len(constraint)
+    # One type for all gains, on which those of forbidden cases have no say.
+    forbidden = np.concatenate([rows.forbidden, default.forbidden])
+    gain = as_weights(np.where(forbidden, 0, joined_weights([rows.gain, default.gain])))
     default = Outcomes(gain[count:].copy(), forbidden[count:].copy())
     gain, forbidden = gain[:count], forbidden[:count]
-    always = lengths == 0
-    default.gain[constraint[always]], default.forbidden[constraint[always]] = gain[always], forbidden[always]
+    always = rows.lengths == 0
+    default.gain[constraint[always]] = gain[always]
+    default.forbidden[constraint[always]] = forbidden[always]
 
     kept = np.flatnonzero((gain != default.gain[constraint]) | (forbidden != default.forbidden[constraint]))
-    clauses = Clauses(starts_of(lengths), literals, constraint)
+    clauses = Clauses(starts_of(rows.lengths), rows.literals, constraint)
+    del rows
     if len(kept) < count or (np.diff(constraint) < 0).any():
         kept = kept[stable_order(constraint[kept])]
         clauses = clauses.take(kept)
-    return Problem(sizes, clauses, Outcomes(gain[kept], forbidden[kept]), default, **details)
+    return Constraints(domain_sizes, clauses, Outcomes(gain[kept], forbidden[kept]), default)
 
 
-def _clauses_of(batch: Tables, first_literal: Array) -> tuple[Array, Array, Array, Array, Array]:
+def _joined(parts: list[_Rows]) -> _Rows:
+    nothing = np.zeros(0, np.int32)
+    parts = parts or [_Rows(nothing, nothing, nothing, np.zeros(0, np.int64), np.zeros(0, bool))]
+    return _Rows(
+        np.concatenate([part.constraint for part in parts]),
+        np.concatenate([part.lengths for part in parts]),
+        np.concatenate([part.literals for part in parts]),
+        joined_weights([part.gain for part in parts]),
+        np.concatenate([part.forbidden for part in parts]),
+    )
+
+
+def _rows_of(batch: Tables, first_literal: Int64s) -> _Rows:
     rows, consistent = _merge_repeated_variables(batch)
     kept = np.flatnonzero(consistent)
     if (np.diff(batch.table) <= 0).any():
@@ -70,11 +107,12 @@ def _clauses_of(batch: Tables, first_literal: Array) -> tuple[Array, Array, Arra
     tested = rows != UNTESTED
     literals = first_literal.astype(np.int32).take(batch.scopes).take(table, axis=0)
     literals += rows
-    gain, forbidden = batch.outcomes
-    constraint = batch.constraints[table].astype(np.int32)
     if tested.all():
-        return constraint, np.full(len(rows), rows.shape[1], np.int32), literals.ravel(), gain[kept], forbidden[kept]
-    return constraint, tested.sum(axis=1, dtype=np.int32), literals[tested], gain[kept], forbidden[kept]
+        lengths, literals = np.full(len(rows), rows.shape[1], np.int32), literals.ravel()
+    else:
+        lengths, literals = tested.sum(axis=1, dtype=np.int32), literals[tested]
+    gain, forbidden = batch.outcomes
+    return _Rows(batch.constraints[table].astype(np.int32), lengths, literals, gain[kept], forbidden[kept])
 
 
 def _merge_repeated_variables(batch: Tables) -> tuple[Array, Array]:
@@ -126,51 +164,3 @@ def equal_values(edges: Array, colors: int, gain: Array) -> Tables:
     table = owners_of(np.full(count, colors))
     rows = np.tile(np.arange(colors, dtype=np.int32), count)[:, None].repeat(2, axis=1)
     return Tables(np.arange(count), edges, table, rows, soft(gain[table]))
-
-
-def from_conjunctions(sizes: Any, variables: Any, values: Any, weights: Any) -> Problem:
-    sizes = _integers("sizes", sizes)
-    if sizes.ndim != 1 or (sizes < 1).any():
-        raise InputError("sizes must be a flat array with a domain size of at least 1 for each variable")
-    (lengths, variables), (value_lengths, values) = _ragged("variables", variables), _ragged("values", values)
-    if not np.array_equal(lengths, value_lengths):
-        raise InputError("variables and values must have the same shape")
-    weights = np.ones(len(lengths), np.int64) if weights is None else from_tensor(weights)
-    if isinstance(weights, list | tuple):
-        weights = np.fromiter(map(plain_number, weights), object)
-    if np.shape(weights) != lengths.shape:
-        raise InputError(f"expected {len(lengths)} weights, one for each clause, got the shape {np.shape(weights)}")
-    start = starts_of(lengths)
-
-    def refuse(bad: Array, cause: str) -> None:
-        if bad.any():
-            at = int(np.argmax(bad))
-            clause = np.searchsorted(start, at, side="right") - 1
-            raise InputError(f"clause {clause}: " + cause.format(variable=variables[at], value=values[at]))
-
-    refuse((variables < 0) | (variables >= len(sizes)), f"variable {{variable}} is outside 0..{len(sizes) - 1}")
-    refuse(
-        (values < 0) | (values >= sizes[variables]), "the value {value} is outside the domain of variable {variable}"
-    )
-    weights = as_weights(weights)
-    rows = single_rows(start, variables, values, soft(weights))
-    return assemble(sizes, soft(np.zeros(len(lengths), np.int64)), rows, stakes=weights)
-
-
-def _integers(what: str, array: Any) -> Array:
-    try:
-        integers = np.asarray(from_tensor(array))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{what} must be an array of integers") from error
-    if integers.size and integers.dtype.kind not in "iub":
-        raise InputError(f"{what} must hold 64-bit integers, not {integers.dtype}")
-    return integers.astype(np.int64, copy=False)
-
-
-def _ragged(what: str, rows: Any) -> tuple[Array, Array]:
-    if isinstance(rows, list | tuple) and all(hasattr(row, "__len__") for row in rows):
-        return np.array([len(row) for row in rows], np.int64), _integers(what, [entry for row in rows for entry in row])
-    matrix = _integers(what, rows)
-    if matrix.ndim != 2:
-        raise InputError(f"{what} must have the shape [clauses, length], not {list(matrix.shape)}")
-    return np.full(len(matrix), matrix.shape[1]), matrix.ravel()

@@ -1,12 +1,24 @@
-"""Helpers for ragged arrays, stored flat with the start of each row (CSR)."""
+"""Arrays by their dtype, and helpers for ragged arrays, stored flat with the start of each row (CSR)."""
 
 import sys
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Bools = NDArray[np.bool_]
+Bytes = NDArray[np.uint8]
+Int32s = NDArray[np.int32]
+Int64s = NDArray[np.int64]
+UInt32s = NDArray[np.uint32]
+UInt64s = NDArray[np.uint64]
+Integers = NDArray[np.integer]  # of any width
+Float32s = NDArray[np.float32]
+Float64s = NDArray[np.float64]
+Strings = NDArray[np.str_]
+Objects = NDArray[np.object_]
+Entry = TypeVar("Entry", bound=np.generic)
 
 
 def from_tensor(given: object) -> object:
@@ -65,7 +77,7 @@ def groups_of(keys: Array) -> list[tuple[int, Array]]:
     return [(int(keys[part[0]]), part) for part in np.split(order, cuts)]
 
 
-def reduce_rows(operation: np.ufunc, entries: Array, start: Array, empty: Any) -> Array:
+def reduce_rows(operation: np.ufunc, entries: NDArray[Entry], start: Integers, empty: int) -> NDArray[Entry]:
     """Reduce each row; a row with no entries gives `empty`."""
     result = np.full(len(start) - 1, empty, entries.dtype)
     filled = start[1:] > start[:-1]

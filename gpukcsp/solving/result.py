@@ -11,6 +11,7 @@ from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import Number
 from gpukcsp.runtime.arrays import Array
 from gpukcsp.runtime.files import FORMAT_VERSION, PathLike, path_name, write_text
+from gpukcsp.solving.plot import plot_history
 
 Stopped = Literal["optimal", "target", "samples", "time", "interrupt", "memory", "device"]
 
@@ -107,6 +108,4 @@ class Result:
 
     def plot(self, path: PathLike) -> None:
         """Draw the best objective and the bound over time. Needs the `plot` extra."""
-        from gpukcsp.runtime.plotting import plot_history
-
         plot_history(self.history, self.seconds, self.sense, path)

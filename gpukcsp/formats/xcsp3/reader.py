@@ -248,4 +248,5 @@ class _Reader:
         values = {key: domain.tolist() for key, domain in {id(domain): domain for domain in domains}.items()}
         labels = Labels(self.variables.names, 0, {u: values[id(it)] for u, it in enumerate(domains)}, self._names)
         sizes, stakes = np.array(list(map(len, domains)), np.int64), np.ones(len(default), np.int64)
-        return assemble(sizes, soft(default), batches, sense="min", labels=labels, stakes=stakes)
+        constraints = assemble(sizes, soft(default), batches)
+        return Problem(*constraints, sense="min", labels=labels, stakes=stakes)
