@@ -1,7 +1,7 @@
 """Weighted MAX k-CSP by semidefinite relaxation, parallel rounding and local search, with proven bounds."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
@@ -73,7 +73,7 @@ if TYPE_CHECKING:
     from gpukcsp.solving.solve import solve
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'gpukcsp' has no attribute {name!r}")
     return getattr(importlib.import_module(f"gpukcsp.{_HOMES[name]}"), name)

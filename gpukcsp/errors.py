@@ -6,9 +6,11 @@ import importlib
 import math
 import numbers
 import secrets
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from decimal import Decimal
 from types import ModuleType
+
+Warn = Callable[[str], None]
 
 
 class InputError(ValueError):

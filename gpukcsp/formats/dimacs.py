@@ -13,9 +13,9 @@ from gpukcsp.formats.tokens import Tokens, without_comments
 from gpukcsp.problem.clauses import Outcomes
 from gpukcsp.problem.labels import Labels
 from gpukcsp.problem.model import Problem
-from gpukcsp.problem.numbers import Number, as_weights, float_above
+from gpukcsp.problem.numbers import Number, Weights, as_weights, float_above
 from gpukcsp.problem.tables import assemble, single_rows, soft
-from gpukcsp.runtime.arrays import Array, ranges, starts_of
+from gpukcsp.runtime.arrays import Bools, Int64s, ranges, starts_of
 from gpukcsp.runtime.limits import MAX_LITERALS, require_domains
 
 
@@ -70,7 +70,7 @@ def parse(text: Text, weighted: bool) -> Problem:
     return Problem(*constraints, sense="min", labels=Labels(first_number=1), stakes=stakes)
 
 
-def _at_least(weights: Array, top: Number) -> Array:
+def _at_least(weights: Weights, top: Number) -> Bools:
     """NumPy would compare a large integer with a float as two floats."""
     if weights.dtype.kind == "i":
         return weights >= math.ceil(top)
@@ -103,7 +103,7 @@ def _header(tokens: Tokens, weighted: bool) -> _Header:
     return _Header(kind == "wcnf", length, variables, clauses, top)
 
 
-def _clause_spans(tokens: Tokens, header: _Header) -> tuple[Array, Array]:
+def _clause_spans(tokens: Tokens, header: _Header) -> tuple[Int64s, Int64s]:
     """Each clause's first token, and the token that ends it."""
     zeros = np.flatnonzero(tokens.is_integer & (tokens.values == 0))
     end = zeros[zeros >= header.tokens]

@@ -9,7 +9,7 @@ from gpukcsp.formats.tokens import Tokens, without_comments
 from gpukcsp.problem.labels import Labels
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.tables import assemble, equal_values, soft
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.arrays import Int64s
 from gpukcsp.runtime.limits import require_domains
 
 
@@ -71,7 +71,7 @@ def parse_col(text: Text, colors: int | None) -> Problem:
     return Problem(*constraints, sense="min", labels=labels, stakes=stakes)
 
 
-def _edges(tokens: Tokens, first: Array, vertices: int, declared: int) -> Array:
+def _edges(tokens: Tokens, first: Int64s, vertices: int, declared: int) -> Int64s:
     if declared and not len(first):
         raise tokens.error(0, f"the header declares {declared} edges, but none follow; the file may be cut short")
     indices = first[:, None] + np.arange(2)

@@ -4,11 +4,10 @@ import json
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from gpukcsp.errors import InputError, shown, suggestion
 from gpukcsp.formats.text import Text
-from gpukcsp.runtime.files import FORMAT_VERSION
+from gpukcsp.runtime.files import FORMAT_VERSION, Json
 
 _STRING = r'"[^"\\]*(?:\\.[^"\\]*)*"'
 _STRUCTURE = re.compile(_STRING + r"|[\[,]\s*|[\]{}]|NaN|Infinity")
@@ -18,7 +17,7 @@ class _Refused(Exception):
     """Something that json would accept; `_first_fault` then finds where."""
 
 
-def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _object(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
     result = dict(pairs)
     if len(result) < len(pairs):
         raise _Refused
@@ -29,7 +28,7 @@ def _refuse_constant(_: str) -> None:
     raise _Refused
 
 
-def loads(text: Text) -> Any:
+def loads(text: Text) -> Json:
     content = text.with_names()
     try:
         return json.loads(content, object_pairs_hook=_object, parse_constant=_refuse_constant)
@@ -43,9 +42,9 @@ def loads(text: Text) -> Any:
         raise text.error("a number has too many digits") from None
 
 
-def _walk(content: str) -> Iterable[tuple[list[Any], int, str]]:
+def _walk(content: str) -> Iterable[tuple[list[str | int], int, str]]:
     """The path and offset at which each key ("key"), list entry ("entry") and NaN or Infinity starts."""
-    path: list[Any] = []
+    path: list[str | int] = []
     expects_key = False
     for match in _STRUCTURE.finditer(content):
         token = match[0].rstrip()
@@ -66,9 +65,10 @@ def _walk(content: str) -> Iterable[tuple[list[Any], int, str]]:
 
 
 def _first_fault(text: Text, content: str) -> InputError:
-    seen: Counter[tuple[Any, ...]] = Counter()
+    seen: Counter[tuple[str | int, ...]] = Counter()
     for path, offset, kind in _walk(content):
-        seen[tuple(path)] += kind == "key"
+        if kind == "key":
+            seen[tuple(path)] += 1
         if kind not in ("key", "entry"):
             return text.error(f"{kind} is not a finite number", content.count("\n", 0, offset) + 1)
         if seen[tuple(path)] > 1:
@@ -76,14 +76,14 @@ def _first_fault(text: Text, content: str) -> InputError:
     return text.error("a key is repeated")
 
 
-def line_of(text: Text, wanted: Sequence[Any]) -> int:
+def line_of(text: Text, wanted: Sequence[str | int]) -> int:
     """The line on which the entry at this path starts."""
     content = text.data.decode()
     offset = next((offset for path, offset, _ in _walk(content) if path == list(wanted)), 0)
     return content.count("\n", 0, offset) + 1
 
 
-def require_keys(text: Text, entry: Any, path: Sequence[Any], known: Sequence[str], what: str) -> None:
+def require_keys(text: Text, entry: Json, path: Sequence[str | int], known: Sequence[str], what: str) -> None:
     if not isinstance(entry, dict):
         raise text.error(f"{what} must be a JSON object, not {shown(entry)}", line_of(text, path))
     for key in entry:
@@ -92,7 +92,7 @@ def require_keys(text: Text, entry: Any, path: Sequence[Any], known: Sequence[st
             raise text.error(f"unknown key {shown(key)} in {what}{hint}", line_of(text, [*path, key]))
 
 
-def require_version(text: Text, document: Any) -> None:
+def require_version(text: Text, document: Json) -> None:
     version = document.get("format_version", FORMAT_VERSION) if isinstance(document, dict) else FORMAT_VERSION
     if version != FORMAT_VERSION:
         raise text.error(

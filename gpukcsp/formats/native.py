@@ -5,7 +5,6 @@ import json
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 from gpukcsp.errors import InputError, shown
 from gpukcsp.formats import jsontext
@@ -14,7 +13,7 @@ from gpukcsp.problem.builder import ProblemBuilder
 from gpukcsp.problem.labels import json_keys, json_value
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import as_written
-from gpukcsp.runtime.files import FORMAT_VERSION, PathLike, write_text
+from gpukcsp.runtime.files import FORMAT_VERSION, Json, PathLike, write_text
 from gpukcsp.runtime.limits import MAX_NESTING
 
 _TOP_KEYS = ("variables", "constraints", "sense", "cost_limit", "format_version")
@@ -28,7 +27,7 @@ def parse(text: Text) -> Problem:
     for key, kind, description in (("variables", dict, "an object"), ("constraints", list, "a list")):
         if not isinstance(document.get(key), kind):
             raise text.error(f"the problem needs {key!r}, {description}", jsontext.line_of(text, [key]))
-    path: list[Any] = ["sense"]
+    path: list[str | int] = ["sense"]
     try:
         builder = ProblemBuilder(document.get("sense", "max"))
         path, limit = ["cost_limit"], document.get("cost_limit")
@@ -52,7 +51,7 @@ def parse(text: Text) -> Problem:
     return replace(builder.build(), cost_limit=limit)
 
 
-def _frozen(value: Any, depth: int = 0) -> Any:
+def _frozen(value: Json, depth: int = 0) -> Json:
     """Lists as tuples, so that they can be values."""
     if depth > MAX_NESTING:
         raise InputError("the JSON is nested too deeply")
@@ -63,7 +62,7 @@ def _frozen(value: Any, depth: int = 0) -> Any:
     return tuple(_frozen(part, depth + 1) for part in value) if isinstance(value, list) else value
 
 
-def _add_constraint(builder: ProblemBuilder, entry: dict[str, Any]) -> None:
+def _add_constraint(builder: ProblemBuilder, entry: dict[str, Json]) -> None:
     options = {key: entry[key] for key in ("weight", "hard", "name", "default") if key in entry}
     form = entry.keys() - options.keys()
     if "name" in options:
@@ -104,7 +103,7 @@ def dumps(problem: Problem) -> str:
     return f'{json.dumps(head)[:-1]},\n "variables": {json.dumps(variables)},\n "constraints": [\n  {constraints}]}}\n'
 
 
-def _constraints(problem: Problem, keys: list[str]) -> Iterator[dict[str, Any]]:
+def _constraints(problem: Problem, keys: list[str]) -> Iterator[dict[str, Json]]:
     clauses = problem.clauses
     values = [json_value(value) for variable in range(problem.variable_count) for value in problem.domain(variable)]
     literals, start, variable_of = clauses.literals.tolist(), clauses.start.tolist(), problem.variable_of.tolist()
@@ -119,7 +118,7 @@ def _constraints(problem: Problem, keys: list[str]) -> Iterator[dict[str, Any]]:
     for constraint, (begin, end) in enumerate(itertools.pairwise(problem.first_clause.tolist())):
         rows = [{variable_of[it]: values[it] for it in literals[start[c] : start[c + 1]]} for c in range(begin, end)]
         scope = list(dict.fromkeys(variable for row in rows for variable in row))
-        entry: dict[str, Any]
+        entry: dict[str, Json]
         if problem.never_holds[constraint]:
             entry = {"scope": [], "allowed": [], "weight": problem.stake(constraint)}
         elif len(rows) == 1 and problem.sense == "max" and default[constraint] == 0 and listed[begin] is not None:

@@ -1,7 +1,6 @@
 """Solution files: ours, and those that other solvers write."""
 
 import re
-from typing import Any
 from xml.sax.saxutils import escape
 
 import numpy as np
@@ -13,9 +12,10 @@ from gpukcsp.formats.tokens import Tokens
 from gpukcsp.formats.xcsp3 import xmltree
 from gpukcsp.formats.xcsp3.reader import instantiation_values
 from gpukcsp.formats.xcsp3.variables import INTEGER, value_ranges
-from gpukcsp.problem.model import Problem
+from gpukcsp.problem.labels import Label
+from gpukcsp.problem.model import Assignment, Problem
 from gpukcsp.problem.numbers import Number
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.arrays import Integers
 from gpukcsp.runtime.files import PathLike, write_text
 
 _MAXSAT_STATUS = {
@@ -26,7 +26,7 @@ _MAXSAT_STATUS = {
 }
 
 
-def read_solution(problem: Problem, path: Source) -> dict[Any, Any]:
+def read_solution(problem: Problem, path: Source) -> dict[Label, Label]:
     """The assignment in a solution file, as a mapping of names to values.
 
     It reads our JSON results, a JSON object of names and values, a line of value indices (.sol), MaxSAT `v` lines,
@@ -39,12 +39,12 @@ def read_solution(problem: Problem, path: Source) -> dict[Any, Any]:
         raise (error if error.file else text.error(error.cause)) from None
 
 
-def write_solution(problem: Problem, assignment: Any, path: PathLike) -> None:
+def write_solution(problem: Problem, assignment: Assignment, path: PathLike) -> None:
     """Write an assignment, given by names or as value indices, as a .sol file. The write is atomic."""
     write_text(path, sol_text(problem, problem.indices(assignment)))
 
 
-def _assignment(problem: Problem, text: Text) -> Any:
+def _assignment(problem: Problem, text: Text) -> Assignment:
     if text.data.lstrip().startswith(b"{"):
         document = jsontext.loads(text)
         if not isinstance(document.get("assignment"), dict):
@@ -75,7 +75,7 @@ def _assignment(problem: Problem, text: Text) -> Any:
     return values
 
 
-def _v_lines(problem: Problem, text: Text) -> Any:
+def _v_lines(problem: Problem, text: Text) -> Assignment:
     matches = list(re.finditer(rb"^[ \t]*v\b(.*)", text.data, re.MULTILINE))
     if not matches:
         raise text.error("there is no 'v' line with an assignment")
@@ -124,7 +124,7 @@ def _cells(problem: Problem, word: str) -> list[str]:
     return cells
 
 
-def sol_text(problem: Problem, indices: Array) -> str:
+def sol_text(problem: Problem, indices: Integers) -> str:
     """One line of value indices. XCSP3, whose solutions hold values, gets an instantiation."""
     if problem.format == "xcsp3":
         names, values = escape(" ".join(map(str, problem.names))), " ".join(map(str, problem.labels.values(indices)))
@@ -133,7 +133,7 @@ def sol_text(problem: Problem, indices: Array) -> str:
     return " ".join(map(str, numbers)) + "\n"
 
 
-def competition_text(problem: Problem, indices: Array, objective: Number, status: str) -> tuple[str, int | None]:
+def competition_text(problem: Problem, indices: Integers, objective: Number, status: str) -> tuple[str, int | None]:
     """The lines that solvers of the problem's format print, and that format's exit code if it has its own."""
     solved = status in ("optimal", "feasible")
     line = sol_text(problem, indices)
@@ -142,7 +142,8 @@ def competition_text(problem: Problem, indices: Array, objective: Number, status
         case "cnf" | "wcnf":
             return f"o {objective}\ns {verdict}\nv {line.replace(' ', '')}" if solved else f"s {verdict}\n", code
         case "xcsp3":
-            verdict = "SATISFIABLE" if objective == 0 else "UNSATISFIABLE" if status == "optimal" else "UNKNOWN"
+            unsatisfied = "UNSATISFIABLE" if status == "optimal" else "UNKNOWN"
+            verdict = "SATISFIABLE" if objective == 0 else unsatisfied
             return f"o {objective}\ns {verdict}\nv {line}", None
         case "uai" | "lg":
             return f"MPE\n{problem.variable_count} {line}", None

@@ -9,15 +9,16 @@ import lzma
 import re
 import sys
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 from gpukcsp.errors import InputError, located
+from gpukcsp.runtime import costs
 from gpukcsp.runtime.files import PathLike, path_name
 from gpukcsp.runtime.limits import TooLarge, memory_budget
 
 COMPRESSED_SUFFIXES = (".gz", ".xz", ".bz2", ".lzma")
-_BYTES_PER_CHARACTER = 14  # the memory that reading takes at its peak
 _CHUNK = 1 << 22
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -95,7 +96,7 @@ def _opened(source: Source) -> contextlib.AbstractContextManager[OpenFile]:
     return contextlib.nullcontext(sys.stdin.buffer) if path_name(source) == "-" else open(source, "rb")
 
 
-def _unpacker(raw: bytes) -> Any:
+def _unpacker(raw: bytes) -> Callable[[io.BytesIO], io.BufferedIOBase] | None:
     if raw.startswith(b"\x1f\x8b"):
         return gzip.open
     if re.match(rb"BZh[1-9](1AY&SY|\x17rE8P)", raw):
@@ -106,7 +107,7 @@ def _unpacker(raw: bytes) -> Any:
 
 
 def _read_within_budget(stream: OpenFile, name: str) -> bytes:
-    most = memory_budget() // _BYTES_PER_CHARACTER
+    most = memory_budget() // costs.BYTES_PER_CHARACTER
     chunks: list[bytes] = []
     size = 0
     while piece := stream.read(_CHUNK):

@@ -8,8 +8,8 @@ import numpy as np
 
 from gpukcsp.errors import InputError, shown
 from gpukcsp.formats.text import Text
-from gpukcsp.problem.numbers import INT64_SAFE, joined_weights
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.problem.numbers import INT64_SAFE, Weights, joined_weights
+from gpukcsp.runtime.arrays import Bools, Bytes, Float64s, Int64s
 from gpukcsp.runtime.limits import MAX_WEIGHT
 
 _CHUNK = 1 << 17  # its working arrays stay in the cache
@@ -75,7 +75,7 @@ class Tokens:
     def word(self, index: int) -> str:
         return self._bytes(index).decode() if index < len(self) else ""
 
-    def initials(self, indices: Array) -> Array:
+    def initials(self, indices: Int64s) -> Bytes:
         """The lower-case code of tokens that are one letter long, and 0 for the others."""
         data = np.frombuffer(self.text.data, np.uint8)
         offsets = self.offsets[indices]
@@ -85,7 +85,7 @@ class Tokens:
     def line(self, index: int) -> int:
         return self.text.line_at(self.offsets[index] if index < len(self) else len(self.text.data))
 
-    def line_starts(self) -> Array:
+    def line_starts(self) -> Int64s:
         """The first token of each line that has any, and then the number of tokens."""
         line_ends = np.flatnonzero(np.frombuffer(self.text.data, np.uint8) == ord("\n"))
         starts = np.concatenate([[0], np.searchsorted(self.offsets, line_ends), [len(self)]])
@@ -97,7 +97,7 @@ class Tokens:
     def warn(self, index: int, message: str) -> None:
         self.text.warn(message, self.line(index))
 
-    def refuse(self, bad: Array, indices: Array, cause: str) -> None:
+    def refuse(self, bad: Bools, indices: Int64s, cause: str) -> None:
         """Raise at the first of the tokens `indices` that is `bad`; {} in the cause stands for the token."""
         if bad.any():
             index = int(np.broadcast_to(indices, bad.shape)[bad].min())
@@ -117,11 +117,11 @@ class Tokens:
             raise self.error(index, f"{what} must be at least {least}, not {value}")
         return value
 
-    def integers(self, indices: Array, what: str) -> Array:
+    def integers(self, indices: Int64s, what: str) -> Int64s:
         self.refuse(~self.is_integer[indices], indices, f"expected {what}, a whole number, but found {{}}")
         return self.values[indices]
 
-    def exact_integers(self, indices: Array, what: str) -> Array:
+    def exact_integers(self, indices: Int64s, what: str) -> Weights:
         """As `integers`, but with Python integers where some are too large for int64."""
         values = self.integers(indices, what)
         clipped = np.flatnonzero(np.abs(values) == INT64_SAFE)
@@ -130,7 +130,7 @@ class Tokens:
             values[clipped] = [self.integer(index, what, None) for index in indices[clipped].tolist()]
         return values
 
-    def reals(self, indices: Array, what: str) -> Array:
+    def reals(self, indices: Int64s, what: str) -> Float64s:
         values = self.values[indices].astype(np.float64)
         slow = np.flatnonzero(~self.is_integer[indices] | (np.abs(values) >= INT64_SAFE))
         for place, index in zip(slow.tolist(), indices[slow].tolist(), strict=True):
@@ -141,7 +141,7 @@ class Tokens:
             values[place] = float(word)
         return values
 
-    def weights(self, indices: Array, what: str) -> Array:
+    def weights(self, indices: Int64s, what: str) -> Weights:
         """Numbers of either kind, in an array that keeps the whole ones exact."""
         whole = self.is_integer[indices]
         if whole.all():
@@ -152,13 +152,13 @@ class Tokens:
         return by_kind[np.argsort(np.argsort(~whole, kind="stable"))]
 
 
-def _edges(data: Array) -> Array:
+def _edges(data: Bytes) -> Bools:
     inside = np.zeros(len(data) + 2, bool)
     np.greater(data, 32, out=inside[1:-1])
     return inside[1:] ^ inside[:-1]
 
 
-def _scan(data: Array, base: int) -> tuple[Array, Array, Array, Array]:
+def _scan(data: Bytes, base: int) -> tuple[Int64s, Int64s, Bools, Bools]:
     """Offsets, values, which tokens are short integers, and which others may be integers in a longer form."""
     start, end = np.flatnonzero(_edges(data)).reshape(-1, 2).T.copy()
     first = data.take(start)

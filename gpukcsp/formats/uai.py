@@ -13,7 +13,7 @@ from gpukcsp.problem.clauses import Outcomes
 from gpukcsp.problem.labels import Labels
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.tables import Tables, assemble
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.arrays import Float64s, Int64s
 from gpukcsp.runtime.limits import MAX_WEIGHT, require_domains
 
 
@@ -79,7 +79,7 @@ def _scopes(tokens: Tokens, position: int, variables: int) -> tuple[list[list[in
     return scopes, position
 
 
-def _gains(tokens: Tokens, indices: Array, logarithmic: bool) -> Array:
+def _gains(tokens: Tokens, indices: Int64s, logarithmic: bool) -> Float64s:
     """The logarithm of each entry."""
     flat = indices.ravel()
     entries = tokens.reals(flat, "a table entry")
@@ -98,7 +98,7 @@ def _gains(tokens: Tokens, indices: Array, logarithmic: bool) -> Array:
     return gains.reshape(indices.shape)
 
 
-def _outcomes(gains: Array) -> Outcomes:
+def _outcomes(gains: Float64s) -> Outcomes:
     forbidden = np.isinf(gains)
     return Outcomes(np.where(forbidden, 0.0, gains), forbidden)
 

@@ -10,8 +10,9 @@ from gpukcsp.formats.text import Text
 from gpukcsp.formats.tokens import Tokens
 from gpukcsp.problem.clauses import Outcomes
 from gpukcsp.problem.model import Problem
-from gpukcsp.problem.tables import BYTES_PER_LITERAL, Tables, assemble
-from gpukcsp.runtime.arrays import Array, groups_of, owners_of, positions_in
+from gpukcsp.problem.tables import Tables, assemble
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Int64s, groups_of, owners_of, positions_in
 from gpukcsp.runtime.limits import require_memory
 
 _HEADER = 5
@@ -20,9 +21,9 @@ _SHARED_DEFAULT_ARITY = 3  # up to here toulbar2 keeps a shared table's own defa
 
 
 class _Functions(NamedTuple):
-    at: Array  # the token that opens each function
-    arity: Array
-    source: Array  # the function that lists its tuples: itself, unless it reuses a shared table
+    at: Int64s  # the token that opens each function
+    arity: Int64s
+    source: Int64s  # the function that lists its tuples: itself, unless it reuses a shared table
 
 
 def parse(text: Text) -> Problem:
@@ -85,7 +86,7 @@ def _find_functions(tokens: Tokens, position: int, declared: int) -> _Functions:
     return _Functions(at, arities, source)
 
 
-def _count_alike(values: Array, model: int, stride: int, most: int) -> int:
+def _count_alike(values: Int64s, model: int, stride: int, most: int) -> int:
     """How many of the functions after the one at `model` have its arity and its count. One more token must follow."""
     most = min(most, (len(values) - 1 - model) // stride - 1)
     heads, counts = values[model::stride], values[model + abs(values[model]) + 2 :: stride]
@@ -108,16 +109,16 @@ def _cut_short(tokens: Tokens, end: int, opens: list[int]) -> InputError:
     return tokens.error(end, f"expected a whole number, but found {word}")
 
 
-def _outcomes(tokens: Tokens, indices: Array, top: int) -> Outcomes:
+def _outcomes(tokens: Tokens, indices: Int64s, top: int) -> Outcomes:
     costs = tokens.exact_integers(indices, "a cost")
     tokens.refuse(costs < 0, indices, "the cost {} is negative")
     return Outcomes(-costs, costs >= top)
 
 
-def _tables(tokens: Tokens, functions: _Functions, sizes: Array, top: int) -> Iterator[Tables]:
+def _tables(tokens: Tokens, functions: _Functions, sizes: Int64s, top: int) -> Iterator[Tables]:
     at, arities, source = functions
     counts = tokens.values[at + arities + 2][source]
-    require_memory(BYTES_PER_LITERAL * float(counts @ (arities + 1.0)), "applying the shared tables")
+    require_memory(costs.BYTES_PER_BUILT_LITERAL * float(counts @ (arities + 1.0)), "applying the shared tables")
     for arity, members in groups_of(arities):
         columns = np.arange(arity)
         scope_tokens = at[members, None] + 1 + columns

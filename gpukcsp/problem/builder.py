@@ -7,17 +7,16 @@ import unicodedata
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 
 from gpukcsp.errors import InputError, one_of, plain_number, shown, suggestion
 from gpukcsp.problem.clauses import Outcomes
-from gpukcsp.problem.labels import Labelled, Labels
+from gpukcsp.problem.labels import Label, Labelled, Labels
 from gpukcsp.problem.model import Problem, Sense
 from gpukcsp.problem.numbers import Number, as_weight, as_weights
 from gpukcsp.problem.tables import Tables, assemble
-from gpukcsp.runtime.arrays import Array, owners_of
+from gpukcsp.runtime.arrays import Bools, owners_of
 from gpukcsp.runtime.limits import MAX_LITERALS, MAX_PREDICATE_ROWS, TooLarge, require_domains
 
 FORBIDDEN = None  # in place of a gain
@@ -56,7 +55,7 @@ class _Batch:
 
 
 def _outcomes(gains: list[Gain]) -> Outcomes:
-    forbidden: Array = np.array([gain is FORBIDDEN for gain in gains], bool)
+    forbidden: Bools = np.array([gain is FORBIDDEN for gain in gains], bool)
     return Outcomes(as_weights([gain or 0 for gain in gains]), forbidden)
 
 
@@ -170,7 +169,7 @@ class ProblemBuilder:
     def add_scores(
         self,
         scope: Iterable[Hashable],
-        scores: Iterable[tuple[Iterable[Hashable], float | None]] | Mapping[Any, float | None],
+        scores: Iterable[tuple[Iterable[Hashable], float | None]] | Mapping[Label, float | None],
         *,
         default: float | None = 0,
         name: Hashable = None,
@@ -287,7 +286,7 @@ def _hashable(thing: object) -> bool:
     return True
 
 
-def _listed(what: str, things: Any) -> list[Any]:
+def _listed(what: str, things: object) -> list[Label]:
     if type(things) is list:
         return things
     if isinstance(things, str | bytes | Mapping) or not isinstance(things, Iterable):

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpukcsp.problem.numbers import Weights
-from gpukcsp.runtime.arrays import Array, Bools, Entry, owners_of, ranges, reduce_rows, starts_of
+from gpukcsp.runtime.arrays import Bools, Entry, Int32s, Int64s, owners_of, ranges, reduce_rows, starts_of
 
 
 class Outcomes(NamedTuple):
@@ -25,26 +25,26 @@ class Clauses:
     Literal number first_literal[u] + i says that variable u takes its value i.
     """
 
-    start: Array  # int64 [clauses + 1]
-    literals: Array  # int32
-    constraint: Array  # int32 [clauses]: the user's constraint that each came from
+    start: Int64s  # [clauses + 1]
+    literals: Int32s
+    constraint: Int32s  # [clauses]: the user's constraint that each came from
 
     def __len__(self) -> int:
         return len(self.constraint)
 
     @cached_property
-    def lengths(self) -> Array:
+    def lengths(self) -> Int64s:
         return np.diff(self.start)
 
     @cached_property
     def longest(self) -> int:
         return int(self.lengths.max(initial=0))
 
-    def owners(self) -> Array:
+    def owners(self) -> Int32s:
         """The clause of each entry of `literals`."""
         return owners_of(self.lengths)
 
-    def take(self, chosen: Array) -> "Clauses":
+    def take(self, chosen: Int64s) -> "Clauses":
         lengths = self.lengths[chosen]
         literals = self.literals[ranges(self.start[:-1][chosen], lengths)]
         return Clauses(starts_of(lengths), literals, self.constraint[chosen])

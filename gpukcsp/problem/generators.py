@@ -4,8 +4,8 @@ import numpy as np
 
 from gpukcsp.errors import InputError, checked_seed, real_number, whole_number
 from gpukcsp.problem.model import Problem
-from gpukcsp.problem.tables import BYTES_PER_LITERAL
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Int64s
 from gpukcsp.runtime.limits import require_domains, require_memory
 
 
@@ -18,7 +18,7 @@ def generate(
     planted: float = 0.0,
     max_weight: int = 1,
     seed: int | None = None,
-) -> tuple[Problem, Array]:
+) -> tuple[Problem, Int64s]:
     """A problem of random conjunctions, each on `arity` distinct variables, and a hidden assignment.
 
     The fraction `planted` of the clauses is made to hold under the hidden assignment, which is returned as value
@@ -31,7 +31,7 @@ def generate(
     if not 0 <= planted <= 1:
         raise InputError(f"the planted fraction must lie between 0 and 1, not {planted}")
     require_domains(variables, variables * domain)
-    require_memory(BYTES_PER_LITERAL * clauses * arity, f"generating {clauses} clauses")
+    require_memory(costs.BYTES_PER_BUILT_LITERAL * clauses * arity, f"generating {clauses} clauses")
     random = np.random.default_rng(checked_seed(seed))
     hidden = random.integers(domain, size=variables)
     scopes = np.zeros((clauses, arity), np.int64)

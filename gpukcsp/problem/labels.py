@@ -9,16 +9,19 @@ from typing import Any, Protocol, cast, runtime_checkable
 import numpy as np
 
 from gpukcsp.errors import InputError, plain_number, shown, suggestion
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.arrays import Int64s, Integers
+from gpukcsp.runtime.files import Json
+
+Label = Any  # a name or a value that the user chose, and gets back as it came
 
 
 @runtime_checkable
 class Labelled(Protocol):
     """A mapping, or something that passes for one, such as a pandas Series."""
 
-    def keys(self) -> Iterable[Any]: ...
+    def keys(self) -> Iterable[Label]: ...
 
-    def items(self) -> Iterable[tuple[Any, Any]]: ...
+    def items(self) -> Iterable[tuple[Label, Label]]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +36,7 @@ class Labels:
             return self.names
         return list(map(str, range(self.first_number, self.first_number + count)))
 
-    def values(self, indices: Array) -> list[Any]:
+    def values(self, indices: Integers) -> list[Label]:
         values = indices.tolist()
         for variable, domain in self.domains.items():
             values[variable] = domain[values[variable]]
@@ -45,10 +48,10 @@ class Labels:
             return True
         return set(map(str, self.variable_names(count))) == set(map(str, range(count)))
 
-    def indices(self, assignment: Labelled, sizes: Array) -> Array:
+    def indices(self, assignment: Labelled, sizes: Int64s) -> Int64s:
         """Value indices from a mapping of names to values. Names and values may also be in their JSON form."""
         names = self.variable_names(len(sizes))
-        variable_of: dict[Any, int] = {key: variable for variable, key in enumerate(json_keys(names))}
+        variable_of: dict[Hashable, int] = {key: variable for variable, key in enumerate(json_keys(names))}
         variable_of.update((name, variable) for variable, name in enumerate(names))
         indices = np.full(len(sizes), -1, np.int64)
         for name, value in assignment.items():
@@ -63,7 +66,7 @@ class Labels:
             raise InputError(f"no value for variable {shown(names[missing[0]])} ({len(missing)} missing in all)")
         return indices
 
-    def _index(self, variable: int, value: Any, size: int, name: Hashable) -> int:
+    def _index(self, variable: int, value: Label, size: int, name: Hashable) -> int:
         domain = self.domains.get(variable, range(size))
         # Values are looked up by hash, since == between a NumPy number and a tuple gives an array.
         with contextlib.suppress(KeyError, TypeError, ValueError):
@@ -76,11 +79,11 @@ class Labels:
         raise InputError(f"the value {shown(value)} is outside the domain of variable {shown(name)}")
 
 
-def _frozen(value: Any) -> Hashable:
+def _frozen(value: Label) -> Hashable:
     return tuple(map(_frozen, value)) if isinstance(value, list) else value
 
 
-def json_value(value: Any) -> Any:
+def json_value(value: object) -> Json:
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, tuple):

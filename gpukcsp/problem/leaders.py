@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from gpukcsp.problem.numbers import Number
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.arrays import Int32s, Integers
 
 Merit = TypeVar("Merit", int, tuple[int, Number])
 
@@ -23,13 +23,13 @@ class Leaders(Generic[Merit]):
     def __len__(self) -> int:
         return len(self._codes)
 
-    def __contains__(self, values: Array) -> bool:
+    def __contains__(self, values: Int32s) -> bool:
         return _code_of(values) in self._codes
 
     def would_take(self, merit: Merit) -> bool:
         return len(self) < self.count or merit > self._worst_first[0][0]
 
-    def add(self, merit: Merit, values: Array) -> bool:
+    def add(self, merit: Merit, values: Integers) -> bool:
         """Whether the assignment was new, and good enough."""
         if not self.would_take(merit) or (code := _code_of(values)) in self._codes:
             return False
@@ -45,10 +45,10 @@ class Leaders(Generic[Merit]):
         twin._worst_first, twin._codes, twin._arrivals = list(self._worst_first), set(self._codes), self._arrivals
         return twin
 
-    def best_first(self, count: int | None = None) -> list[tuple[Merit, Array]]:
+    def best_first(self, count: int | None = None) -> list[tuple[Merit, Int32s]]:
         entries = heapq.nlargest(len(self) if count is None else count, self._worst_first)
         return [(merit, np.frombuffer(code, np.int32)) for merit, _, code in entries]
 
 
-def _code_of(values: Array) -> bytes:
+def _code_of(values: Integers) -> bytes:
     return values.astype(np.int32, copy=False).tobytes()

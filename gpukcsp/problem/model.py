@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,13 +12,35 @@ from numpy.typing import ArrayLike
 from gpukcsp.errors import InputError, shown
 from gpukcsp.problem.clauses import Clauses, Outcomes
 from gpukcsp.problem.conjunctions import Rows, from_conjunctions
-from gpukcsp.problem.labels import Labelled, Labels
-from gpukcsp.problem.numbers import Number, are_whole, as_number, as_written, exact_sum, row_sums, sum_rounded_up
+from gpukcsp.problem.labels import Label, Labelled, Labels
+from gpukcsp.problem.numbers import (
+    Number,
+    Weights,
+    are_whole,
+    as_number,
+    as_written,
+    exact_sum,
+    row_sums,
+    sum_rounded_up,
+)
 from gpukcsp.problem.trie import covers_everything
-from gpukcsp.runtime.arrays import Array, from_tensor, owners_of, reduce_rows, starts_of
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import (
+    Bools,
+    Int32s,
+    Int64s,
+    Integers,
+    from_tensor,
+    owners_of,
+    reduce_rows,
+    starts_of,
+)
+from gpukcsp.runtime.files import Json
 
 Sense = Literal["max", "min"]
-_BATCH_ENTRIES = 2**20
+Assignment = Labelled | ArrayLike  # values by name, or each variable's value index
+
+Amount = TypeVar("Amount")  # a number, an array or a tensor
 
 
 class Score(NamedTuple):
@@ -39,7 +61,7 @@ class Problem:
     # A constraint takes the outcome of the one of its clauses that holds, or else its default. Its clauses are
     # adjacent, and are the sorted leaves of a decision tree (see trie.py), so at most one holds.
     # Gains are always maximised: where the sense is "min" they are costs with the sign changed.
-    sizes: Array
+    sizes: Int64s
     clauses: Clauses
     listed: Outcomes  # per clause
     default: Outcomes  # per constraint
@@ -48,7 +70,7 @@ class Problem:
     cost_limit: int | None = None  # a total cost this high is itself a hard violation (wcsp's top)
     format: str = "json"
     warnings: tuple[str, ...] = ()
-    stakes: Array | None = None  # per constraint: its weight if it either holds or fails, and 0 for a table of scores
+    stakes: Weights | None = None  # per constraint: its weight if it either holds or fails, and 0 for a table of scores
 
     @staticmethod
     def from_clauses(
@@ -88,11 +110,11 @@ class Problem:
         """The name that the user gave to the constraint at this position, or "c" and the position."""
         return self.labels.constraint_names.get(constraint, f"c{constraint}")
 
-    def score(self, assignment: Any) -> Score:
+    def score(self, assignment: Assignment) -> Score:
         """Score exactly a mapping of names to values, or a sequence with each variable's value index."""
         return self.scores(self.indices(assignment)[None])[0]
 
-    def scores(self, rows: Array) -> list[Score]:
+    def scores(self, rows: Integers) -> list[Score]:
         """For valid value indices [assignments, variables], of which `scoring_batch` fit in memory at once."""
         outcomes = self.outcomes(rows)
         return [
@@ -102,9 +124,9 @@ class Problem:
 
     @property
     def scoring_batch(self) -> int:
-        return 1 + _BATCH_ENTRIES // (len(self.clauses.literals) + self.literal_count + self.constraint_count + 64)
+        return costs.exact_scoring_batch(len(self.clauses.literals) + self.literal_count + self.constraint_count)
 
-    def violated(self, assignment: Any) -> list[dict[str, Any]]:
+    def violated(self, assignment: Assignment) -> list[dict[str, Json]]:
         """The constraints that miss their best value: `index`, `name`, `hard`, and the objective `lost` on each.
 
         One that can never hold always misses it, and loses its weight.
@@ -128,7 +150,7 @@ class Problem:
             rows.append({"index": None, "name": f"total cost below top ({self.cost_limit})", "hard": True, "lost": 0})
         return rows
 
-    def indices(self, assignment: Any) -> Array:
+    def indices(self, assignment: Assignment) -> Int64s:
         if isinstance(assignment, Labelled) and self.labels.are_names(assignment, self.variable_count):
             return self.labels.indices(assignment, self.sizes)
         try:
@@ -143,10 +165,10 @@ class Problem:
             raise InputError(f"the value {indices[at]} is outside the domain of variable {self.names[at]!r}")
         return indices.astype(np.int64)
 
-    def named(self, indices: Array) -> dict[Any, Any]:
+    def named(self, indices: Integers) -> dict[Label, Label]:
         return dict(zip(self.names, self.labels.values(indices), strict=True))
 
-    def outcomes(self, rows: Array) -> Outcomes:
+    def outcomes(self, rows: Integers) -> Outcomes:
         """[assignments, constraints], for value indices [assignments, variables]."""
         chosen = np.zeros((len(rows), self.literal_count), bool)
         np.put_along_axis(chosen, self.first_literal[:-1] + rows, True, axis=1)
@@ -158,9 +180,9 @@ class Problem:
             forbidden[row, self.clauses.constraint[clause]] = self.listed.forbidden[clause]
         return Outcomes(gain, forbidden)
 
-    def signed(self, number: Any) -> Any:
+    def signed(self, number: Amount) -> Amount:
         """A gain as an objective in the user's terms, or the reverse."""
-        return number if self.sense == "max" else 0 - number
+        return number if self.sense == "max" else cast(Amount, 0 - number)  # type: ignore[operator]
 
     def order_of(self, score: Score) -> tuple[int, Number]:
         """A sort key that puts the better score first."""
@@ -169,14 +191,14 @@ class Problem:
     def over_cost_limit(self, gain: Number) -> bool:
         return self.cost_limit is not None and -gain >= self.cost_limit
 
-    def at_best(self, outcomes: Outcomes, constraints: Array) -> Array:
+    def at_best(self, outcomes: Outcomes, constraints: Int64s) -> Bools:
         return ~outcomes.forbidden & (outcomes.gain == self.best_gains[constraints]) & ~self.never_holds[constraints]
 
     def stake(self, constraint: int) -> Number:
         return 0 if self.stakes is None else as_written(self.stakes.item(constraint))
 
     @cached_property
-    def never_holds(self) -> Array:
+    def never_holds(self) -> Bools:
         """For each constraint, whether it is soft and fails under every assignment."""
         if self.stakes is None:
             return np.zeros(self.constraint_count, bool)
@@ -184,7 +206,7 @@ class Problem:
         return always_fails & (self.stakes > 0)
 
     @cached_property
-    def first_literal(self) -> Array:
+    def first_literal(self) -> Int64s:
         return starts_of(self.sizes)
 
     @property
@@ -192,7 +214,7 @@ class Problem:
         return int(self.first_literal[-1])
 
     @cached_property
-    def variable_of(self) -> Array:
+    def variable_of(self) -> Int32s:
         """The variable of each literal."""
         return owners_of(self.sizes)
 
@@ -201,7 +223,7 @@ class Problem:
         return int(self.sizes.max(initial=1))
 
     @cached_property
-    def first_clause(self) -> Array:
+    def first_clause(self) -> Int64s:
         """Where each constraint's clauses start."""
         return starts_of(np.bincount(self.clauses.constraint, minlength=self.constraint_count))
 
@@ -214,27 +236,27 @@ class Problem:
         return bool(self.listed.forbidden.any() or (self.default.forbidden & self.default_reachable).any())
 
     @cached_property
-    def default_reachable(self) -> Array:
+    def default_reachable(self) -> Bools:
         """For each constraint, whether some assignment satisfies none of its clauses."""
         return ~covers_everything(self.clauses, self.sizes, self.variable_of, self.constraint_count)
 
     @cached_property
-    def satisfiable_alone(self) -> Array:
+    def satisfiable_alone(self) -> Bools:
         """For each constraint, whether it has a case that is not forbidden."""
         listed = reduce_rows(np.logical_or, ~self.listed.forbidden, self.first_clause, False)
         return listed | (self.default_reachable & ~self.default.forbidden)
 
     @cached_property
-    def best_gains(self) -> Array:
+    def best_gains(self) -> Weights:
         """Each constraint's highest gain in a case that is not forbidden."""
         return self._extreme_gains(np.maximum)
 
     @cached_property
-    def worst_gains(self) -> Array:
+    def worst_gains(self) -> Weights:
         """Each constraint's lowest gain in a case that is not forbidden."""
         return self._extreme_gains(np.minimum)
 
-    def _extreme_gains(self, extreme: np.ufunc) -> Array:
+    def _extreme_gains(self, extreme: np.ufunc) -> Weights:
         allowed = ~self.listed.forbidden
         counts = np.bincount(self.clauses.constraint[allowed], minlength=self.constraint_count)
         listed = reduce_rows(extreme, self.listed.gain[allowed], starts_of(counts), 0)

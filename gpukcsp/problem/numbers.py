@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpukcsp.errors import InputError, real_number, shown
-from gpukcsp.runtime.arrays import Array, groups_of
+from gpukcsp.runtime.arrays import Int64s, groups_of
 from gpukcsp.runtime.limits import MAX_WEIGHT
 
 Number = int | float
@@ -30,7 +30,7 @@ def as_weight(given: object) -> Number:
     return weight
 
 
-def as_weights(weights: Iterable[object]) -> Array:
+def as_weights(weights: Iterable[object]) -> Weights:
     """The narrowest exact array for a flat sequence of weights. Whole floats count as integers."""
     if not isinstance(weights, np.ndarray) or weights.dtype.kind not in "iuf":
         checked = [as_weight(weight) for weight in weights]
@@ -49,7 +49,7 @@ def as_weights(weights: Iterable[object]) -> Array:
     return np.array([int(weight) for weight in weights], object)
 
 
-def joined_weights(parts: Sequence[Array]) -> Array:
+def joined_weights(parts: Sequence[Weights]) -> Weights:
     """One array of all these weights. NumPy alone would round large integers that stand beside floats."""
     if any(part.dtype.kind == "f" for part in parts):
         whole = [part for part in parts if part.dtype.kind == "i"]
@@ -58,7 +58,7 @@ def joined_weights(parts: Sequence[Array]) -> Array:
     return np.concatenate(parts)
 
 
-def are_whole(weights: Array) -> bool:
+def are_whole(weights: Weights) -> bool:
     """For an array that `as_weights` made."""
     if weights.dtype == object:
         return not any(isinstance(weight, Fraction) for weight in weights[:1])
@@ -75,7 +75,7 @@ def as_written(weight: Exact | float) -> Number:
     return int(weight) if isinstance(weight, Fraction) and weight.denominator == 1 else as_number(weight)
 
 
-def exact_total(weights: Array, counts: Array | None = None) -> Exact:
+def exact_total(weights: Weights, counts: Int64s | None = None) -> Exact:
     """Σ weights, or Σ weights·counts, with no rounding at all."""
     if weights.dtype.kind == "f":
         mantissas, exponents = np.frexp(weights)
@@ -91,14 +91,14 @@ def exact_total(weights: Array, counts: Array | None = None) -> Exact:
     return (int((weights >> 32).sum()) << 32) + int((weights & 0xFFFFFFFF).sum())
 
 
-def exact_sum(weights: Array) -> Number:
+def exact_sum(weights: Weights) -> Number:
     """The sum: exact for integers, correctly rounded for fractions."""
     if weights.dtype.kind == "f":
         return math.fsum(weights.tolist()) + 0.0
     return as_number(exact_total(weights))
 
 
-def row_sums(weights: Array) -> list[Number]:
+def row_sums(weights: Weights) -> list[Number]:
     """`exact_sum` of each row of a matrix."""
     if weights.dtype.kind != "i":
         return [exact_sum(row) for row in weights]
@@ -112,7 +112,7 @@ def float_above(exact: Exact | float) -> float:
     return nearest if nearest >= exact else math.nextafter(nearest, math.inf)
 
 
-def sum_rounded_up(weights: Array) -> Number:
+def sum_rounded_up(weights: Weights) -> Number:
     """The sum, for a bound: exact for integers, and never too low for fractions."""
     total = exact_total(weights)
     return total if isinstance(total, int) else float_above(total)

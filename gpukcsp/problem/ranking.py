@@ -7,9 +7,9 @@ from fractions import Fraction
 import numpy as np
 
 from gpukcsp.problem.model import Problem
-from gpukcsp.problem.numbers import Number, exact_sum, exact_total
+from gpukcsp.problem.numbers import Number, Weights, exact_sum, exact_total
 from gpukcsp.problem.scale import ROUND_OFF, Scale
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.arrays import Float64s, Int64s
 
 _KEY_BITS = 61
 _FRACTION_BITS = 50  # about all that float64 sums can tell apart
@@ -19,8 +19,8 @@ _FRACTION_BITS = 50  # about all that float64 sums can tell apart
 class Ranking:
     """key = Σ weights[C]·[C holds], higher is better, with weights = soft − hard·violation_price."""
 
-    soft: Array  # per clause, in units
-    hard: Array  # per clause: the change in the number of violations
+    soft: Int64s  # per clause, in units
+    hard: Int64s  # per clause: the change in the number of violations
     violation_price: int
     base_violations: int  # the violations when no clause holds
     scale: Scale  # from Σ soft to the gain
@@ -31,7 +31,7 @@ class Ranking:
         return not self.scale.error and isinstance(self.scale.offset, int)
 
     @property
-    def weights(self) -> Array:
+    def weights(self) -> Int64s:
         return self.soft - self.hard * self.violation_price
 
     @property
@@ -39,7 +39,7 @@ class Ranking:
         """Keys from here up have no violations."""
         return min(self.base_violations * self.violation_price - self.violation_price // 2, 2**62)
 
-    def split(self, keys: Array | int) -> tuple[Array, Array]:
+    def split(self, keys: Int64s | int) -> tuple[Int64s, Int64s]:
         """The hard violations and the soft units that keys stand for."""
         broken = -((np.asarray(keys) + self.violation_price // 2) // self.violation_price)
         return broken + self.base_violations, keys + broken * self.violation_price
@@ -67,7 +67,7 @@ def rank(problem: Problem) -> Ranking:
     return Ranking(soft, hard, price, int(problem.default.forbidden.sum()), scale)
 
 
-def _in_units(weights: Array, room: int) -> tuple[Array, Number, float]:
+def _in_units(weights: Weights, room: int) -> tuple[Int64s, Number, float]:
     """Whole multiples of a unit, whose sizes sum to about `room` at most, and the total error of that form."""
     if not weights.any():
         return np.zeros(len(weights), np.int64), 1, 0.0
@@ -87,7 +87,7 @@ def _in_units(weights: Array, room: int) -> tuple[Array, Number, float]:
     return units.astype(np.int64), unit, error
 
 
-def _decimal_unit(weights: Array, finest: float) -> float | None:
+def _decimal_unit(weights: Float64s, finest: float) -> float | None:
     """The common unit of weights that were written as decimals, so that scaling them changes nothing."""
     unit = 10.0 ** math.floor(math.log10(np.abs(weights[weights != 0]).min()) + 1e-9)
     while unit >= max(finest, 1e-300):

@@ -8,7 +8,7 @@ from gpukcsp.problem.clauses import Clauses, Outcomes
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import Exact, exact_total
 from gpukcsp.problem.trie import complement
-from gpukcsp.runtime.arrays import Array, reduce_rows, stable_order
+from gpukcsp.runtime.arrays import Bools, Float64s, Int64s, reduce_rows, stable_order
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,18 +16,18 @@ class Reduction:
     """gain = offset + Σ weights[C]·[C holds] for every assignment without hard violations. Weights are positive."""
 
     clauses: Clauses
-    weights: Array  # float64
+    weights: Float64s
     offset: Exact
-    at_best: Array  # per clause: its constraint takes its best value when it holds
+    at_best: Bools  # per clause: its constraint takes its best value when it holds
 
 
-def all_cases(problem: Problem) -> tuple[Outcomes, Array]:
+def all_cases(problem: Problem) -> tuple[Outcomes, Int64s]:
     """The outcome and the constraint of every case: first the clauses, then each constraint's default."""
     outcomes = Outcomes(*(np.concatenate(pair) for pair in zip(problem.listed, problem.default, strict=True)))
     return outcomes, np.concatenate([problem.clauses.constraint, np.arange(problem.constraint_count)])
 
 
-def cases_as_clauses(problem: Problem, chosen: Array, most_literals: float = np.inf) -> tuple[Clauses, Array] | None:
+def cases_as_clauses(problem: Problem, chosen: Bools, most_literals: float = np.inf) -> tuple[Clauses, Int64s] | None:
     """Disjoint conjunctions for the chosen cases, by constraint, and the case that each belongs to.
 
     None if the default cases would take more than most_literals.
@@ -43,7 +43,7 @@ def cases_as_clauses(problem: Problem, chosen: Array, most_literals: float = np.
     return clauses.take(order), np.concatenate([listed, count + rest.constraint.astype(np.int64)])[order]
 
 
-def hard_penalties(problem: Problem) -> Array:
+def hard_penalties(problem: Problem) -> Float64s:
     """A finite price for breaking each constraint: the most soft weight at stake on one of its variables.
 
     It is 0 for a constraint with no forbidden case.

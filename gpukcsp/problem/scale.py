@@ -11,7 +11,7 @@ from fractions import Fraction
 import numpy as np
 
 from gpukcsp.problem.numbers import Exact, Number, float_above
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.arrays import Float64s
 
 ROUND_OFF = 1e-11  # relative; covers the float64 error of rounding weights, of summing them, and of eigenvalues
 
@@ -43,7 +43,7 @@ class Scale:
         return self.offset + Fraction(value) * Fraction(self.unit)
 
 
-def at_unit_size(differences: Array, offset: Exact) -> tuple[Array, Scale]:
+def at_unit_size(differences: Float64s, offset: Exact) -> tuple[Float64s, Scale]:
     """Weights of size at most 1 for a floating-point solver, from differences of gains that were rounded to float64."""
     unit = float(np.abs(differences).max(initial=0)) or 1.0
     weights = differences / unit

@@ -8,8 +8,8 @@ import numpy as np
 
 from gpukcsp.problem.clauses import Clauses, Outcomes
 from gpukcsp.problem.numbers import Weights, as_weights, exact_sum, joined_weights
+from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import (
-    Array,
     Bools,
     Int32s,
     Int64s,
@@ -22,20 +22,19 @@ from gpukcsp.runtime.arrays import (
 from gpukcsp.runtime.limits import MAX_LITERALS, TooLarge, require_domains, require_memory
 
 UNTESTED = -1  # in a row: any value of that variable
-BYTES_PER_LITERAL = 60  # at the peak of assembling
 
 
 class Tables(NamedTuple):
     """Constraints of one arity. Rows with UNTESTED entries must be the leaves of a decision tree, in scope order."""
 
-    constraints: Array  # [tables]
-    scopes: Array  # [tables, arity]
-    table: Array  # [rows]: the table of each row
-    rows: Array  # [rows, arity] value indices; of equal rows, the last counts
+    constraints: Int64s  # [tables]
+    scopes: Int64s  # [tables, arity]
+    table: Integers  # [rows]: the table of each row
+    rows: Integers  # [rows, arity] value indices; of equal rows, the last counts
     outcomes: Outcomes  # [rows]
 
 
-def soft(gain: Array) -> Outcomes:
+def soft(gain: Weights) -> Outcomes:
     return Outcomes(gain, np.zeros(len(gain), bool))
 
 
@@ -115,7 +114,7 @@ def _rows_of(batch: Tables, first_literal: Int64s) -> _Rows:
     return _Rows(batch.constraints[table].astype(np.int32), lengths, literals, gain[kept], forbidden[kept])
 
 
-def _merge_repeated_variables(batch: Tables) -> tuple[Array, Array]:
+def _merge_repeated_variables(batch: Tables) -> tuple[Int32s, Bools]:
     """Test a variable that stands twice in a scope only once; also say which rows agree with themselves."""
     rows, consistent = batch.rows.astype(np.int32), np.ones(len(batch.rows), bool)
     arity, repeats = batch.scopes.shape[1], np.zeros(len(batch.scopes), bool)
@@ -135,7 +134,7 @@ def _merge_repeated_variables(batch: Tables) -> tuple[Array, Array]:
     return rows, consistent
 
 
-def _sorted_distinct(table: Array, rows: Array) -> Array:
+def _sorted_distinct(table: Integers, rows: Int32s) -> Int64s:
     """The order that sorts by table and then by row, keeping the last of equal rows."""
     if not len(table):
         return np.zeros(0, np.int64)
@@ -149,7 +148,7 @@ def _sorted_distinct(table: Array, rows: Array) -> Array:
     return order[np.diff(key[order], append=-1) != 0]
 
 
-def single_rows(start: Array, variables: Array, values: Array, outcomes: Outcomes) -> Iterator[Tables]:
+def single_rows(start: Int64s, variables: Int64s, values: Integers | Bools, outcomes: Outcomes) -> Iterator[Tables]:
     """Constraints 0, 1, ... that each have one row, from ragged arrays."""
     for arity, members in groups_of(np.diff(start)):
         entries = start[members, None] + np.arange(arity)
@@ -157,10 +156,12 @@ def single_rows(start: Array, variables: Array, values: Array, outcomes: Outcome
         yield Tables(members, variables[entries], np.arange(len(members)), values[entries], own)
 
 
-def equal_values(edges: Array, colors: int, gain: Array) -> Tables:
+def equal_values(edges: Int64s, colors: int, gain: Weights) -> Tables:
     """For each edge, the rows on which its ends agree."""
     count = len(edges)
-    require_memory(2 * BYTES_PER_LITERAL * count * colors, f"a graph of {count} edges with {colors} colours")
+    require_memory(
+        2 * costs.BYTES_PER_BUILT_LITERAL * count * colors, f"a graph of {count} edges with {colors} colours"
+    )
     table = owners_of(np.full(count, colors))
     rows = np.tile(np.arange(colors, dtype=np.int32), count)[:, None].repeat(2, axis=1)
     return Tables(np.arange(count), edges, table, rows, soft(gain[table]))

@@ -9,20 +9,31 @@ from typing import NamedTuple
 import numpy as np
 
 from gpukcsp.problem.clauses import Clauses
-from gpukcsp.runtime.arrays import Array, owners_of, positions_in, ranges, reduce_rows, stable_order, starts_of
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import (
+    Bools,
+    Int32s,
+    Int64s,
+    owners_of,
+    positions_in,
+    ranges,
+    reduce_rows,
+    stable_order,
+    starts_of,
+)
 from gpukcsp.runtime.limits import require_memory
 
 
 class Trie(NamedTuple):
-    clause: Array  # per node: a clause that passes through it
-    depth: Array  # per node
-    variable: Array  # per node
-    missing: Array  # per node: how many of its variable's values have no branch
-    branch_node: Array
-    branch_literal: Array
+    clause: Int32s  # per node: a clause that passes through it
+    depth: Int64s  # per node
+    variable: Int32s  # per node
+    missing: Int64s  # per node: how many of its variable's values have no branch
+    branch_node: Int64s
+    branch_literal: Int32s
 
 
-def build_trie(clauses: Clauses, sizes: Array, variable_of: Array) -> Trie:
+def build_trie(clauses: Clauses, sizes: Int64s, variable_of: Int32s) -> Trie:
     owner, depth = clauses.owners(), positions_in(clauses.lengths)
     follows = np.diff(clauses.constraint, prepend=-1) == 0
     same_place_before = np.minimum(clauses.start[owner - 1] + depth, max(len(depth) - 1, 0))
@@ -40,7 +51,7 @@ def build_trie(clauses: Clauses, sizes: Array, variable_of: Array) -> Trie:
     return Trie(owner[first], depth[first], variable, missing, node, clauses.literals[branches])
 
 
-def covers_everything(clauses: Clauses, sizes: Array, variable_of: Array, constraints: int) -> Array:
+def covers_everything(clauses: Clauses, sizes: Int64s, variable_of: Int32s, constraints: int) -> Bools:
     """For each constraint, whether one of its clauses holds under every assignment."""
     share = clauses.reduce(np.multiply, 1.0 / sizes[variable_of])
     covered = np.bincount(clauses.constraint, share, constraints) > 1 - 1e-6
@@ -51,13 +62,17 @@ def covers_everything(clauses: Clauses, sizes: Array, variable_of: Array, constr
     return covered
 
 
-def complement(clauses: Clauses, sizes: Array, variable_of: Array, most_literals: float = np.inf) -> Clauses | None:
+def complement(clauses: Clauses, sizes: Int64s, variable_of: Int32s, most_literals: float = np.inf) -> Clauses | None:
     """Disjoint conjunctions for all that each constraint's clauses leave out, or None if they would be too long."""
     trie = build_trie(clauses, sizes, variable_of)
     literal_count = float(trie.missing @ (trie.depth + 1.0))
     if literal_count > most_literals:
         return None
-    require_memory(60 * literal_count, "writing the constraints as positive conjunctions", "use --sdp none")
+    require_memory(
+        costs.BYTES_PER_BUILT_LITERAL * literal_count,
+        "writing the constraints as positive conjunctions",
+        "use --sdp none",
+    )
     widths = sizes[trie.variable]
     first_literal = starts_of(sizes)[trie.variable]
     absent = np.ones(widths.sum(), bool)

@@ -1,12 +1,11 @@
 """Arrays by their dtype, and helpers for ragged arrays, stored flat with the start of each row (CSR)."""
 
 import sys
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
 Bools = NDArray[np.bool_]
 Bytes = NDArray[np.uint8]
 Int32s = NDArray[np.int32]
@@ -16,6 +15,7 @@ UInt64s = NDArray[np.uint64]
 Integers = NDArray[np.integer]  # of any width
 Float32s = NDArray[np.float32]
 Float64s = NDArray[np.float64]
+Floats = NDArray[np.floating]  # of any width
 Strings = NDArray[np.str_]
 Objects = NDArray[np.object_]
 Entry = TypeVar("Entry", bound=np.generic)
@@ -30,34 +30,43 @@ def from_tensor(given: object) -> object:
     return (tensor.double() if tensor.is_floating_point() else tensor).numpy()
 
 
-def starts_of(lengths: Array) -> Array:
+def parts_needed(count: int, part: int) -> int:
+    """count / part, rounded up."""
+    return (count + part - 1) // part
+
+
+def rounded_up(count: int, multiple: int) -> int:
+    return parts_needed(count, multiple) * multiple
+
+
+def starts_of(lengths: Integers) -> Int64s:
     start = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, out=start[1:])
     return start
 
 
-def owners_of(lengths: Array) -> Array:
+def owners_of(lengths: Integers) -> Int32s:
     """The row of each entry."""
     return np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
 
 
-def ranges(first: Array, lengths: Array) -> Array:
+def ranges(first: Int64s, lengths: Integers) -> Int64s:
     """first[i], first[i] + 1, ... for lengths[i] entries, for one i after another."""
     start = starts_of(lengths)
     return np.repeat(first - start[:-1], lengths) + np.arange(start[-1])
 
 
-def positions_in(lengths: Array) -> Array:
+def positions_in(lengths: Integers) -> Int64s:
     """The place of each entry within its row."""
     return ranges(np.zeros(len(lengths), np.int64), lengths)
 
 
-def grouped(keys: Array, count: int) -> tuple[Array, Array]:
+def grouped(keys: Integers, count: int) -> tuple[Int64s, Int64s]:
     """The start of each key's group, and the stable order that sorts `keys`, which lie in range(count)."""
     return starts_of(np.bincount(keys, minlength=count)), stable_order(keys)
 
 
-def stable_order(keys: Array) -> Array:
+def stable_order(keys: Integers) -> Int64s:
     """A stable argsort of non-negative integers."""
     shift = len(keys).bit_length()
     if int(keys.max(initial=0)).bit_length() + shift > 63:
@@ -68,7 +77,7 @@ def stable_order(keys: Array) -> Array:
     return tagged & ((1 << shift) - 1)
 
 
-def groups_of(keys: Array) -> list[tuple[int, Array]]:
+def groups_of(keys: Integers) -> list[tuple[int, Int64s]]:
     """Each distinct non-negative key, with the indices at which it stands."""
     if not len(keys):
         return []
@@ -84,3 +93,4 @@ def reduce_rows(operation: np.ufunc, entries: NDArray[Entry], start: Integers, e
     if filled.any():
         result[filled] = operation.reduceat(entries, start[:-1][filled])
     return result
+Array = NDArray[np.generic]

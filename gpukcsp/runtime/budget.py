@@ -11,10 +11,9 @@ from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from gpukcsp.errors import InputError, real_number, shown
+from gpukcsp.runtime import costs
 
 T = TypeVar("T")
-_POLL_SECONDS = 0.05
-_GRACE_SECONDS = 0.5
 
 
 class Clock:
@@ -68,7 +67,7 @@ class Budget:
 
     deadline: float = math.inf
     stop: threading.Event = field(default_factory=threading.Event)
-    grace: float = _GRACE_SECONDS  # how long `guard` waits for a stage that overruns
+    grace: float = costs.GRACE_SECONDS  # how long `guard` waits for a stage that overruns
 
     @staticmethod
     def of(seconds: float | None) -> "Budget":
@@ -114,7 +113,7 @@ class Budget:
         threading.Thread(target=contextvars.copy_context().run, args=(run,), name="gpukcsp-stage").start()
         give_up = math.inf
         try:
-            while not wait([outcome], _POLL_SECONDS).done:
+            while not wait([outcome], costs.POLL_SECONDS).done:
                 poll()
                 if self.expired():
                     give_up = min(give_up, time.monotonic() + self.grace)
@@ -123,7 +122,7 @@ class Budget:
         except (KeyboardInterrupt, Exception) as error:
             if not isinstance(error, OutOfTime):
                 self.stop.set()
-                wait([outcome], _GRACE_SECONDS)
+                wait([outcome], costs.GRACE_SECONDS)
             raise
         return outcome.result()
 

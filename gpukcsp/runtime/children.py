@@ -7,13 +7,13 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import IO
 
 _POLL_SECONDS = 0.2
 
 
 @contextlib.contextmanager
-def child_running(module: str, stdout: Any, stderr: Any) -> Iterator["subprocess.Popen[bytes]"]:
+def child_running(module: str, stdout: int, stderr: int | IO[bytes]) -> Iterator["subprocess.Popen[bytes]"]:
     """Run one of our modules until the block ends. It must call `end_with_parent`, in case this process is killed."""
     command = [sys.executable, "-P", "-m", module]
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OPENBLAS_NUM_THREADS": "1"}

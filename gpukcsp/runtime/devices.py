@@ -1,11 +1,10 @@
 """Choosing a device. One that is asked for by name and is absent is an error, never a fallback."""
 
 import os
-from collections.abc import Callable
 
 import torch
 
-from gpukcsp.errors import InputError, first_line, shown
+from gpukcsp.errors import InputError, Warn, first_line, shown
 from gpukcsp.runtime.budget import clock
 
 CPU = torch.device("cpu")
@@ -16,7 +15,7 @@ def devices_present() -> list[str]:
     return ["cpu", *gpus, *(["mps"] if torch.backends.mps.is_available() else [])]
 
 
-def choose_device(name: str | torch.device, backend: str, warn: Callable[[str], None]) -> torch.device:
+def choose_device(name: str | torch.device, backend: str, warn: Warn) -> torch.device:
     """The default, "auto", is a CUDA or ROCm GPU if there is one that runs: under torchrun, this worker's own."""
     device = _named_device(name, backend)
     fault = None if device.type == "cpu" else device_fault(device)

@@ -6,12 +6,13 @@ import secrets
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from gpukcsp.errors import InputError, shown
 
 PathLike = str | os.PathLike[str]
-FORMAT_VERSION = 1  # of everything that is written as JSON or CSV
+Json = Any  # a value of a JSON document, whose shape only its reader knows
+FORMAT_VERSION = 1  # of every file that is written
 
 
 def path_name(path: object) -> str:

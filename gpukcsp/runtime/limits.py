@@ -6,13 +6,14 @@ import errno
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
-from gpukcsp.errors import InputError, first_line, real_number, shown
-from gpukcsp.runtime import containers
+from gpukcsp.errors import InputError, Warn, first_line, real_number, shown
+from gpukcsp.runtime import containers, costs
 
 MAX_LITERALS = 2**31 - 2  # literals and clauses are indexed by int32
 MAX_WEIGHT = 1e100  # sums and squares of weights must stay finite in float64
+MAX_TOP = 10**6
 MAX_NESTING = 200
 MAX_PREDICATE_ROWS = 10**7
 
@@ -69,7 +70,7 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 @contextlib.contextmanager
-def surviving_lack_of_memory(work: str, warn: Callable[[str], None]) -> Iterator[None]:
+def surviving_lack_of_memory(work: str, warn: Warn) -> Iterator[None]:
     """Leave the block with a warning if memory runs out in it."""
     try:
         yield
@@ -96,4 +97,4 @@ def require_domains(variables: int, values: int) -> None:
     counts = f"{shown(variables)} variables with {shown(values)} values in all"
     if max(variables, values) > MAX_LITERALS:
         raise TooLarge(f"{counts} are past the limit of {MAX_LITERALS} values")
-    require_memory(100 * variables + 40 * values, f"a problem of {counts}")
+    require_memory(costs.domain_bytes(variables, values), f"a problem of {counts}")

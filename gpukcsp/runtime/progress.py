@@ -1,5 +1,6 @@
 """What a run reports on the way."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 
@@ -20,3 +21,6 @@ class Progress:
     samples: int = 0
     fraction: float | None = None
     compiling: bool = False
+
+
+Callback = Callable[[Progress], object]  # a true return value stops the run

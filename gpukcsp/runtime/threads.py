@@ -8,14 +8,15 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import threadpoolctl
+from numpy.typing import NDArray
 
 from gpukcsp.errors import whole_number
 from gpukcsp.runtime import containers
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.arrays import Entry
 
 T = TypeVar("T")
 Item = TypeVar("Item")
@@ -100,7 +101,7 @@ def _blas() -> threadpoolctl.ThreadpoolController:
 single_threaded_libraries = _LibraryThreads().single
 
 
-def aligned(shape: int | tuple[int, ...], dtype: Any, zeroed: bool = True) -> Array:
+def aligned(shape: int | tuple[int, ...], dtype: type[Entry], zeroed: bool = True) -> NDArray[Entry]:
     """An array that starts on a cache line: a vector that straddles two costs double."""
     size = math.prod(shape if isinstance(shape, tuple) else (shape,)) * np.dtype(dtype).itemsize
     raw = (np.zeros if zeroed else np.empty)(size + _CACHE_LINE, np.uint8)

@@ -15,8 +15,9 @@ from gpukcsp.formats.xcsp3.variables import INTEGER, Variables, value_ranges
 from gpukcsp.formats.xcsp3.xmltree import Element
 from gpukcsp.problem.labels import Labels
 from gpukcsp.problem.model import Problem
-from gpukcsp.problem.tables import BYTES_PER_LITERAL, UNTESTED, Tables, assemble, soft
-from gpukcsp.runtime.arrays import Array, owners_of
+from gpukcsp.problem.tables import UNTESTED, Tables, assemble, soft
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Int64s, Integers, owners_of
 from gpukcsp.runtime.limits import require_memory
 
 _STAR = np.iinfo(np.int64).min
@@ -89,9 +90,9 @@ class _Template:
         numbered = [int(word[1:]) for word in self.words if re.fullmatch(r"%[0-9]{1,9}", word)]
         self.parameters = max(numbered, default=-1) + 1
         self.supports = parts[1].tag != "conflicts"
-        self._tuples: Array | None = None
+        self._tuples: Int64s | None = None
         self._spans: list[tuple[int, int]] = []
-        self._rows: dict[tuple[int, ...], Array] = {}
+        self._rows: dict[tuple[int, ...], Integers] = {}
         body = parts[1].text
         if element.tag == "instantiation":
             self._tuples = _tuples("(" + ",".join(instantiation_values(body)) + ")")
@@ -100,14 +101,14 @@ class _Template:
         else:
             self._spans = [(-(2**62), 2**62)] if body.strip() == "*" else list(value_ranges(body))
 
-    def rows(self, domains: list[Array]) -> Array:
+    def rows(self, domains: list[Int64s]) -> Integers:
         """The tuples as value indices, without those that leave a domain."""
         key = tuple(map(id, domains))
         if key not in self._rows:
             self._rows[key] = self._indexed(domains)
         return self._rows[key]
 
-    def _indexed(self, domains: list[Array]) -> Array:
+    def _indexed(self, domains: list[Int64s]) -> Integers:
         if self._tuples is None and not self._spans:
             return np.zeros((0, len(domains)), np.int32)
         width = 1 if self._tuples is None else self._tuples.shape[1]
@@ -133,12 +134,12 @@ def instantiation_values(body: str) -> list[str]:
     for word in body.split():
         value, _, times = word.partition("x")
         count = int(times) if re.fullmatch(r"[0-9]{1,18}", times) else 1
-        require_memory(100 * (len(values) + count), "this list of values")
+        require_memory(costs.BYTES_PER_WORD * (len(values) + count), "this list of values")
         values += [value if count != 1 or times == "1" else word] * count
     return values
 
 
-def _tuples(body: str) -> Array:
+def _tuples(body: str) -> Int64s:
     packed = re.sub(r"\s+(?=[(),])|(?<=[(),])\s+", "", " ".join(body.split()))
     rows = packed[1:-1].split(")(")
     width = rows[0].count(",") + 1
@@ -157,7 +158,7 @@ class _Reader:
         self.variables = Variables()
         self._supports: list[bool] = []
         self._names: dict[int, str] = {}
-        self._by_arity: dict[int, list[tuple[int, list[int], Array]]] = defaultdict(list)
+        self._by_arity: dict[int, list[tuple[int, list[int], Integers]]] = defaultdict(list)
         self._literal_count = 0
 
     @contextlib.contextmanager
@@ -231,7 +232,7 @@ class _Reader:
             rows, scope = disjoint_rows(rows, scope, list(map(len, domains)))
         self._literal_count += rows.size + len(scope)
         if len(self._supports) % 64 == 0 or rows.size > 10**4:
-            require_memory(BYTES_PER_LITERAL * self._literal_count, "expanding the tables")
+            require_memory(costs.BYTES_PER_BUILT_LITERAL * self._literal_count, "expanding the tables")
         self._by_arity[len(scope)].append((len(self._supports), scope, rows))
         self._supports.append(template.supports)
 
@@ -248,5 +249,4 @@ class _Reader:
         values = {key: domain.tolist() for key, domain in {id(domain): domain for domain in domains}.items()}
         labels = Labels(self.variables.names, 0, {u: values[id(it)] for u, it in enumerate(domains)}, self._names)
         sizes, stakes = np.array(list(map(len, domains)), np.int64), np.ones(len(default), np.int64)
-        constraints = assemble(sizes, soft(default), batches)
-        return Problem(*constraints, sense="min", labels=labels, stakes=stakes)
+        return Problem(*assemble(sizes, soft(default), batches), sense="min", labels=labels, stakes=stakes)

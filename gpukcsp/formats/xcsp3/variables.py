@@ -9,13 +9,13 @@ import numpy as np
 
 from gpukcsp.errors import InputError, shown, suggestion
 from gpukcsp.formats.xcsp3.xmltree import Element
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Int64s
 from gpukcsp.runtime.limits import require_domains, require_memory
 
 INTEGER = r"[+-]?[0-9]{1,18}"
 _RANGE = re.compile(rf"({INTEGER})(?:\.\.({INTEGER}))?")
 _REFERENCE = re.compile(r"([^\[\]]+)((?:\[[^\[\]]*\])*)")
-_BYTES_PER_NAME = 400
 
 
 def value_ranges(content: str) -> Iterator[tuple[int, int]]:
@@ -27,7 +27,7 @@ def value_ranges(content: str) -> Iterator[tuple[int, int]]:
         yield int(match[1]), int(match[2] or match[1])
 
 
-def _domain(content: str) -> Array:
+def _domain(content: str) -> Int64s:
     spans = list(value_ranges(content))
     if not spans:
         raise InputError("a domain is empty")
@@ -38,7 +38,7 @@ def _domain(content: str) -> Array:
 class Variables:
     def __init__(self) -> None:
         self.names: list[str] = []
-        self.domains: list[Array] = []  # sorted values
+        self.domains: list[Int64s] = []  # sorted values
         self._index: dict[str, int] = {}
         self._shapes: dict[str, tuple[int, ...]] = {}
         self._value_count = 0
@@ -56,7 +56,7 @@ class Variables:
         if 0 in shape:
             raise InputError(f"the array {shown(name)} has no cells")
         require_domains(math.prod(shape), math.prod(shape))
-        require_memory(_BYTES_PER_NAME * (len(self.names) + math.prod(shape)), f"the array {shown(name)}")
+        require_memory(costs.BYTES_PER_NAME * (len(self.names) + math.prod(shape)), f"the array {shown(name)}")
         self._shapes[name] = shape
         common, by_cell = self._cell_domains(element, name)
         require_domains(len(self.names), self._value_count + math.prod(shape) * (0 if common is None else len(common)))
@@ -68,7 +68,7 @@ class Variables:
                 self.domains.append(domain)
                 self._value_count += len(domain)
 
-    def _cell_domains(self, element: Element, name: str) -> tuple[Array | None, dict[str, Array]]:
+    def _cell_domains(self, element: Element, name: str) -> tuple[Int64s | None, dict[str, Int64s]]:
         if (model := element.attributes.get("as")) is not None:
             if model == name or self._shapes.get(model) != self._shapes[name]:
                 raise InputError(f"as={shown(model)} names no earlier variable of the same shape")

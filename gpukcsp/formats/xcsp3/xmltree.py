@@ -1,7 +1,6 @@
 """A small XML tree whose elements know their line. Entity declarations and deep nesting are refused."""
 
 from dataclasses import dataclass, field
-from typing import Any
 from xml.parsers import expat
 
 from gpukcsp.formats.text import Text
@@ -36,7 +35,7 @@ def parse(text: Text) -> Element:
         stack[-1].children.append(element)
         stack.append(element)
 
-    def refuse_entity(*_: Any) -> None:
+    def refuse_entity(*_: object) -> None:
         raise text.error("XML entities are not supported", parser.CurrentLineNumber + skipped)
 
     parser.StartElementHandler = start

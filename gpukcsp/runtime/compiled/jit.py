@@ -9,27 +9,28 @@ import sys
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TypeVar, cast
 
 import numba
 from numba.core import caching, event
 
 from gpukcsp.runtime.budget import clock
 
+Function = TypeVar("Function", bound=Callable[..., object])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
 class _CompileListener(event.Listener):
-    def on_start(self, compilation: Any) -> None:
+    def on_start(self, compilation: event.Event) -> None:
         if self._is_ours(compilation):
             clock.pause()
 
-    def on_end(self, compilation: Any) -> None:
+    def on_end(self, compilation: event.Event) -> None:
         if self._is_ours(compilation):
             clock.resume()
 
     @staticmethod
-    def _is_ours(compilation: Any) -> bool:
+    def _is_ours(compilation: event.Event) -> bool:
         return str(compilation.data["dispatcher"].py_func.__module__).startswith("gpukcsp.")
 
 
@@ -77,26 +78,30 @@ class _CacheFiles(caching.IndexDataCacheFile):
             self._save_index({**self._load_index(), key: name})
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Function) -> Function:
     """An entry point from Python. It releases the GIL and cannot allocate: the caller brings every array."""
+    if numba.config.DISABLE_JIT:
+        return function
     function.__qualname__ += "_" + _stamp(function.__module__)
     try:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # no cache folder is writable
-        return numba.njit(**_OPTIONS)(function)
+        return cast(Function, numba.njit(**_OPTIONS)(function))
     compiled._cache._cache_file.__class__ = _CacheFiles
-    return compiled
+    return cast(Function, compiled)
 
 
-def helper(function: Callable[..., Any], inline: bool = False) -> Any:
+def helper(function: Function, inline: bool = False) -> Function:
     """A function that only kernels call."""
+    if numba.config.DISABLE_JIT:
+        return function
     compiled = numba.njit(no_cpython_wrapper=True, forceinline=inline, **_OPTIONS)(function)
     template = compiled.get_call_template
     # Left to itself, numba compiles it again for each constant that it is called with.
     compiled.get_call_template = lambda given, named: template(tuple(map(numba.types.unliteral, given)), named)
-    return compiled
+    return cast(Function, compiled)
 
 
-def inlined(function: Callable[..., Any]) -> Any:
+def inlined(function: Function) -> Function:
     """A helper that is small, or that passes vectors, and so is always inlined."""
     return helper(function, inline=True)

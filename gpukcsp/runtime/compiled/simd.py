@@ -5,21 +5,27 @@ Vectors take the usual operators, and a scalar operand is broadcast.
 """
 
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from llvmlite import binding, ir
 from numba import config, types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Signature
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
 _FEATURES = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
 HAS_AVX512 = "+avx512bw" in _FEATURES
 
+Values = Sequence[ir.Value]
+Emit = Callable[..., ir.Value]
+Lowering = tuple[Signature, Emit] | None  # what an intrinsic returns; None refuses the types
+
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any, lanes: int) -> None:
+    def __init__(self, dtype: types.Type, lanes: int) -> None:
         self.dtype, self.lanes = dtype, lanes
         super().__init__(f"Vector({dtype} x {lanes})")
 
@@ -30,11 +36,13 @@ class Vector(types.Type):
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
+    def __init__(self, manager: DataModelManager, vector: Vector) -> None:
         super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.lanes))
 
 
-def _broadcast(context: Any, builder: Any, value: Any, given: Any, vector: Vector) -> Any:
+def _broadcast(
+    context: BaseContext, builder: ir.IRBuilder, value: ir.Value, given: types.Type, vector: Vector
+) -> ir.Value:
     if isinstance(given, Vector):
         return value
     empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
@@ -42,31 +50,36 @@ def _broadcast(context: Any, builder: Any, value: Any, given: Any, vector: Vecto
     return builder.shuffle_vector(single, empty, ir.Constant(ir.VectorType(ir.IntType(32), vector.lanes), None))
 
 
-def _common(operands: Any) -> Vector | None:
+def _common(operands: Sequence[types.Type]) -> Vector | None:
     vectors = {operand for operand in operands if isinstance(operand, Vector)}
     return vectors.pop() if len(vectors) == 1 else None
 
 
-def _operands(context: Any, builder: Any, given: Any, values: Any) -> tuple[Vector, list[Any]]:
+def _operands(
+    context: BaseContext, builder: ir.IRBuilder, given: Sequence[types.Type], values: Values
+) -> tuple[Vector, Values]:
     vector = _common(given)
     assert vector is not None
     return vector, [_broadcast(context, builder, *pair, vector) for pair in zip(values, given, strict=True)]
 
 
-def _call(builder: Any, name: str, vector: Vector, result: Any, *values: Any) -> Any:
+def _call(builder: ir.IRBuilder, name: str, vector: Vector, result: ir.Type, *values: ir.Value) -> ir.Value:
     suffix = f"v{vector.lanes}{'f' if vector.is_float else 'i'}{vector.dtype.bitwidth}"
     signature = ir.FunctionType(result, [value.type for value in values])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}"), values)
 
 
-def _define(symbol: Any, emit: Callable[..., Any], compares: bool = False) -> None:
+def _define(symbol: Callable[..., object], emit: Emit, compares: bool = False) -> None:
     @infer_global(symbol)
     class _Typing(AbstractTemplate):
-        def generic(self, operands: Any, _: Any) -> Any:
+        def generic(self, operands: Sequence[types.Type], _: object) -> Signature | None:
             vector = _common(operands)
-            return vector and (Vector(types.boolean, vector.lanes) if compares else vector)(*operands)
+            if vector is None:
+                return None
+            result = Vector(types.boolean, vector.lanes) if compares else vector
+            return result(*operands)
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
         vector, operands = _operands(context, builder, signature.args, values)
         return emit(builder, vector, *operands)
 
@@ -74,12 +87,12 @@ def _define(symbol: Any, emit: Callable[..., Any], compares: bool = False) -> No
         lower_builtin(symbol, *pair)(lower)
 
 
-def _arithmetic(on_floats: str, on_integers: str) -> Callable[..., Any]:
+def _arithmetic(on_floats: str, on_integers: str) -> Emit:
     return lambda builder, vector, a, b: getattr(builder, on_floats if vector.is_float else on_integers)(a, b)
 
 
-def _comparison(relation: str) -> Callable[..., Any]:
-    def emit(builder: Any, vector: Vector, a: Any, b: Any) -> Any:
+def _comparison(relation: str) -> Emit:
+    def emit(builder: ir.IRBuilder, vector: Vector, a: ir.Value, b: ir.Value) -> ir.Value:
         if vector.is_float:
             return builder.fcmp_ordered(relation, a, b)
         return (builder.icmp_signed if vector.dtype.signed else builder.icmp_unsigned)(relation, a, b)
@@ -103,71 +116,78 @@ for _symbol, _relation in {operator.lt: "<", operator.gt: ">", operator.eq: "=="
     _define(_symbol, _comparison(_relation), compares=True)
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any, vector: Vector) -> Any:
+def _address(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    array_type: types.Array,
+    array: ir.Value,
+    offset: ir.Value,
+    vector: Vector,
+) -> ir.Value:
     data = context.make_array(array_type)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [offset]), context.get_value_type(vector).as_pointer())
 
 
 @intrinsic(prefer_literal=True)
-def load(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+def load(_: object, array: types.Array, offset: types.Type, lanes: types.IntegerLiteral) -> Lowering:
     """`lanes` entries of a contiguous array, from this flat offset. Nothing checks the bounds."""
     vector = Vector(array.dtype, lanes.literal_value)
 
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values) -> ir.Value:
         return builder.load(_address(context, builder, array, values[0], values[1], vector), align=1)
 
     return vector(array, types.intp, lanes), emit
 
 
 @intrinsic
-def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+def store(_: object, array: types.Array, offset: types.Type, vector: Vector) -> Lowering:
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values) -> None:
         builder.store(values[2], _address(context, builder, array, values[0], values[1], vector), align=1)
 
     return (types.void(array, types.intp, vector), emit) if vector.dtype == array.dtype else None
 
 
 @intrinsic(prefer_literal=True)
-def splat(_: Any, scalar: Any, lanes: Any) -> Any:
+def splat(_: object, scalar: types.Type, lanes: types.IntegerLiteral) -> Lowering:
     vector = Vector(types.unliteral(scalar), lanes.literal_value)
     return vector(scalar, lanes), lambda context, builder, _, it: _broadcast(context, builder, it[0], scalar, vector)
 
 
-def _lanewise(name: str, *given: Any) -> Any:
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+def _lanewise(name: str, *given: types.Type) -> Lowering:
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values) -> ir.Value:
         vector, operands = _operands(context, builder, given, values)
         return _call(builder, name, vector, operands[0].type, *operands)
 
     vector = _common(given)
-    return vector and (vector(*given), emit)
+    return None if vector is None else (vector(*given), emit)
 
 
 @intrinsic
-def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+def fma(_: object, a: types.Type, b: types.Type, c: types.Type) -> Lowering:
     """a·b + c."""
     return _lanewise("fmuladd", a, b, c)
 
 
 @intrinsic
-def magnitude(_: Any, a: Any) -> Any:
+def magnitude(_: object, a: types.Type) -> Lowering:
     return _lanewise("fabs", a)
 
 
 @intrinsic
-def root(_: Any, a: Any) -> Any:
+def root(_: object, a: types.Type) -> Lowering:
     return _lanewise("sqrt", a)
 
 
 @intrinsic
-def popcount(_: Any, a: Any) -> Any:
+def popcount(_: object, a: types.Type) -> Lowering:
     return _lanewise("ctpop", a)
 
 
 @intrinsic
-def total(_: Any, vector: Any) -> Any:
+def total(_: object, vector: Vector) -> Lowering:
     """The sum of the lanes, by halves."""
 
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values) -> ir.Value:
         value, lanes = values[0], vector.lanes
         while lanes > 1:
             lanes //= 2
@@ -180,42 +200,46 @@ def total(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def select(_: Any, mask: Any, a: Any, b: Any) -> Any:
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+def select(_: object, mask: Vector, a: types.Type, b: types.Type) -> Lowering:
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values) -> ir.Value:
         return builder.select(values[0], *_operands(context, builder, (a, b), values[1:])[1])
 
     vector = _common((a, b))
-    return vector and (vector(mask, a, b), emit)
+    return None if vector is None else (vector(mask, a, b), emit)
 
 
 @intrinsic
-def convert(_: Any, vector: Any, dtype: Any) -> Any:
+def convert(_: object, vector: Vector, dtype: types.NumberClass) -> Lowering:
     """Integers as floats (read as signed), or as wider or narrower unsigned integers."""
     result = Vector(dtype.instance_type, vector.lanes)
     widens = result.dtype.bitwidth > vector.dtype.bitwidth
-    how = "sitofp" if result.is_float else "zext" if widens else "trunc"
-    return result(vector, dtype), lambda context, builder, _, it: getattr(builder, how)(
-        it[0], context.get_value_type(result)
-    )
+
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values) -> ir.Value:
+        target = context.get_value_type(result)
+        if result.is_float:
+            return builder.sitofp(values[0], target)
+        return builder.zext(values[0], target) if widens else builder.trunc(values[0], target)
+
+    return result(vector, dtype), emit
 
 
 @intrinsic
-def reinterpret(_: Any, vector: Any, dtype: Any) -> Any:
+def reinterpret(_: object, vector: Vector, dtype: types.NumberClass) -> Lowering:
     result = Vector(dtype.instance_type, vector.lanes)
     return result(vector, dtype), lambda context, builder, _, it: builder.bitcast(it[0], context.get_value_type(result))
 
 
 @intrinsic
-def to_bits(_: Any, mask: Any) -> Any:
+def to_bits(_: object, mask: Vector) -> Lowering:
     """A mask as a word; lane 0 is the lowest bit."""
 
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values) -> ir.Value:
         return builder.zext(builder.bitcast(values[0], ir.IntType(mask.lanes)), ir.IntType(64))
 
     return types.int64(mask), emit
 
 
 @intrinsic
-def from_bits(_: Any, word: Any) -> Any:
+def from_bits(_: object, word: types.Type) -> Lowering:
     mask = Vector(types.boolean, 64)
     return mask(types.int64), lambda context, builder, _, it: builder.bitcast(it[0], context.get_value_type(mask))

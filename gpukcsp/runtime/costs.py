@@ -1,0 +1,296 @@
+"""Shares of time, sizes and unit costs: every number that decides how much work is done, with its reason.
+
+Seconds are those of a model, fitted on two cores. With no deadline they take the clock's place, so changing one changes
+seeded results. Numbers that tune a method, such as a temperature or a tolerance, stay beside that method.
+"""
+
+import math
+
+# The time limit
+
+DEFAULT_SECONDS = 10.0  # of a solve that is given neither a time limit nor a number of samples
+POLL_SECONDS = 0.05  # between calls of a callback
+GRACE_SECONDS = 0.5  # for a stage that overruns, before it is left behind
+
+
+def worker_patience_seconds(seconds_left: float) -> float:
+    """How long to wait for another worker before taking it for dead."""
+    return 1800 if seconds_left == math.inf else 60 + 2 * seconds_left
+
+
+# The stages. A share is of the time that is left when the stage begins.
+
+RELAX_SHARE_BEFORE_POLISH = 0.25  # with polish to follow, the relaxation pays mainly by its bound
+RELAX_SHARE_WITHOUT_POLISH = 0.75
+RELAX_SHARE_OF_ESTIMATE = 0.5
+SCHEME_SHARE = 0.3  # for a scheme that solves a relaxation of its own
+ROUND_SHARE = 0.03  # before polish, which gains more from the time
+ROUND_SHARE_FOR_GIVEN_SAMPLES = 0.8  # where the user or the paper's theorem has set their number
+COUNT_SHARE_BEFORE_RARE = 0.3
+TOP_SHARE_BEFORE_POLISH = 0.2  # for scoring many roundings, most of which polish will displace
+NEIGHBOURS_SHARE = 0.05  # kept back from polish, to fill `top` with the neighbours of its best
+FINDING_NEIGHBOURS_SHARE = 0.5  # the rest is for scoring them
+
+# With no deadline, a relaxation's work is in proportion to its thoroughness.
+THOROUGHNESS_BEFORE_POLISH = 0.4
+THOROUGHNESS_WITHOUT_POLISH = 1
+THOROUGHNESS_OF_ESTIMATE = 3  # the guarantees depend on the vectors
+THOROUGHNESS_OF_RELAX = 10  # it is solved once and saved
+
+
+def untimed_relaxation_seconds(useful_seconds: float, thoroughness: float) -> float:
+    return min(60.0, thoroughness * (0.5 + 25 * useful_seconds))
+
+
+def untimed_polish_seconds(clause_literals: int) -> float:
+    """Enough for small problems to be solved, and never more than a default solve."""
+    return min(DEFAULT_SECONDS, 0.15 + 5e-5 * clause_literals)
+
+
+def top_share(top: int, literals: int, seconds_left: float) -> float:
+    """What drawing and scoring `top` answers will take, on a problem with this many literals in and out of clauses."""
+    each = 3e-5 + 2e-8 * literals
+    return min(0.6, (top - 1) * each / max(seconds_left, 1e-9))
+
+
+# Rounding
+
+SAMPLES_BEFORE_POLISH = 10**6
+BLIND_SAMPLES_BEFORE_POLISH = 2**14  # with no vectors, more would be no better as starts
+ESTIMATE_SAMPLES = 10**6
+ROUND_SECONDS = 0.3  # rounds stop growing here, so that the best scheme is chosen again in time
+STARTS = 32  # roundings of each scheme that go on to polish
+NEIGHBOURED_ANSWERS = 1024  # the best of `top`, from which its neighbours are sought
+LEADERS_FOR_ROUNDED_KEYS = 16  # exact scores decide among them
+UNTIMED_RESTRICTIONS, MOST_RESTRICTIONS = 8, 64  # of the cmm scheme
+UNTIMED_RESTRICTION_SECONDS = 2.0
+RESTRICTION_SHARE = 0.25
+RESTRICTION_PROOF_SHARE = 0.1
+
+
+def pilot_samples(wanted: int) -> int:
+    """Each scheme's first round."""
+    return max(1, min(1024, wanted // 16))
+
+
+def next_round_samples(last: int, wanted: int) -> int:
+    """Rounds double, up to an eighth of the whole."""
+    return min(2 * last, max(wanted // 8, last))
+
+
+def starts_to_keep(variables: int) -> int:
+    """Fewer where they would hold more than 2²⁴ values."""
+    return min(STARTS, 1 + 2**24 // (variables + 1))
+
+
+def exact_scoring_batch(entries: int) -> int:
+    """Assignments to score at once, if each needs this many array entries: about a million in all."""
+    return 1 + 2**20 // (entries + 64)
+
+
+# Batches of samples
+
+VALUE_ENTRIES = 2**23  # of a batch that is held as values, at 8 bytes each, and not as planes
+TORCH_CHUNK_ENTRIES = 2**22  # of an intermediate tensor on the CPU
+GPU_CHUNK_FACTOR = 16  # a GPU wants this much more work in each operation
+HOST_BATCH_BYTES = 2**29
+BUSY_GPU_PROGRAMS = 1024  # enough to fill a large GPU
+SINGLE_WEIGHT_OPERATIONS = 3  # for each sample, to add a clause's weight on its own on a GPU
+
+
+def numba_batch(literals: int, rank: int, clause_literals: int) -> float:
+    """Long enough to hide Python, and short enough to share out evenly, to stop on time and to stay in the cache."""
+    cycles = literals * (rank + 8) / 32 + clause_literals / 128 + 1
+    return min(6e7 / cycles, 8 * 2**22 / (literals + 1), 2**14)
+
+
+def torch_batch(free_bytes: int, literals: int, rank: int, on_cpu: bool) -> float:
+    return min(free_bytes / (80 * (literals + rank + 1)), 2**15 if on_cpu else 2**20)
+
+
+def triton_batch(free_bytes: int, literals: int, rank: int, clause_literals: int, single_weights: int) -> float:
+    """What fits the memory, and takes a fraction of a second."""
+    by_memory = free_bytes / (literals / 8 + 4 * rank + 96)
+    operations = 2 * literals * (rank + 64) + 4 * clause_literals + SINGLE_WEIGHT_OPERATIONS * single_weights + 1
+    return min(by_memory, 2e12 / operations, 2**24)
+
+
+# Choosing a relaxation
+
+USEFUL_STEPS = 20  # or sweeps; with fewer, neither the vectors nor the bound beat none at all
+USEFUL_RANK = 16
+FIRST_RANK = 32
+ALWAYS_AFFORDABLE_SECONDS = 0.1
+GPU_STEP_SECONDS = 4e-3  # for a step's 200 operations and 20 waits, however small the problem; not measured
+HOPED_GPU_SPEED_UP = 4  # only ever a reason to try; the device is then timed
+SECONDS_PER_PAIR = 6e-7  # to lay out the pairwise program
+SECONDS_PER_CLAUSE_ENTRY = 3e-7  # to lay out the paper's
+SCS_SHARE = 0.9  # the rest is for repairing and certifying its answer
+SCS_ITERATIONS = 5000
+OWN_VECTORS_CERTIFICATE_SECONDS = 2.0
+
+# The low-rank solver
+
+PLANNED_STEPS = 250  # the rank is chosen to leave time for this many
+WANTED_RANK_PER_LITERAL = 0.3
+KERNEL_WIDTH = 64  # of a clause; past this, LAPACK on each one wins
+CLAUSE_CHUNK_ENTRIES = 2**20
+SHARED_STEP_SECONDS = 5e-4  # shorter ones are not worth handing to other threads
+GROUP_SECONDS = 1e-4  # for each width of clause, in each step
+LOW_RANK_CERTIFICATE_SHARE = 0.1  # one on the way may take this much
+LOW_RANK_TIGHTENING_SHARE = 0.3
+
+
+def clause_step_seconds(count: float, width: float, rank: int) -> float:
+    """These clauses' part in one evaluation."""
+    if width <= KERNEL_WIDTH:
+        return count * width * (width * (rank / 40 + width / 60 + 1.5) + rank / 2 + 10) * 4e-10
+    return count * (width * rank * (min(width, rank) + 150) + min(width, rank) ** 3) * 3e-11
+
+
+def step_overhead_seconds(literals: int, rank: int, largest_domain: int) -> float:
+    """One step's cost outside the clauses."""
+    return 1.5e-3 + literals * rank * (9e-8 + largest_domain * 1e-9)
+
+
+def low_rank_reserve_seconds(allowed: float, certificate: float) -> float:
+    """Kept back for the last certificate."""
+    return min(0.25 * allowed, 4 * certificate + 0.05 * allowed)
+
+
+def paper_product_seconds(entries: int) -> float:
+    """One product with the matrix of the paper's certificate."""
+    return 4e-9 * entries + 5e-5
+
+
+def paper_certificate_seconds(order: int, product: float) -> float:
+    """Forming the matrix costs 20 products."""
+    return eigenvalue_seconds(order, product) + 20 * product
+
+
+def paper_dense_matrix_seconds(order: int, product: float) -> float:
+    return product * (20 + order / 8)
+
+
+# The pairwise solver
+
+SWEEP_SLICE_SECONDS = 0.05  # between looks at the clock
+PLANNED_SWEEPS = 300  # the first rank must leave time for this many
+FIRST_SWEEPS, MOST_SWEEPS = 25, 50_000  # between certificates
+PAIRWISE_CERTIFICATE_SHARE = 0.03
+PAIRWISE_TIGHTENING_SHARE = 0.7
+
+
+def sweep_seconds(entries: float, rows: float, rank: int) -> float:
+    """The kernel takes the rank 16 at a time."""
+    return (entries * 1.2e-9 + rows * 1.5e-8) * math.ceil(rank / 16) + rows * 4e-8 + 1e-6
+
+
+def pairwise_product_seconds(entries: int, order: int, centred: bool) -> float:
+    return 2e-9 * entries + (4e-8 if centred else 1.5e-8) * order + 5e-5
+
+
+def pairwise_reserve_seconds(allowed: float, certificate: float) -> float:
+    """Kept back for the last certificate."""
+    return min(0.4 * allowed, 0.1 * allowed + 6 * certificate)
+
+
+# Eigenvalues
+
+DENSE_ORDER = 1000  # past this, Lanczos wins
+MOST_LANCZOS_STEPS = 20_000
+PAPER_TIGHTENING_SOLVES, PAIRWISE_TIGHTENING_SOLVES = 30, 40  # dense ones; with time for fewer it does not pay
+
+
+def dense_eigenvalue_seconds(order: int) -> float:
+    return 2e-4 + 2e-7 * order**2 + 1e-10 * order**3
+
+
+def dense_eigenvector_seconds(order: int) -> float:
+    return 3 * dense_eigenvalue_seconds(order)
+
+
+def eigenvalue_seconds(order: int, product: float) -> float:
+    """For a modestly accurate bound."""
+    return dense_eigenvalue_seconds(order) if order <= DENSE_ORDER else 150 * product
+
+
+def affords_dense_matrix(order: int, product: float, allowed: float) -> bool:
+    """Forming it takes a product for each column. A small overrun is better than a loose bound."""
+    return order <= DENSE_ORDER and product * order < 4 * allowed + ALWAYS_AFFORDABLE_SECONDS
+
+
+# Polish. Kernels count their work in ticks.
+
+TICK_SECONDS = 3e-9
+STEP_TICKS = 4_000_000  # an engine's turn
+CALL_TICKS = 10_000  # the Python around one call of a kernel
+UNTIMED_LANES = 2  # fixed, so that the result does not depend on the number of threads
+ENGINE_SET_UP_SHARE = 0.05  # a further engine joins only if its tables cost less
+LONGEST_BACKTRACKING_TICKS = 20 * STEP_TICKS
+TICKS_PER_MERGED_COUPLING = 40  # of making blocks
+LARGEST_REGION = 2048  # variables that one elimination frees
+ELIMINATION_ENTRIES = 2**24  # of its tables; pages are only touched when used
+MOST_ELIMINATION_EDGES = 5e7
+
+
+def lane_round_seconds(rounds: int) -> float:
+    """Lanes trade their best after this long: soon at first, when an easy problem may be done."""
+    return min(0.1, 0.005 * rounds)
+
+
+def engine_set_up_seconds(clause_literals: int) -> float:
+    return 100 * TICK_SECONDS * clause_literals
+
+
+def walker_set_up_ticks(long_literals: int, pair_literals: int, literals: int) -> int:
+    return 20_000 + 5 * long_literals + pair_literals + 10 * literals
+
+
+def sweep_ticks(literals: int) -> int:
+    return 4 * literals + 100
+
+
+def spin_sweep_ticks(variables: int, couplings: int) -> int:
+    return 4 + variables + couplings // 8
+
+
+def weighting_set_up_ticks(nogood_literals: int, literals: int) -> int:
+    return 50_000 + 12 * nogood_literals + 10 * literals
+
+
+def most_nogood_literals(clause_literals: int) -> int:
+    """Past this, the problem is much larger as nogoods than as it stands."""
+    return 50_000 + 3 * clause_literals
+
+
+def descent_ticks(clauses: int, variables: int) -> float:
+    """Of backtracking, from the root to a leaf."""
+    return 10 * clauses + variables**2 / 4
+
+
+def backtracking_set_up_ticks(constraints: int, literals: int) -> int:
+    return 15_000 + constraints + literals
+
+
+# Memory, in bytes at the peak of each step
+
+LIBRARY_BYTES = 4e8
+BYTES_PER_CHARACTER = 14  # of a file that is read
+BYTES_PER_NAME = 400  # of an XCSP3 variable
+BYTES_PER_WORD = 100  # of a list of XCSP3 values
+BYTES_PER_BUILT_LITERAL = 60  # of clauses that are being written out
+BYTES_PER_PROGRAM_ENTRY = 50  # of the clauses' blocks in the paper's program
+BYTES_PER_LOW_RANK_ENTRY = 220  # of the point: its copies, gradients and the history
+BYTES_PER_PAIRWISE_ENTRY = 60
+BYTES_PER_PAIR = 200
+BYTES_PER_SCS_ENTRY = 1500  # of the semidefinite blocks: cvxpy's model and SCS's factorisation
+
+
+def domain_bytes(variables: int, literals: int) -> int:
+    return 100 * variables + 40 * literals
+
+
+def solve_bytes(clause_literals: int, literals: int) -> float:
+    """The problem, the scoring circuit and the search tables, without a relaxation."""
+    return LIBRARY_BYTES + 130 * clause_literals + 300 * literals
