@@ -5,7 +5,8 @@ from typing import NamedTuple
 from benchmarks.report import table
 from benchmarks.rounding import SHAPES
 
-from gpukcsp.kernels.triton.backend import LEAST_SEGMENT, SEGMENT_TERMS, SINGLE_OPERATIONS, SINGLY_TILE
+from gpukcsp.kernels.triton.backend import LEAST_SEGMENT, SEGMENT_TERMS, SINGLY_TILE
+from gpukcsp.runtime.costs import SINGLE_WEIGHT_OPERATIONS
 
 
 class Device(NamedTuple):
@@ -32,7 +33,7 @@ def row(name: str, n: int, d: int, k: int, m: int, rank: int, distinct_weights: 
     cache_bytes = 2 * literals * rank / 64 + k * m / 8  # the vectors once for 64 samples, and the clauses' planes
     memory_bytes = 2 * literals / 8  # planes, written and read
     if m < LEAST_SEGMENT * distinct_weights:
-        operations += SINGLE_OPERATIONS * m
+        operations += SINGLE_WEIGHT_OPERATIONS * m
         additions = m / SINGLY_TILE["TERMS"]
     else:
         additions = max(distinct_weights, m / SEGMENT_TERMS)

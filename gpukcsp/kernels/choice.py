@@ -2,11 +2,10 @@
 
 import importlib.util
 import os
-from collections.abc import Callable
 
 import torch
 
-from gpukcsp.errors import InputError, first_line, import_extra, one_of
+from gpukcsp.errors import InputError, Warn, first_line, import_extra, one_of
 from gpukcsp.kernels.interface import Backend
 from gpukcsp.kernels.selftest import CheckedBackend
 from gpukcsp.kernels.torch.backend import TorchBackend
@@ -15,9 +14,7 @@ BACKENDS = ("auto", "torch", "numba", "triton")
 PRECISIONS = ("auto", "fp32", "bf16")
 
 
-def choose_backend(
-    name: str, device: torch.device, precision: str, threads: int, warn: Callable[[str], None]
-) -> Backend:
+def choose_backend(name: str, device: torch.device, precision: str, threads: int, warn: Warn) -> Backend:
     one_of("backend", name, BACKENDS)
     one_of("precision", precision, PRECISIONS)
     chosen_for_user = name == "auto"

@@ -4,28 +4,32 @@ Samples travel as bit planes: uint8 [blocks, literals, 64], in which bit b of by
 block's sample 8j + b makes the literal true. Bits past the last sample may hold anything.
 """
 
+import math
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from gpukcsp.runtime.arrays import Array, starts_of
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Float64s, Int64s, Integers, starts_of
 
 BLOCK = 512  # samples
 T = TypeVar("T")
+Module = TypeVar("Module", bound=nn.Module)
 
 
-def register_arrays(module: nn.Module, **arrays: Array) -> None:
+def register_arrays(module: nn.Module, **arrays: NDArray[np.generic]) -> None:
     """As copies, since loading a state writes into buffers, and the arrays may be a Problem's."""
     for name, array in arrays.items():
         module.register_buffer(name, torch.from_numpy(np.array(array, order="C")))
 
 
-def to_numpy(tensor: Tensor) -> Array:
+def to_numpy(tensor: Tensor) -> Int64s:
     return tensor.cpu().numpy()
 
 
@@ -49,13 +53,13 @@ class Rule(nn.Module):
 
     def __init__(
         self,
-        sizes: Array,
-        literal: Array,
-        head: Array,
-        tail: Array,
-        tail_probability: Array,
-        vectors: Array | None = None,
-        slack: Array | None = None,
+        sizes: Int64s,
+        literal: Int64s,
+        head: Int64s,
+        tail: Int64s,
+        tail_probability: Float64s,
+        vectors: Float64s | None = None,
+        slack: Float64s | None = None,
         signed: bool = False,
     ) -> None:
         super().__init__()
@@ -86,7 +90,7 @@ class ClauseSet(nn.Module):
     literals: Tensor
     weights: Tensor
 
-    def __init__(self, start: Array, literals: Array, weights: Array) -> None:
+    def __init__(self, start: Int64s, literals: Integers, weights: Int64s) -> None:
         super().__init__()
         register_arrays(self, start=start, literals=literals.astype(np.int32), weights=weights.astype(np.int64))
 
@@ -99,15 +103,15 @@ class Backend(ABC):
 
     def __init__(self, device: torch.device, bf16: bool) -> None:
         self.device, self.bf16 = device, bf16
-        self._layouts: dict[tuple[nn.Module, Any], Any] = {}
+        self._layouts: dict[tuple[nn.Module, object], object] = {}
         self._lock = threading.Lock()
 
-    def laid_out(self, module: Any, layout: Callable[[Any], T]) -> T:
+    def laid_out(self, module: Module, layout: Callable[[Module], T]) -> T:
         """layout(module), computed once."""
         with self._lock:
             if (module, layout) not in self._layouts:
                 self._layouts[module, layout] = layout(module)
-            return self._layouts[module, layout]
+            return cast(T, self._layouts[module, layout])
 
     def rounded(self, factor: Tensor) -> Tensor:
         return (factor.to(torch.bfloat16) if self.bf16 else factor).to(torch.float32)
@@ -132,10 +136,10 @@ class Backend(ABC):
 def free_memory(device: torch.device) -> int:
     """Bytes that batches may take."""
     if device.type != "cuda":
-        return 2**29
+        return costs.HOST_BATCH_BYTES
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return (torch.cuda.mem_get_info(device)[0] + cached) // 2
 
 
-def whole_blocks(samples: float, most: int) -> int:
+def whole_blocks(samples: float, most: float = math.inf) -> int:
     return int(max(BLOCK, min(samples, most) // BLOCK * BLOCK))

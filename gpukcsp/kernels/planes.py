@@ -4,19 +4,20 @@ import torch
 from torch import Tensor
 
 from gpukcsp.kernels.interface import BLOCK
+from gpukcsp.runtime.arrays import parts_needed
 
 
 def unpack(planes: Tensor, count: int) -> Tensor:
     """Truth values, uint8 [rows, count]."""
     shifts = torch.arange(8, dtype=torch.uint8, device=planes.device)
-    in_bytes = planes.transpose(0, 1).flatten(1)[:, : -(-count // 8)]
+    in_bytes = planes.transpose(0, 1).flatten(1)[:, : parts_needed(count, 8)]
     return ((in_bytes[:, :, None] >> shifts) & 1).flatten(1)[:, :count]
 
 
 def pack(true_literals: Tensor, literal_count: int) -> Tensor:
     """Planes from the true literal of each variable, [variables, samples]."""
     device, count = true_literals.device, true_literals.shape[1]
-    blocks = -(-count // BLOCK)
+    blocks = parts_needed(count, BLOCK)
     sample = torch.arange(count, device=device)
     bit = (1 << (sample % 8)).to(torch.uint8).expand_as(true_literals)
     byte = (sample // BLOCK * literal_count + true_literals) * (BLOCK // 8) + sample % BLOCK // 8

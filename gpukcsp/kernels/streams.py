@@ -26,10 +26,8 @@ WORD_MASK = 0xFFFFFFFF
 
 def philox(seed: int, samples: Tensor, index: Tensor, stream: Tensor | int) -> Tensor:
     """Words [len(index), 4, len(samples)], held in int64."""
-    index = index[:, None]
-    c0, c1, c2, c3 = torch.broadcast_tensors(
-        samples & WORD_MASK, samples >> 32, index, stream[:, None] if isinstance(stream, Tensor) else index * 0 + stream
-    )
+    stream = stream if isinstance(stream, Tensor) else torch.full_like(index, stream)
+    c0, c1, c2, c3 = torch.broadcast_tensors(samples & WORD_MASK, samples >> 32, index[:, None], stream[:, None])
     key0, key1 = seed & WORD_MASK, seed >> 32
     for _ in range(ROUNDS):
         first, second = c0 * MULTIPLIERS[0], c2 * MULTIPLIERS[1]  # may wrap, which keeps the bits right

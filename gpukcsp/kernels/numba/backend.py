@@ -1,7 +1,5 @@
 """The tuned CPU path: lays rules and clauses out for the numba kernels, and calls them."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,14 +7,11 @@ from torch import Tensor
 from gpukcsp.kernels.interface import BLOCK, Backend, ClauseSet, Rule, whole_blocks
 from gpukcsp.kernels.numba import draw as numba_draw
 from gpukcsp.kernels.numba import score as numba_score
-from gpukcsp.kernels.numba.draw import TILE_ROWS, WORDS
+from gpukcsp.kernels.numba.draw import TILE_ROWS, WORDS, Lots, NoiseScratch, Private, ProjectScratch, Tiles
 from gpukcsp.kernels.numba.streams import LANES
-from gpukcsp.runtime.arrays import Array, owners_of, positions_in
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import UInt64s, owners_of, parts_needed, positions_in, rounded_up
 from gpukcsp.runtime.threads import aligned
-
-_BATCH_CYCLES = 6e7  # long enough to hide Python, short enough to share out evenly and to stop on time
-_BATCH_BYTES = 2**22
-_LARGEST_BATCH = 2**14  # torch would hand larger tensors to its own threads
 
 
 class NumbaBackend(Backend):
@@ -27,8 +22,7 @@ class NumbaBackend(Backend):
         self.threads = threads
 
     def batch_size(self, literals: int, rank: int, clauses: ClauseSet) -> int:
-        cycles = literals * (rank + 8) / 32 + len(clauses.literals) / 128 + 1
-        return whole_blocks(min(_BATCH_CYCLES / cycles, 8 * _BATCH_BYTES / (literals + 1)), _LARGEST_BATCH)
+        return whole_blocks(costs.numba_batch(literals, rank, len(clauses.literals)))
 
     def coins(self, seed: int, samples: Tensor) -> Tensor:
         padded = _padded(samples)
@@ -37,48 +31,48 @@ class NumbaBackend(Backend):
         return torch.from_numpy(coins[: len(samples)].astype(np.int64))
 
     def draw(self, rule: Rule, seed: int, samples: Tensor) -> Tensor:
-        planes = aligned((-(-len(samples) // BLOCK), len(rule.literal), BLOCK // 8), np.uint8, zeroed=False)
+        planes = aligned((parts_needed(len(samples), BLOCK), len(rule.literal), BLOCK // 8), np.uint8, zeroed=False)
         if not planes.size:
             return torch.from_numpy(planes)
-        lots = tuple(it.numpy() for it in (rule.first, rule.literal, rule.head, rule.tail, rule.threshold))
+        lots = Lots(*(it.numpy() for it in (rule.first, rule.literal, rule.head, rule.tail, rule.threshold)))
         key, padded, words = np.uint64(seed), _padded(samples), aligned((4, LANES), np.uint32)
         by_lanes = planes.view(f"u{LANES // 8}")
         if rule.projects:
             rank = rule.vectors.shape[1]
             gaussians = aligned((WORDS, rank + rank % 2, LANES), np.float32, zeroed=False)
             leaders, pair, noise = (aligned((rows, LANES), np.float32) for rows in (WORDS, 2, TILE_ROWS))
-            scratch = (gaussians, leaders, (words, pair, noise))
+            scratch = ProjectScratch(gaussians, leaders, NoiseScratch(words, pair, noise))
             numba_draw.project(self.laid_out(rule, self._tiled), key, padded, scratch, by_lanes)
-            numba_draw.keep_last_leaders(*lots[:3], _last_is_origin(rule), planes.view(np.int64))
+            numba_draw.keep_last_leaders(lots, _last_is_origin(rule), planes.view(np.int64))
         if self.laid_out(rule, _needs_lots):
             numba_draw.draw_lots(lots, rule.projects, key, padded, words, by_lanes)
         return torch.from_numpy(planes)
 
     def score(self, clauses: ClauseSet, planes: Tensor, count: int, hits: Tensor | None = None) -> Tensor:
         circuit = self.laid_out(clauses, _circuit)
-        rows = (numba_score.CHUNK + 1, numba_score.CHUNK + 4, circuit.levels + 1)
-        scratch = (*(aligned((it, numba_score.WORDS), np.int64) for it in rows), aligned(numba_score.WORDS, np.int64))
+        scratch = numba_score.new_scratch(circuit)
         keys = np.zeros(len(planes) * BLOCK, np.int64)
         if planes.numel():
-            counts = keys[:0] if hits is None else hits.numpy()
-            numba_score.score_planes(tuple(circuit), planes.numpy().view(np.int64), count, scratch, keys, counts)
+            counts = np.zeros(0, np.int64) if hits is None else hits.numpy()
+            numba_score.score_planes(circuit, planes.numpy().view(np.int64), count, scratch, keys, counts)
         return torch.from_numpy(keys[:count])
 
-    def _tiled(self, rule: Rule) -> tuple[Any, ...]:
+    def _tiled(self, rule: Rule) -> Tiles:
         vectors, head = self.rounded(rule.vectors).numpy(), rule.head.numpy()
         variable, position, floor = owners_of(head), positions_in(head).astype(np.int32), -3e38
         rows = np.arange(len(vectors))
         if _last_is_origin(rule):
             last = rule.first_row.numpy()[1:] - 1
-            vectors, rows, floor = vectors - vectors[last[variable]], np.delete(rows, last), -1e-37  # a tie beats it
+            vectors, rows = vectors - vectors[last[variable]], np.delete(rows, last)
+            floor = -1e-37  # stands for the last row's 0, which a tie beats
         rows = np.concatenate([rows[:1].repeat(-len(rows) % TILE_ROWS), rows])  # copies of a first row change nothing
         variable, position, count = variable[rows], position[rows], len(rows) // TILE_ROWS
         tiles = vectors[rows].reshape(count, TILE_ROWS, vectors.shape[1]).transpose(0, 2, 1).copy()
         target = rule.literal.numpy()[rule.first.numpy()[variable] + position].astype(np.uint32)
         slack = rule.slack.float().numpy()
-        private = (variable, position, slack[rows] if rule.has_slack else slack)
-        by_tile = (it.reshape(count, TILE_ROWS) for it in (target, position == 0))
-        return (tiles, *by_tile, private, rule.signed, np.float32(floor), self.bf16)
+        private = Private(variable, position, slack[rows] if rule.has_slack else slack)
+        target, opens = target.reshape(count, TILE_ROWS), (position == 0).reshape(count, TILE_ROWS)
+        return Tiles(tiles, target, opens, private, rule.signed, np.float32(floor), self.bf16)
 
 
 def _last_is_origin(rule: Rule) -> bool:
@@ -94,7 +88,7 @@ def _circuit(clauses: ClauseSet) -> numba_score.Circuit:
     return numba_score.build_circuit(clauses.start.numpy(), clauses.literals.numpy(), clauses.weights.numpy())
 
 
-def _padded(samples: Tensor) -> Array:
-    padded = np.zeros(-(-len(samples) // LANES) * LANES, np.uint64)
+def _padded(samples: Tensor) -> UInt64s:
+    padded = np.zeros(rounded_up(len(samples), LANES), np.uint64)
     padded[: len(samples)] = samples.numpy()
     return padded

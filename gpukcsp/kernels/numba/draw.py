@@ -4,15 +4,17 @@ Planes are seen as [blocks, literals, BLOCK / LANES] words of LANES bits, or as 
 len(samples) is a multiple of LANES.
 """
 
-from typing import Any
+from typing import NamedTuple
 
+import numpy as np
 from numba import float32, int64, uint32, uint64
 
 from gpukcsp.kernels.interface import BLOCK
 from gpukcsp.kernels.numba.streams import LANES, box_muller, multiply_high, philox
 from gpukcsp.kernels.streams import COIN, GAUSSIAN, LOTTERY, SCRAMBLER, SLACK
+from gpukcsp.runtime.arrays import Bools, Float32s, Int32s, Int64s, Integers, UInt32s, UInt64s
 from gpukcsp.runtime.compiled.jit import helper, inlined, kernel
-from gpukcsp.runtime.compiled.simd import fma, load, magnitude, reinterpret, select, splat, store, to_bits
+from gpukcsp.runtime.compiled.simd import Vector, fma, load, magnitude, reinterpret, select, splat, store, to_bits
 
 TILE_ROWS = 6
 WORDS = BLOCK // LANES
@@ -20,26 +22,72 @@ _INT64S = BLOCK // 64
 _PANEL_ENTRIES = 2**15  # of the vectors: they stay in the second-level cache for all the words of a block
 
 
+class Lots(NamedTuple):
+    """The fields of these names in a Rule."""
+
+    first: Int64s
+    literal: Int32s
+    head: Int32s
+    tail: Int32s
+    threshold: Int64s
+
+
+class Private(NamedTuple):
+    """For each row, what its private normal depends on."""
+
+    variable: Int32s
+    position: Int32s
+    slack: Float32s  # empty if there is none
+
+
+class Tiles(NamedTuple):
+    """A rule's rows, TILE_ROWS at a time."""
+
+    vectors: Float32s  # [tiles, rank, TILE_ROWS]
+    target: UInt32s  # [tiles, TILE_ROWS]: each row's literal
+    opens: Bools  # [tiles, TILE_ROWS]: whether it is the first of its variable
+    private: Private
+    signed: bool
+    floor: np.float32  # what a signed first row must beat
+    bf16: bool
+
+
+class NoiseScratch(NamedTuple):
+    words: UInt32s  # [4, LANES]
+    pair: Float32s  # [2, LANES]
+    noise: Float32s  # [TILE_ROWS, LANES]
+
+
+class ProjectScratch(NamedTuple):
+    gaussians: Float32s  # [WORDS, rank, LANES]
+    leaders: Float32s  # [WORDS, LANES]
+    for_noise: NoiseScratch
+
+
 @kernel
-def toss_coins(seed: Any, samples: Any, words: Any, coins: Any) -> None:
+def toss_coins(seed: np.uint64, samples: UInt64s, words: UInt32s, coins: UInt32s) -> None:
     for at in range(0, len(samples), LANES):
         philox(seed, samples, at, 0, COIN, words)
         store(coins, at, load(words, 0, LANES))
 
 
 @helper
-def _draw_gaussian(seed: Any, samples: Any, at: int, bf16: bool, words: Any, gaussian: Any) -> None:
+def _draw_gaussian(seed: np.uint64, samples: UInt64s, at: int, bf16: bool, words: UInt32s, gaussian: Float32s) -> None:
     for j in range(0, len(gaussian), 2):
         if j & 3 == 0:
             philox(seed, samples, at, j >> 2, GAUSSIAN, words)
         box_muller(words, j & 3, gaussian, j)
-    for j in range(len(gaussian) if bf16 else 0):
+    if not bf16:
+        return
+    for j in range(len(gaussian)):  # round to nearest, and ties to even
         bits = reinterpret(load(gaussian, j * LANES, LANES), uint32)
         store(gaussian, j * LANES, reinterpret((bits + 0x7FFF + ((bits >> 16) & 1)) & 0xFFFF0000, float32))
 
 
 @helper
-def _draw_noise(seed: Any, samples: Any, at: int, private: Any, first_row: int, fresh: bool, scratch: Any) -> None:
+def _draw_noise(
+    seed: np.uint64, samples: UInt64s, at: int, private: Private, first_row: int, fresh: bool, scratch: NoiseScratch
+) -> None:
     """A tile's slack·ξ. Unless `fresh`, the words and the pair of normals are left from the tile before."""
     variable, position, slack = private
     words, pair, noise = scratch
@@ -54,7 +102,9 @@ def _draw_noise(seed: Any, samples: Any, at: int, private: Any, first_row: int, 
 
 
 @inlined
-def _contest(rival: Any, best: Any, opens: bool, signed: bool, floor: Any, plane: Any, word: Any) -> Any:
+def _contest(
+    rival: Vector, best: Vector, opens: bool, signed: bool, floor: np.float32, plane: Integers, word: int
+) -> Vector:
     """Note in which samples this row takes the lead of its variable, and return the leading projection."""
     if not signed:
         rival = magnitude(rival)
@@ -67,16 +117,16 @@ def _contest(rival: Any, best: Any, opens: bool, signed: bool, floor: Any, plane
 
 
 @kernel
-def project(layout: Any, seed: Any, samples: Any, scratch: Any, planes: Any) -> None:
+def project(layout: Tiles, seed: np.uint64, samples: UInt64s, scratch: ProjectScratch, planes: Integers) -> None:
     """Six rows of the product at a time. Each literal's plane gets the samples in which it took the lead."""
     tiles, target, opens, private, signed, floor, bf16 = layout
     gaussians, leaders, noise_scratch = scratch
-    noise, has_slack = noise_scratch[2], len(private[2]) > 0
+    noise, has_slack = noise_scratch.noise, len(private.slack) > 0
     panel = 1 + _PANEL_ENTRIES // (TILE_ROWS * tiles.shape[1] + 1)
     for first in range(0, len(samples), BLOCK):
         block, words = planes[first // BLOCK], min(WORDS, (len(samples) - first) // LANES)
         for word in range(words):
-            _draw_gaussian(seed, samples, first + word * LANES, bf16, noise_scratch[0], gaussians[word])
+            _draw_gaussian(seed, samples, first + word * LANES, bf16, noise_scratch.words, gaussians[word])
         for begin in range(0, len(tiles), panel):
             for word in range(words):
                 gaussian, best, w = gaussians[word], load(leaders, word * LANES, LANES), uint64(word)
@@ -104,22 +154,27 @@ def project(layout: Any, seed: Any, samples: Any, scratch: Any, planes: Any) -> 
 
 
 @kernel
-def keep_last_leaders(first: Any, literal: Any, head: Any, last_is_origin: bool, planes: Any) -> None:
+def keep_last_leaders(lots: Lots, last_is_origin: bool, planes: Int64s) -> None:
     """The last position to take the lead keeps it. The one that led from the start has what is left."""
     for index in range(len(planes)):
         block = planes[index]
-        for u in range(len(head)):
-            base, count, taken = first[u], head[u], splat(int64(0), _INT64S)
-            for p in range(base + count - 1 - last_is_origin, base - last_is_origin, -1):
-                at = int64(literal[uint64(p)]) * _INT64S
+        for u in range(len(lots.head)):
+            low, high = lots.first[u], lots.first[u] + lots.head[u] - 1
+            if last_is_origin:
+                origin, high = high, high - 1
+            else:
+                origin, low = low, low + 1
+            taken = splat(int64(0), _INT64S)
+            for p in range(high, low - 1, -1):
+                at = int64(lots.literal[uint64(p)]) * _INT64S
                 led = load(block, at, _INT64S)
                 store(block, at, led & (taken ^ -1))
                 taken = taken | led
-            store(block, int64(literal[base + (count - 1) * last_is_origin]) * _INT64S, taken ^ -1)
+            store(block, int64(lots.literal[origin]) * _INT64S, taken ^ -1)
 
 
 @kernel
-def draw_lots(lots: Any, projects: bool, seed: Any, samples: Any, words: Any, planes: Any) -> None:
+def draw_lots(lots: Lots, projects: bool, seed: np.uint64, samples: UInt64s, words: UInt32s, planes: Integers) -> None:
     """Overrule the projections, if there were any, in the samples where a variable goes by lot."""
     first, literal, head, tail, threshold = lots
     for start in range(0, len(samples), BLOCK):

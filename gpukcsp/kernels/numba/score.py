@@ -1,19 +1,30 @@
 """Scores for a block of samples at once, by carry-save adders over bit planes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import int64, uint64
 
 from gpukcsp.kernels.interface import BLOCK
-from gpukcsp.runtime.arrays import Array, grouped, groups_of, stable_order
+from gpukcsp.runtime.arrays import (
+    Int32s,
+    Int64s,
+    Integers,
+    UInt32s,
+    grouped,
+    groups_of,
+    parts_needed,
+    stable_order,
+)
 from gpukcsp.runtime.compiled.jit import inlined, kernel
-from gpukcsp.runtime.compiled.simd import from_bits, load, popcount, select, splat, store, total
+from gpukcsp.runtime.compiled.simd import Vector, from_bits, load, popcount, select, splat, store, total
+from gpukcsp.runtime.threads import aligned
 
 WORDS = BLOCK // 64
 GROUP = 4  # clauses whose planes are fetched side by side
 CHUNK = 128  # clauses whose planes, with their carries, stay in the first-level cache
 _ZERO_SLOT = CHUNK
+_NEGATIVE, _UNIT, _LENGTH_SHIFT = 1, 2, 2  # two flags in a group's kind, and where its length starts
 
 
 class Circuit(NamedTuple):
@@ -23,19 +34,35 @@ class Circuit(NamedTuple):
     A negative weight counts when its clause fails, and `offset` makes up for that.
     """
 
-    order: Array  # −1 for the padding that fills a group
-    kinds: Array  # for each group: 4·length + 2·[unit weights] + [negative weights]
-    literals: Array  # group after group, [length, GROUP], as the offsets of their planes
-    slot_start: Array  # [chunks·levels + 1]; every list has an even length
-    slots: Array
+    order: Int64s  # −1 for the padding that fills a group
+    kinds: UInt32s  # for each group: its length, and the flags _UNIT and _NEGATIVE
+    literals: Integers  # group after group, [length, GROUP], as the offsets of their planes
+    slot_start: Int64s  # [chunks·levels + 1]; every list has an even length
+    slots: Integers
     levels: int
     offset: int
 
 
-def _in_groups(start: Array, literals: Array, weights: Array) -> tuple[Array, Array, Array]:
+class ScoreScratch(NamedTuple):
+    """Each row is a plane."""
+
+    held: Int64s  # [CHUNK + 1, WORDS]: a chunk's slots, and then zeros
+    carries: Int64s
+    digits: Int64s  # [levels + 1, WORDS]: the binary digits of the scores
+    valid: Int64s  # [WORDS]: the samples that exist
+
+
+def new_scratch(circuit: Circuit) -> ScoreScratch:
+    shapes = ((CHUNK + 1, WORDS), (CHUNK + 4, WORDS), (circuit.levels + 1, WORDS), (WORDS,))
+    return ScoreScratch(*(aligned(shape, np.int64) for shape in shapes))
+
+
+def _in_groups(start: Int64s, literals: Int32s, weights: Int64s) -> tuple[Int64s, UInt32s, Int32s]:
     orders, kinds, columns = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], [np.zeros(0, literals.dtype)]
-    for kind, members in groups_of(4 * np.diff(start) + 2 * (np.abs(weights) == 1) + (weights < 0)):
-        if length := kind // 4:  # neighbours then share their first plane, which stays in the first-level cache
+    flags = _UNIT * (np.abs(weights) == 1) + _NEGATIVE * (weights < 0)
+    for kind, members in groups_of((np.diff(start) << _LENGTH_SHIFT) + flags):
+        length = kind >> _LENGTH_SHIFT
+        if length:  # neighbours then share their first plane, which stays in the first-level cache
             members = members[stable_order(literals[start[members]])]
         orders.append(np.pad(members, (0, -len(members) % GROUP), constant_values=-1))
         kinds.append(np.full(len(orders[-1]) // GROUP, kind))
@@ -44,18 +71,20 @@ def _in_groups(start: Array, literals: Array, weights: Array) -> tuple[Array, Ar
     return np.concatenate(orders), np.concatenate(kinds).astype(np.uint32), np.concatenate(columns)
 
 
-def build_circuit(start: Array, literals: Array, weights: Array) -> Circuit:
+def build_circuit(start: Int64s, literals: Int32s, weights: Int64s) -> Circuit:
     order, kinds, columns = _in_groups(start, literals, weights)
     weights = np.where(order < 0, 0, weights[order])
     sizes = np.abs(weights)
     levels = max(2, int(sizes.sum()).bit_length())
-    kinds[order[GROUP - 1 :: GROUP] < 0] &= ~np.uint32(2)
-    sizes.reshape(-1, GROUP)[kinds & 2 > 0] = (4, 0, 0, 0)
-    offsets = columns.astype(np.uint32 if columns.max(initial=0) < 2**32 // WORDS else np.uint64) * WORDS
+    padded = order[GROUP - 1 :: GROUP] < 0
+    kinds[padded] &= ~np.uint32(_UNIT)
+    sizes.reshape(-1, GROUP)[(kinds & _UNIT) != 0] = (4, 0, 0, 0)  # only the carry has a slot
+    narrow = columns.max(initial=0) < 2**32 // WORDS
+    offsets: Integers = columns.astype(np.uint32) * WORDS if narrow else columns.astype(np.uint64) * WORDS
     used = int(np.bitwise_or.reduce(sizes, initial=0))
     members = [np.flatnonzero(sizes >> bit & 1) if used >> bit & 1 else order[:0] for bit in range(levels + 1)]
     lists = np.concatenate([clauses // CHUNK * levels + bit for bit, clauses in enumerate(members)])
-    list_count = -(-len(weights) // CHUNK) * levels
+    list_count = parts_needed(len(weights), CHUNK) * levels
     odd = np.flatnonzero(np.bincount(lists, minlength=list_count) & 1)
     slots = np.concatenate(
         [*((clauses % CHUNK).astype(np.uint8) for clauses in members), np.full(len(odd), _ZERO_SLOT)]
@@ -73,29 +102,31 @@ def build_circuit(start: Array, literals: Array, weights: Array) -> Circuit:
 
 
 @inlined
-def _plane(planes: Any, rows: Any, at: int) -> Any:
+def _plane(planes: Int64s, rows: Integers, at: int) -> Vector:
     return load(planes, int64(rows[uint64(at)]), WORDS)  # an unsigned index skips the wrap-around test
 
 
 @inlined
-def _count(holds: Any, clause: int, hits: Any) -> None:
+def _count(holds: Vector, clause: int, hits: Int64s) -> None:
     if clause >= 0:
         hits[uint64(clause)] += total(popcount(holds))
 
 
 @inlined
-def _carry(digit: Any, x: Any, y: Any) -> Any:
+def _carry(digit: Vector, x: Vector, y: Vector) -> Vector:
     return (digit & x) | (y & (digit | x))
 
 
 @inlined
-def _add_pair(digit: Any, x: Any, y: Any, carries: Any, out: int) -> Any:
+def _add_pair(digit: Vector, x: Vector, y: Vector, carries: Int64s, out: int) -> Vector:
     store(carries, out * WORDS, _carry(digit, x, y))
     return digit ^ x ^ y
 
 
 @kernel
-def score_planes(circuit: Any, planes: Any, count: int, scratch: Any, keys: Any, hits: Any) -> None:
+def score_planes(
+    circuit: Circuit, planes: Int64s, count: int, scratch: ScoreScratch, keys: Int64s, hits: Int64s
+) -> None:
     """planes: int64 [blocks, literals, WORDS]. keys has room for whole blocks. An empty `hits` is not counted."""
     order, kinds, literals, slot_start, slots, levels, offset = circuit
     held, carries, digits, valid = scratch
@@ -107,7 +138,7 @@ def score_planes(circuit: Any, planes: Any, count: int, scratch: Any, keys: Any,
         store(valid, 0, touched)
         for word in range(WORDS):
             left = count - index * BLOCK - word * 64
-            valid[word] = -1 if left >= 64 else (1 << left) - 1 if left > 0 else 0
+            valid[word] = -1 if left >= 64 else (1 << max(left, 0)) - 1
         for level in range(levels):
             store(digits, level * WORDS, zero)
         entry = 0
@@ -116,7 +147,7 @@ def score_planes(circuit: Any, planes: Any, count: int, scratch: Any, keys: Any,
             for at in range(chunk, min(chunk + CHUNK, len(order)), GROUP):
                 a = b = c = d = load(valid, 0, WORDS)
                 kind = int64(kinds[uint64(at) // uint64(GROUP)])
-                for _ in range(kind >> 2):
+                for _ in range(kind >> _LENGTH_SHIFT):
                     a, b = a & _plane(block, literals, entry), b & _plane(block, literals, entry + 1)
                     c, d = c & _plane(block, literals, entry + 2), d & _plane(block, literals, entry + 3)
                     entry += GROUP
@@ -125,10 +156,10 @@ def score_planes(circuit: Any, planes: Any, count: int, scratch: Any, keys: Any,
                     _count(b, order[uint64(at + 1)], hits)
                     _count(c, order[uint64(at + 2)], hits)
                     _count(d, order[uint64(at + 3)], hits)
-                out, flip = (at - chunk) * WORDS, -(kind & 1)
+                out, flip = (at - chunk) * WORDS, -(kind & _NEGATIVE)
                 if flip:
                     a, b, c, d = a ^ flip, b ^ flip, c ^ flip, d ^ flip
-                if kind & 2:
+                if kind & _UNIT:
                     first, ones = _carry(ones, a, b), ones ^ a ^ b
                     second, ones = _carry(ones, c, d), ones ^ c ^ d
                     twos = _add_pair(twos, first, second, held, at - chunk)

@@ -1,13 +1,14 @@
 """The streams of streams.py, for a vector of samples at a time."""
 
 import math
-from typing import Any
 
+import numpy as np
 from numba import float32, uint32, uint64
 
 from gpukcsp.kernels.streams import KEY_STEPS, MULTIPLIERS, ROUNDS, WORD_MASK
+from gpukcsp.runtime.arrays import Float32s, UInt32s, UInt64s
 from gpukcsp.runtime.compiled.jit import helper, inlined
-from gpukcsp.runtime.compiled.simd import HAS_AVX512, convert, fma, load, reinterpret, root, splat, store
+from gpukcsp.runtime.compiled.simd import HAS_AVX512, Vector, convert, fma, load, reinterpret, root, splat, store
 
 LANES = 64 if HAS_AVX512 else 16  # samples in a tile: the product's accumulators must fit the registers
 _PHILOX_LANES = LANES // 4
@@ -15,7 +16,7 @@ _ROOT_HALF_BITS = 0x3F3504F3  # √½ as a float32
 
 
 @helper
-def philox(seed: Any, samples: Any, at: int, index: int, stream: int, words: Any) -> None:
+def philox(seed: np.uint64, samples: UInt64s, at: int, index: int, stream: int, words: UInt32s) -> None:
     """Fill words [4, LANES] for samples[at : at + LANES].
 
     The state sits in 64-bit lanes, whose upper halves hold rubbish, so that a round needs no shuffles.
@@ -35,12 +36,12 @@ def philox(seed: Any, samples: Any, at: int, index: int, stream: int, words: Any
 
 
 @inlined
-def multiply_high(words: Any, factor: int) -> Any:
+def multiply_high(words: Vector, factor: int) -> Vector:
     return convert((convert(words, uint64) * uint32(factor)) >> 32, uint32)
 
 
 @helper
-def box_muller(words: Any, row: int, normals: Any, out: int) -> None:
+def box_muller(words: UInt32s, row: int, normals: Float32s, out: int) -> None:
     """Rows `row` and `row` + 1 of the words give rows `out` and `out` + 1 of the normals, to float32 accuracy."""
     uniform = (convert(load(words, row * LANES, LANES) >> 1, float32) + 0.5) * 2.0**-31
     # uniform = m·2^e with m in [√½, √2), and ln m = 2·artanh((m − 1)/(m + 1)).

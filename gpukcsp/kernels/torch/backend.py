@@ -7,17 +7,16 @@ from torch import Tensor
 from gpukcsp.kernels import streams
 from gpukcsp.kernels.interface import Backend, ClauseSet, Rule, free_memory, to_numpy, whole_blocks
 from gpukcsp.kernels.planes import pack, unpack
-from gpukcsp.runtime.arrays import groups_of
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import groups_of, parts_needed
 from gpukcsp.runtime.torch_state import full_product
-
-_CHUNK_ENTRIES = 2**22
 
 
 class TorchBackend(Backend):
     name = "torch"
 
     def batch_size(self, literals: int, rank: int, clauses: ClauseSet) -> int:
-        return whole_blocks(free_memory(self.device) / (80 * (literals + rank + 1)), 2**15 if self._on_cpu else 2**20)
+        return whole_blocks(costs.torch_batch(free_memory(self.device), literals, rank, self._on_cpu))
 
     @property
     def _on_cpu(self) -> bool:
@@ -31,7 +30,7 @@ class TorchBackend(Backend):
             position = self._largest_projection(rule, seed, samples)
         if rule.has_lottery:
             variables = len(rule.head)
-            word = streams.philox(seed, samples, self._range(-(-variables // 4)), streams.LOTTERY)
+            word = streams.philox(seed, samples, self._range(parts_needed(variables, 4)), streams.LOTTERY)
             word = word.flatten(0, 1)[:variables]
             spread = (word * streams.SCRAMBLER) & streams.WORD_MASK
             if not rule.projects:
@@ -42,14 +41,14 @@ class TorchBackend(Backend):
 
     def _largest_projection(self, rule: Rule, seed: int, samples: Tensor) -> Tensor:
         rank = rule.vectors.shape[1]
-        words = streams.philox(seed, samples, self._range(-(-rank // 4)), streams.GAUSSIAN)
+        words = streams.philox(seed, samples, self._range(parts_needed(rank, 4)), streams.GAUSSIAN)
         gaussian = streams.normals(words).flatten(0, 1)[:rank]
         projections = full_product(self.rounded(rule.vectors), self.rounded(gaussian))  # [rows, samples]
         position = torch.zeros(len(rule.head), len(samples), dtype=torch.int64, device=self.device)
         for variables, rows in self.laid_out(rule, self._variables_by_head):
             rivals = projections[rows]  # [variables, head, samples]
             if rule.has_slack:
-                quads = -(-rows.shape[1] // 4)
+                quads = parts_needed(rows.shape[1], 4)
                 stream = streams.SLACK + self._range(quads).repeat(len(variables))
                 noise = streams.normals(
                     streams.philox(seed, samples, variables[:, None].expand(-1, quads).flatten(), stream)
@@ -61,7 +60,7 @@ class TorchBackend(Backend):
 
     def score(self, clauses: ClauseSet, planes: Tensor, count: int, hits: Tensor | None = None) -> Tensor:
         keys = torch.zeros(count, dtype=torch.int64, device=self.device)
-        step = max(1, _CHUNK_ENTRIES * (1 if self._on_cpu else 16) // count)
+        step = max(1, costs.TORCH_CHUNK_ENTRIES * (1 if self._on_cpu else costs.GPU_CHUNK_FACTOR) // count)
         for members, literals in self.laid_out(clauses, self._clauses_by_length):
             for chunk, chunk_literals in zip(members.split(step), literals.split(step), strict=True):
                 conjunction = planes[:, chunk_literals[:, 0]]

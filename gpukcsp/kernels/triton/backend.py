@@ -2,45 +2,62 @@
 
 import contextlib
 import os
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from triton.runtime import KernelInterface
 
 from gpukcsp.kernels.interface import BLOCK, Backend, ClauseSet, Rule, free_memory, to_numpy, whole_blocks
 from gpukcsp.kernels.triton import kernels as triton_kernels
-from gpukcsp.runtime.arrays import positions_in, ranges, stable_order, starts_of
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import parts_needed, positions_in, ranges, rounded_up, stable_order, starts_of
 
 OPTIONS = {"enable_fp_fusion": True}
 SCORE_TILE = {"WORDS": 128, "num_warps": 4}
 SINGLY_TILE = {"TERMS": 1024, "WORDS": 64, "num_warps": 4}
 COUNT_TILE = {"CLAUSES": 32, "WORDS": 32, "num_warps": 4}
 COIN_TILE = {"SAMPLES": 1024, "num_warps": 4}
+_VARIABLES = 64  # in a tile of the draw kernel
 SEGMENT_TERMS = 1024  # at most 8·255, or the kernel's byte-wide counters overflow
 LEAST_SEGMENT = 8  # fewer clauses of one weight are not worth their own counters
-SINGLE_OPERATIONS = 3  # for each sample, to add a clause's weight on its own
-_BUSY_PROGRAMS = 1024  # enough to fill a large GPU
-_BATCH_OPERATIONS = 2e12
-_LARGEST_BATCH = 2**24
+Constants = Mapping[str, int | str]  # of a kernel, at compile time
 
 
-def draw_constants(rule: Rule, bf16: bool, vendor: str) -> dict[str, Any]:
+def _depth(rank: int) -> int:
+    """Of a tile of the product: a power of two, from 16 to 64."""
+    return min(64, max(16, 1 << (rank - 1).bit_length()))
+
+
+def _samples_per_program(vendor: str) -> int:
+    return BLOCK if vendor == "interpreter" else 64  # the interpreter pays per program
+
+
+def _dot_precision(bf16: bool, vendor: str) -> str:
+    if vendor == "interpreter":
+        return "ieee"
+    if bf16:
+        return "bf16"
+    # Three TF32 products give float32 accuracy on tensor cores; AMD's matrix cores take float32 as it is.
+    return "tf32x3" if vendor == "cuda" else "ieee"
+
+
+def draw_constants(rule: Rule, bf16: bool, vendor: str) -> Constants:
     """The compile-time settings of the draw kernel; `vendor` is "cuda", "hip" or "interpreter"."""
     rank = rule.vectors.shape[1]
-    depth = min(64, max(16, 1 << (rank - 1).bit_length()))
-    # Three TF32 products give float32 accuracy on tensor cores; AMD's matrix cores take float32 as it is.
-    dot = "ieee" if vendor == "interpreter" else "bf16" if bf16 else "tf32x3" if vendor == "cuda" else "ieee"
+    depth = _depth(rank)
     return {
         "PROJECTS": rule.projects,
         "SIGNED": rule.signed,
         "SLACK": rule.has_slack,
         "LOTTERY": rule.has_lottery,
         "BF16": bf16,
-        "DOT": dot,
+        "DOT": _dot_precision(bf16, vendor),
         "SPILLS": rank > depth,
-        "VARIABLES": 64,
-        "SAMPLES": BLOCK if vendor == "interpreter" else 64,  # the interpreter pays per program
+        "VARIABLES": _VARIABLES,
+        "SAMPLES": _samples_per_program(vendor),
         "DEPTH": depth,
         "num_warps": 4 if vendor == "hip" or (bf16 and not rule.has_slack) else 8,
         "num_stages": 2,
@@ -68,7 +85,7 @@ def terms_of(clauses: ClauseSet) -> Terms:
     place = positions_in(counts[common]) % SEGMENT_TERMS
     opens = np.flatnonzero(place == 0)
     lengths = np.diff(opens, append=len(members))
-    segment_start = starts_of(-(-lengths // 8) * 8)
+    segment_start = starts_of((lengths + 7) // 8 * 8)
     in_segments = np.full(segment_start[-1], -1, np.int32)
     in_segments[ranges(segment_start[:-1], lengths)] = members
     arrays = (in_segments, segment_start, weights[members[opens]], singles.astype(np.int32), weights[singles])
@@ -80,32 +97,34 @@ class TritonBackend(Backend):
 
     def __init__(self, device: torch.device, bf16: bool) -> None:
         super().__init__(device, bf16)
-        interpreted = os.environ.get("TRITON_INTERPRET") == "1"
-        self._vendor = "interpreter" if interpreted else "hip" if torch.version.hip else "cuda"
+        self._vendor = "hip" if torch.version.hip else "cuda"
+        if os.environ.get("TRITON_INTERPRET") == "1":
+            self._vendor = "interpreter"
 
     def batch_size(self, literals: int, rank: int, clauses: ClauseSet) -> int:
-        scoring = 4 * len(clauses.literals) + SINGLE_OPERATIONS * len(self.laid_out(clauses, terms_of).singles)
-        by_memory = free_memory(self.device) / (literals / 8 + 4 * rank + 96)
-        by_time = _BATCH_OPERATIONS / (2 * literals * (rank + 64) + scoring + 1)
-        return whole_blocks(min(by_memory, by_time), _LARGEST_BATCH)
+        singles = len(self.laid_out(clauses, terms_of).singles)
+        return whole_blocks(
+            costs.triton_batch(free_memory(self.device), literals, rank, len(clauses.literals), singles)
+        )
 
     def coins(self, seed: int, samples: Tensor) -> Tensor:
         coins = torch.empty_like(samples)
-        grid = (-(-len(samples) // COIN_TILE["SAMPLES"]),)
+        grid = (parts_needed(len(samples), COIN_TILE["SAMPLES"]),)
         self._launch(triton_kernels.toss_coins, grid, (self._seed(seed), samples, len(samples), coins), COIN_TILE)
         return coins
 
     def draw(self, rule: Rule, seed: int, samples: Tensor) -> Tensor:
         constants = draw_constants(rule, self.bf16, self._vendor)
         count, variables, literals = len(samples), len(rule.head), len(rule.literal)
-        planes = torch.empty(-(-count // BLOCK), literals, BLOCK // 8, dtype=torch.uint8, device=self.device)
+        planes = torch.empty(parts_needed(count, BLOCK), literals, BLOCK // 8, dtype=torch.uint8, device=self.device)
         if not planes.numel():
             return planes
         vectors = self.laid_out(rule, self._padded_vectors)
-        rank_tiles = vectors.shape[1] // constants["DEPTH"]
-        programs = -(-count // constants["SAMPLES"])
-        grid = (programs, self._splits(programs, -(-variables // constants["VARIABLES"])))
-        spill_size = grid[0] * grid[1] * (rank_tiles - 1) * constants["DEPTH"] * constants["SAMPLES"]
+        depth, per_program = _depth(rule.vectors.shape[1]), _samples_per_program(self._vendor)
+        rank_tiles = vectors.shape[1] // depth
+        programs = parts_needed(count, per_program)
+        grid = (programs, self._splits(programs, parts_needed(variables, _VARIABLES)))
+        spill_size = grid[0] * grid[1] * (rank_tiles - 1) * depth * per_program
         spill = torch.empty(spill_size + 1, dtype=torch.float32, device=self.device)
         slack = rule.slack.float() if rule.has_slack else spill
         arrays = (rule.first, rule.literal, rule.head, rule.tail, rule.threshold, rule.first_row, vectors, slack, spill)
@@ -129,40 +148,40 @@ class TritonBackend(Backend):
         shared = (planes.view(torch.int32), count, planes.shape[1], clauses.start, clauses.literals)
         terms = self.laid_out(clauses, terms_of)
         if len(terms.in_segments):
-            tiles = -(-count // (32 * SCORE_TILE["WORDS"]))
+            tiles = parts_needed(count, 32 * SCORE_TILE["WORDS"])
             grid = (tiles * len(terms.segment_weights),)
             segments = (terms.in_segments, terms.segment_start, terms.segment_weights)
             self._launch(triton_kernels.score_planes, grid, (*shared, *segments, keys, tiles), SCORE_TILE)
         if len(terms.singles):
-            tiles = -(-count // (32 * SINGLY_TILE["WORDS"]))
-            grid = (tiles * -(-len(terms.singles) // SINGLY_TILE["TERMS"]),)
+            tiles = parts_needed(count, 32 * SINGLY_TILE["WORDS"])
+            grid = (tiles * parts_needed(len(terms.singles), SINGLY_TILE["TERMS"]),)
             singles = (terms.singles, terms.single_weights, len(terms.singles))
             self._launch(triton_kernels.score_singly, grid, (*shared, *singles, keys, tiles), SINGLY_TILE)
         if hits is not None:
-            programs = -(-len(hits) // COUNT_TILE["CLAUSES"])
-            splits = self._splits(programs, -(-count // (32 * COUNT_TILE["WORDS"])))
+            programs = parts_needed(len(hits), COUNT_TILE["CLAUSES"])
+            splits = self._splits(programs, parts_needed(count, 32 * COUNT_TILE["WORDS"]))
             self._launch(triton_kernels.count_hits, (programs, splits), (*shared, len(hits), hits), COUNT_TILE)
         return keys
 
     def _splits(self, programs: int, most: int) -> int:
         """Into how many shares to cut the inner loop so that a small batch still fills the device."""
-        return min(most, 2 if self._vendor == "interpreter" else -(-_BUSY_PROGRAMS // programs))
+        return min(most, 2 if self._vendor == "interpreter" else parts_needed(costs.BUSY_GPU_PROGRAMS, programs))
 
     def _seed(self, seed: int) -> Tensor:
         """As a tensor, since Triton would compile again for each width of a scalar."""
-        return torch.full((1,), (seed ^ 2**63) - 2**63, dtype=torch.int64, device=self.device)
+        same_bits = seed if seed < 2**63 else seed - 2**64
+        return torch.full((1,), same_bits, dtype=torch.int64, device=self.device)
 
     def _launch(
-        self, kernel: Any, grid: tuple[int, ...], arguments: tuple[Any, ...], constants: dict[str, Any]
+        self, kernel: KernelInterface, grid: tuple[int, ...], arguments: tuple[Tensor | int, ...], constants: Constants
     ) -> None:
         with torch.cuda.device(self.device) if self.device.type == "cuda" else contextlib.nullcontext():
             kernel[grid](*arguments, **constants, **OPTIONS)
 
     def _padded_vectors(self, rule: Rule) -> Tensor:
-        constants = draw_constants(rule, self.bf16, self._vendor)
         rows, rank = rule.vectors.shape
-        width = max(1, -(-rank // constants["DEPTH"])) * constants["DEPTH"]
-        dtype = torch.bfloat16 if constants["DOT"] == "bf16" else torch.float32
+        width = rounded_up(max(1, rank), _depth(rank))
+        dtype = torch.bfloat16 if _dot_precision(self.bf16, self._vendor) == "bf16" else torch.float32
         padded = torch.zeros(max(rows, 1), width, dtype=dtype, device=self.device)
         padded[:rows, :rank] = self.rounded(rule.vectors)
         return padded
