@@ -5,7 +5,7 @@ import json
 import os
 import sys
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -14,9 +14,9 @@ from gpukcsp.cli import options as o
 from gpukcsp.cli.process import HARD_VIOLATIONS, interrupts, is_distributed, is_first_worker, say
 from gpukcsp.errors import InputError, checked_seed
 from gpukcsp.runtime.budget import Budget, OutOfTime, clock
+from gpukcsp.runtime.costs import DEFAULT_SECONDS
 from gpukcsp.runtime.files import FORMAT_VERSION, require_writable
 from gpukcsp.runtime.plotting import require_plottable
-from gpukcsp.solving.options import DEFAULT_SECONDS
 
 if TYPE_CHECKING:
     from gpukcsp import Problem
@@ -78,7 +78,9 @@ def _left(time_limit: float | None, spent: float) -> float | None:
 
 
 @contextlib.contextmanager
-def _saved_before_printing(outcome: Any, output: str | None, plot: str | None) -> Iterator[None]:
+def _saved_before_printing(
+    outcome: "gpukcsp.Result | gpukcsp.Estimate | gpukcsp.Relaxation", output: str | None
+) -> Iterator[None]:
     """Neither a full disk nor a closed pipe may cost the other copy of the answer."""
     _warn(outcome.warnings)
     try:
@@ -88,8 +90,6 @@ def _saved_before_printing(outcome: Any, output: str | None, plot: str | None) -
         yield
         raise
     yield
-    if plot is not None:
-        outcome.plot(plot)
 
 
 def _prints_to_stderr() -> contextlib.AbstractContextManager[object]:
@@ -97,7 +97,7 @@ def _prints_to_stderr() -> contextlib.AbstractContextManager[object]:
     return contextlib.redirect_stdout(sys.stderr)
 
 
-def _print_json(document: dict[str, Any]) -> None:
+def _print_json(document: dict[str, object]) -> None:
     print(json.dumps({"format_version": FORMAT_VERSION, **document}, allow_nan=False))
 
 
@@ -172,11 +172,9 @@ def solve(
     status = interrupts.status(HARD_VIOLATIONS if result.hard_violations else 0)
     if result.hard_violations:
         names = ", ".join(str(row["name"]) for row in result.violated[:10])
-        say(
-            f"{result.hard_violations} hard constraint(s) remain violated: {names}"
-            + ", ..." * (len(result.violated) > 10)
-        )
-    with _saved_before_printing(result, output, plot):
+        more = ", ..." if len(result.violated) > 10 else ""
+        say(f"{result.hard_violations} hard constraint(s) remain violated: {names}{more}")
+    with _saved_before_printing(result, output):
         if competition:
             lines, own_status = result.competition()
             print(lines, end="")
@@ -187,6 +185,8 @@ def solve(
             from gpukcsp.cli import render
 
             render.result(result)
+    if plot is not None:
+        result.plot(plot)
     raise typer.Exit(status)
 
 
@@ -220,7 +220,7 @@ def relax(
             problem, sdp=sdp, rank=rank, time_limit=left, seed=seed, device=device, threads=threads, callback=reporter
         )
     seconds = read_seconds + clock.now() - began
-    with _saved_before_printing(solved, output, None):
+    with _saved_before_printing(solved, output):
         if as_json:
             _print_json({**solved.summary(), "seconds": seconds})
         else:
@@ -298,11 +298,13 @@ def estimate(
         return
     for other in earlier:
         table = table.merge(other)
-    with _saved_before_printing(table, output, plot):
+    with _saved_before_printing(table, output):
         if as_json:
             print(table.to_json())
         else:
             render.estimate(table)
+    if plot is not None:
+        table.plot(plot)
     raise typer.Exit(interrupts.status(0))
 
 

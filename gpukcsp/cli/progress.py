@@ -1,10 +1,13 @@
 """Progress on standard error: a bar on a terminal, and an occasional line elsewhere."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
 
 from gpukcsp.cli.process import interrupts, is_first_worker, say
 from gpukcsp.runtime.progress import Progress
+
+if TYPE_CHECKING:
+    import rich.progress
 
 _FIRST_SHOWN_SECONDS = 0.5
 _LINE_SECONDS = 5.0
@@ -15,7 +18,7 @@ class Reporter:
 
     def __init__(self, quiet: bool) -> None:
         self._quiet = quiet or not is_first_worker()
-        self._bar: Any = None
+        self._bar: rich.progress.Progress | None = None
         self._last_line = 0.0
         self._told_of_compiling = False
 
@@ -60,4 +63,4 @@ class Reporter:
             self._bar.add_task(text, total=None)
             self._bar.start()
         self._bar.tasks[0].total = None if fraction is None else 1.001
-        self._bar.update(0, description=text, completed=fraction or 0)
+        self._bar.update(self._bar.task_ids[0], description=text, completed=fraction or 0)

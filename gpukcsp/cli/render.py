@@ -3,7 +3,7 @@
 import math
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from rich import box
@@ -12,6 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from gpukcsp.cli.process import printable
+from gpukcsp.runtime.files import Json
 
 if TYPE_CHECKING:
     from gpukcsp import Estimate, Result
@@ -26,11 +27,13 @@ def _show(table: Table) -> None:
     print("\n".join(line.rstrip() for line in captured.get().splitlines()))
 
 
-def _number(value: Any) -> str:
-    return "-" if value is None else f"{value:.10g}" if isinstance(value, float) else str(value)
+def _number(value: object) -> str:
+    if value is None:
+        return "-"
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
-def facts(pairs: Mapping[str, Any]) -> None:
+def facts(pairs: Mapping[str, object]) -> None:
     table = Table.grid(padding=(0, 2))
     table.add_column(style="bold", no_wrap=True)
     table.add_column(overflow="fold")
@@ -39,7 +42,7 @@ def facts(pairs: Mapping[str, Any]) -> None:
     _show(table)
 
 
-def _listing(title: str, headers: Sequence[str], rows: Iterable[Sequence[Any]], total: int) -> None:
+def _listing(title: str, headers: Sequence[str], rows: Iterable[Sequence[object]], total: int) -> None:
     table = Table(*headers, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for column in table.columns:
         column.overflow = "fold"
@@ -51,7 +54,7 @@ def _listing(title: str, headers: Sequence[str], rows: Iterable[Sequence[Any]], 
     _show(table)
 
 
-def relaxation_words(summary: Mapping[str, Any]) -> str:
+def relaxation_words(summary: Mapping[str, Json]) -> str:
     if summary["solver"] == "none":
         return "none"
     return f"{summary['solver']}, rank {summary['rank']}, value {summary['value']:.7g}, bound {summary['bound']:.7g}"
@@ -86,7 +89,7 @@ def result(result: "Result") -> None:
     _listing("assignment", ["variable", *headers], rows, len(result.assignment))
 
 
-def violations(rows: Sequence[Mapping[str, Any]]) -> None:
+def violations(rows: Sequence[Mapping[str, Json]]) -> None:
     if rows:
         worst = sorted(rows, key=lambda row: (not row["hard"], -row["lost"]))[:_LISTED]
         cells = ([row["index"], row["name"], "hard" if row["hard"] else row["lost"]] for row in worst)
@@ -115,7 +118,7 @@ def estimate(table: "Estimate") -> None:
         }
     )
 
-    def cells(row: int) -> list[Any]:
+    def cells(row: int) -> list[object]:
         unseen = table.log10_probability[row] == -np.inf < table.log10_high[row]
         interval = f"{_power(table.log10_low[row])} to {_power(table.log10_high[row])}"
         probability = f"< {_power(table.log10_high[row])}" if unseen else _power(table.log10_probability[row])
@@ -143,8 +146,8 @@ def estimate(table: "Estimate") -> None:
         print(f"\nno guarantee for {np.isnan(table.log10_guarantee).sum()} of {len(table)}: {'; '.join(reasons)}")
 
 
-def description(described: Mapping[str, Any]) -> None:
-    def words(value: Any) -> Any:
+def description(described: Mapping[str, Json]) -> None:
+    def words(value: object) -> object:
         if isinstance(value, dict):
             return ", ".join(f"{key}: {part}" for key, part in value.items()) or "-"
         return ", ".join(value) if isinstance(value, list) else value

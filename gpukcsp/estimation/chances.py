@@ -1,14 +1,27 @@
-"""Limits on the probability of each case of a constraint that follow from a scheme alone, with no samples."""
+"""Probabilities, and limits on them, that follow from a scheme alone, with no samples."""
+
+import math
 
 import numpy as np
 
+from gpukcsp.problem.clauses import Clauses
 from gpukcsp.problem.model import Problem
 from gpukcsp.rounding.draws import Draw
 from gpukcsp.rounding.schemes import Parts
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.arrays import Float64s
 
 
-def most_chances(problem: Problem, parts: Parts) -> Array:
+def closed_form(parts: Parts, clauses: Clauses) -> Float64s | None:
+    """Each conjunction's log probability, if every part of the mixture is a product."""
+    total = np.full(len(clauses), -np.inf)
+    for probability, draw in parts:
+        if not isinstance(draw, Draw) or draw.pick != "uniform":
+            return None
+        total = np.logaddexp(total, math.log(probability) + clauses.reduce(np.add, draw.log_chances()))
+    return total
+
+
+def most_chances(problem: Problem, parts: Parts) -> Float64s:
     """An upper limit for every case: first the clauses, then each constraint's default."""
     clauses = problem.clauses
     least, most = np.zeros((2, len(clauses)))
@@ -23,7 +36,7 @@ def most_chances(problem: Problem, parts: Parts) -> Array:
     return np.concatenate([most, by_default * problem.default_reachable])
 
 
-def _literal_limits(draw: Draw) -> tuple[Array, Array]:
+def _literal_limits(draw: Draw) -> tuple[Float64s, Float64s]:
     """Factors whose products over a clause's literals lie below and above its probability."""
     by_lot, problem = np.exp(draw.log_chances()), draw.setting.problem
     if draw.pick == "uniform":

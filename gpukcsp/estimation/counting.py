@@ -10,16 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpukcsp.errors import Warn, first_line
 from gpukcsp.estimation.spread import Swings
-from gpukcsp.kernels.interface import ClauseSet
+from gpukcsp.kernels.interface import Backend, ClauseSet
 from gpukcsp.problem.clauses import Clauses
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import exact_total
 from gpukcsp.problem.ranking import Ranking
 from gpukcsp.problem.reduction import all_cases
-from gpukcsp.rounding.sampler import Batch
+from gpukcsp.rounding.sampler import Batch, Sampler
 from gpukcsp.rounding.tally import soft_units
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.arrays import Float64s, Int64s
+from gpukcsp.runtime.budget import Budget
+from gpukcsp.runtime.limits import is_out_of_memory
 
 _BIN_BITS = 16
 _DIGIT_BITS = 16  # a batch's sum of products of two such digits fits in int64
@@ -27,10 +30,11 @@ _DIGIT_BITS = 16  # a batch's sum of products of two such digits fits in int64
 
 class Counts(NamedTuple):
     samples: int
-    hits: Array  # the problem's clauses, then any extra ones
-    bins: Array
+    hits: Int64s  # the problem's clauses, then any extra ones
+    bins: Int64s
     unit_sum: int  # of the scores, in units above the lowest
     square_sum: int
+    spans: list[range]  # of the samples' indices
 
     def plus(self, other: "Counts") -> "Counts":
         return Counts(
@@ -39,10 +43,11 @@ class Counts(NamedTuple):
             self.bins + other.bins,
             self.unit_sum + other.unit_sum,
             self.square_sum + other.square_sum,
+            _united(self.spans + other.spans),
         )
 
 
-def united(spans: list[range]) -> list[range]:
+def _united(spans: list[range]) -> list[range]:
     """The same samples, in order, with adjacent spans joined."""
     joined: list[range] = []
     for span in sorted(spans, key=lambda it: it.start):
@@ -66,7 +71,7 @@ class Counter:
         self._hits = torch.zeros(len(clauses), dtype=torch.int64, device=device)
         self._bins = torch.zeros((spread >> self._shift) + 1, dtype=torch.int64, device=device)
         self._digit_places = range(0, spread.bit_length(), _DIGIT_BITS)
-        self.spans: list[range] = []
+        self._spans: list[range] = []
         self.samples = self._unit_sum = self._square_sum = 0
 
     def add(self, batch: Batch) -> None:
@@ -78,7 +83,7 @@ class Counter:
             self._bins.index_add_(0, bins, ones)
             self._hits += batch.hits
             self.samples += len(bins)
-            self.spans = united([*self.spans, batch.span])
+            self._spans = _united([*self._spans, batch.span])
             self._unit_sum += unit_sum
             self._square_sum += square_sum
 
@@ -92,9 +97,9 @@ class Counter:
     def counts(self) -> Counts:
         with self._lock:
             hits, bins = self._hits.cpu().numpy().copy(), self._bins.cpu().numpy().copy()
-            return Counts(self.samples, hits, bins, self._unit_sum, self._square_sum)
+            return Counts(self.samples, hits, bins, self._unit_sum, self._square_sum, self._spans)
 
-    def case_hits(self, counts: Counts) -> Array:
+    def case_hits(self, counts: Counts) -> Int64s:
         """How often each case came up: the clauses, and then each constraint's default."""
         problem = self._problem
         own = counts.hits[: len(problem.clauses)]
@@ -102,7 +107,7 @@ class Counter:
         np.subtract.at(by_default, problem.clauses.constraint, own)
         return np.concatenate([own, by_default])
 
-    def constraint_hits(self, counts: Counts) -> Array:
+    def constraint_hits(self, counts: Counts) -> Int64s:
         outcomes, constraint = all_cases(self._problem)
         hits = np.zeros(self._problem.constraint_count, np.int64)
         np.add.at(hits, constraint, self.case_hits(counts) * self._problem.at_best(outcomes, constraint))
@@ -118,7 +123,7 @@ class Counter:
         in_units = Fraction(counts.square_sum) - Fraction(counts.unit_sum**2, counts.samples)
         return (math.sqrt(in_units) * scale.unit + math.sqrt(counts.samples) * float(scale.error)) ** 2
 
-    def swings(self, counts: Counts, most_chances: Array) -> Swings:
+    def swings(self, counts: Counts, most_chances: Float64s) -> Swings:
         """`most_chances` limits the probability of each case."""
         problem, count = self._problem, self._problem.constraint_count
         outcomes, constraint = all_cases(problem)
@@ -131,9 +136,11 @@ class Counter:
         np.add.at(high_hits, constraint, self.case_hits(counts) * (2 * above_default > (lowest + highest)[constraint]))
         most_rising = np.bincount(constraint, most_chances * (above_default > lowest[constraint]), count)
         most_falling = np.bincount(constraint, most_chances * (above_default < highest[constraint]), count)
-        return Swings(counts.samples, highest - lowest, high_hits, most_rising, most_falling)
+        return Swings(
+            counts.samples, highest - lowest, high_hits, most_rising.astype(float), most_falling.astype(float)
+        )
 
-    def distribution(self, counts: Counts) -> tuple[Array, Array, float]:
+    def distribution(self, counts: Counts) -> tuple[Float64s, Int64s, float]:
         """The objectives at the middle of the bins that were hit, their counts, and the width of a bin."""
         ranking, filled, width = self._ranking, np.flatnonzero(counts.bins), 1 << self._shift
         gains = float(ranking.scale.offset) + (self._lowest + filled * width + (width - 1) / 2) * float(
@@ -142,3 +149,16 @@ class Counter:
         objectives = self._problem.signed(gains)
         order = np.argsort(objectives)
         return objectives[order], counts.bins[filled][order], float(width * ranking.scale.unit)
+
+
+def count_samples(
+    counter: Counter, sampler: Sampler, backend: Backend, seed: int, span: range, budget: Budget, warn: Warn
+) -> Counts:
+    """As many of the span as the budget and the memory allow."""
+    try:
+        sampler.scan(backend, seed, span, budget, counter.add, counted=counter.clauses)
+    except Exception as error:
+        if not (counter.samples and is_out_of_memory(error)):
+            raise
+        warn(f"memory ran out in counting: {first_line(error)}")
+    return counter.counts()

@@ -1,41 +1,41 @@
-"""`estimate`: relax, count, and resolve what counting cannot."""
+"""`estimate`: relax, count, and resolve what counting cannot. This is the only place in it where workers meet."""
 
 import contextlib
-import hashlib
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
-import numpy as np
+import torch
 
-from gpukcsp.errors import InputError, checked_seed, first_line, one_of, real_number, shown
-from gpukcsp.estimation.chances import most_chances
-from gpukcsp.estimation.counting import Counter, united
-from gpukcsp.estimation.intervals import log_sums
-from gpukcsp.estimation.rare import Resolved, by_splitting, closed_form
-from gpukcsp.estimation.table import RESOLVING_HITS, Estimate
+from gpukcsp.errors import InputError, checked_seed, one_of, real_number, shown
+from gpukcsp.estimation.counting import Counter, count_samples
+from gpukcsp.estimation.rare import Resolved, resolve_rows, rows_to_resolve, with_resolved_rows
+from gpukcsp.estimation.rows import Rows, tabulate
+from gpukcsp.estimation.table import Estimate
 from gpukcsp.problem.model import Problem
-from gpukcsp.rounding import guarantees
+from gpukcsp.problem.ranking import rank as rank_clauses
+from gpukcsp.relaxation.model import Relaxation
+from gpukcsp.relaxation.relax import relax_within
 from gpukcsp.rounding.draws import Setting
 from gpukcsp.rounding.rounder import sample_span
-from gpukcsp.rounding.schemes import Mixture
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.rounding.sampler import Sampler, ranked_clauses
+from gpukcsp.rounding.schemes import SCHEMES, Context, Mixture
+from gpukcsp.runtime import costs
 from gpukcsp.runtime.budget import Budget, OutOfTime, clock
-from gpukcsp.runtime.limits import is_out_of_memory, surviving_lack_of_memory
-from gpukcsp.runtime.progress import Progress
-from gpukcsp.runtime.threads import Pool, single_threaded_libraries
+from gpukcsp.runtime.files import PathLike
+from gpukcsp.runtime.limits import surviving_lack_of_memory
+from gpukcsp.runtime.progress import Callback, Progress
+from gpukcsp.runtime.threads import single_threaded_libraries
 from gpukcsp.runtime.torch_state import plain_torch
-from gpukcsp.solving.job import Job
+from gpukcsp.solving.job import Job, start_job
 from gpukcsp.solving.options import Options
 
-DEFAULT_SAMPLES = 10**6
-_LN10 = math.log(10)
+_ENDLESS = 2**61
 
 
 def estimate(
     problem: Problem,
-    relaxation: Any = None,
+    relaxation: Relaxation | PathLike | None = None,
     scheme: str = "gaussian",
     samples: int | None = None,
     seed: int | None = None,
@@ -47,10 +47,10 @@ def estimate(
     time_limit: float | None = None,
     sdp: str = "auto",
     rank: int | None = None,
-    device: Any = "auto",
+    device: str | torch.device = "auto",
     backend: str = "auto",
     threads: int | None = None,
-    callback: Callable[[Progress], object] | None = None,
+    callback: Callback | None = None,
     distributed: bool = False,
 ) -> Estimate:
     """Estimate the probability that one sample of a scheme, before any polish, satisfies each constraint.
@@ -67,167 +67,100 @@ def estimate(
     confidence = real_number("the confidence", confidence)
     if not 0 < confidence < 1:
         raise InputError(f"the confidence must lie between 0 and 1, not {shown(confidence)}")
-    span = sample_span((DEFAULT_SAMPLES if time_limit is None else 2**61) if samples is None else samples, start, 1)
+    if samples is None:
+        samples = costs.ESTIMATE_SAMPLES if time_limit is None else _ENDLESS
+    span = sample_span(samples, start, 1)
     options = Options(
-        len(span), checked_seed(seed), scheme, sdp, rank, relaxation, device, backend, threads, distributed
+        samples=len(span),
+        seed=checked_seed(seed),
+        scheme=scheme,
+        sdp=sdp,
+        rank=rank,
+        relaxation=relaxation,
+        device=device,
+        backend=backend,
+        threads=threads,
+        distributed=distributed,
     )
     budget = Budget.of(time_limit)
+    watch = _Watch(budget, callback)
     with clock.stopped(), plain_torch():
-        job = Job(problem, options, budget, precision="fp32")
+        job = start_job(problem, options, budget, "fp32", watch.warnings.append)
     try:
         with single_threaded_libraries():
-            return _Estimation(job, budget, by, float(confidence), callback).run(span, rare)
+            rows = Rows(Setting(problem, _relax(problem, job, budget, watch)), by)
+            mixture, table = _count(rows, scheme, span, confidence, rare, job, budget, watch)
+            if rare:
+                table = _resolve(table, rows, mixture, job, budget, watch)
     finally:
         budget.stop.set()
+    job.team.leave()
+    return replace(table, warnings=tuple(watch.warnings))
 
 
-class _Estimation:
-    def __init__(
-        self, job: Job, budget: Budget, by: str, confidence: float, callback: Callable[[Progress], object] | None
-    ) -> None:
-        self.job, self.budget, self.by, self.confidence, self.callback = job, budget, by, confidence, callback
-        self._began, self._stage = clock.now(), "relax"
-        self._fraction: Callable[[], float | None] = lambda: None
+class _Watch:
+    """What the user hears of an estimate on the way."""
+
+    def __init__(self, budget: Budget, callback: Callback | None) -> None:
+        self.stage = "relax"
+        self.fraction: Callable[[], float | None] = lambda: None
+        self.warnings: list[str] = []
+        self._budget, self._callback, self._began = budget, callback, clock.now()
 
     def poll(self) -> None:
-        if self.callback and self.callback(
-            Progress(self._stage, clock.now() - self._began, fraction=self._fraction(), compiling=clock.paused)
-        ):
-            self.budget.stop.set()
+        progress = Progress(self.stage, clock.now() - self._began, fraction=self.fraction(), compiling=clock.paused)
+        if self._callback and self._callback(progress):
+            self._budget.stop.set()
 
-    def run(self, span: range, rare: bool) -> Estimate:
-        job = self.job
-        relaxation = job.relaxation(
-            self.budget, {"needs_clause_values": True}, share=0.5, thoroughness=3, poll=self.poll
+
+def _relax(problem: Problem, job: Job, budget: Budget, watch: _Watch) -> Relaxation:
+    if job.given is not None:
+        return job.given
+    solver = replace(job.solver, needs_clause_values=True)
+    thoroughness, share = costs.THOROUGHNESS_OF_ESTIMATE, costs.RELAX_SHARE_OF_ESTIMATE
+    relaxation = job.team.once(lambda: relax_within(problem, solver, budget, thoroughness, share, poll=watch.poll))
+    watch.warnings += relaxation.warnings
+    return relaxation
+
+
+def _count(
+    rows: Rows, scheme: str, span: range, confidence: float, rare: bool, job: Job, budget: Budget, watch: _Watch
+) -> tuple[Mixture, Estimate]:
+    machine, team, problem = job.machine, job.team, rows.setting.problem
+
+    def count() -> tuple[Mixture, Estimate]:
+        mixture = SCHEMES[scheme](rows.setting, Context(team.agreed(budget.share(costs.SCHEME_SHARE)), job.seed))
+        ranking = rank_clauses(problem)
+        sampler = Sampler(problem, ranked_clauses(problem, ranking), mixture.parts).to(machine.device)
+        counter = Counter(problem, ranking, rows.extra_clauses, machine.device)
+        own_budget = budget.share(costs.COUNT_SHARE_BEFORE_RARE if rare else 1.0)
+        if not budget.timed:
+            watch.fraction = lambda: min(1.0, counter.samples * team.size / len(span))
+        counts, *others = team.split(
+            span,
+            lambda own: count_samples(
+                counter, sampler, machine.backend, job.seed, own, own_budget, watch.warnings.append
+            ),
         )
-        self.setting = setting = Setting(job.problem, relaxation)
-        self._stage = "count"
-        # Even a run that was stopped counts one batch, so that there is a table to return.
-        mixture, table = replace(self.budget, grace=math.inf).guard(
-            lambda: job.on_a_sound_device(lambda: self._count(setting, span, rare)), self.poll
-        )
-        if rare:
-            self._stage = "rare"
-            table = self._resolved(table, mixture)
-        job.team.leave()
-        return replace(table, warnings=tuple(job.warnings))
-
-    def _row_of_clause(self) -> Array:
-        """For each conjunction of the reduction, the row whose event it is part of, or −1."""
-        reduction = self.setting.reduction
-        if self.by == "clause":
-            return np.arange(len(reduction.clauses))
-        return np.where(reduction.at_best, reduction.clauses.constraint, -1)
-
-    def _count(self, setting: Setting, span: range, rare: bool) -> tuple[Mixture, Estimate]:
-        job, problem, team, conjunctions = self.job, self.job.problem, self.job.team, setting.reduction.clauses
-        mixture, sampler = job.sampler(job.options.scheme, setting, self.budget.share(0.3))
-        counter = Counter(problem, job.ranking, conjunctions if self.by == "clause" else None, job.device)
-        own, budget = team.share(span), self.budget.share(0.3 if rare else 1.0)
-        self._fraction = lambda: None if budget.timed else counter.samples / max(len(own), 1)
-        try:
-            sampler.scan(job.backend, job.seed, own, budget, counter.add, counted=counter.clauses)
-        except Exception as error:
-            if not (counter.samples and is_out_of_memory(error)):
-                raise
-            job.warnings.append(f"memory ran out in counting: {first_line(error)}")
-        reports = team.gather((counter.counts(), counter.spans))
-        counts = reports[0][0]
-        for more, _ in reports[1:]:
+        for more in others:
             counts = counts.plus(more)
-        spans = [(job.seed, it.start, it.stop) for it in united([it for _, own in reports for it in own])]
+        return mixture, tabulate(rows, scheme, mixture, counter, counts, job.seed, confidence)
 
-        if self.by == "clause":
-            constraint, hits = conjunctions.constraint, counts.hits[len(problem.clauses) :]
-            names: list[Any] = _clause_names(setting)
-        else:
-            constraint, hits = np.arange(problem.constraint_count), counter.constraint_hits(counts)
-            names = list(map(problem.constraint_name, range(problem.constraint_count)))
-        row = self._row_of_clause()
-        used = row >= 0
-        can_hold = problem.satisfiable_alone & ~problem.never_holds
-        always = (np.bincount(row[used], minlength=len(hits)) == 0) & can_hold[constraint]
-
-        def by_row(logs: Array | None) -> Array:
-            if logs is None:
-                return np.full(len(hits), np.nan)
-            return np.minimum(0, np.where(always, 0.0, log_sums(logs[used], row[used], len(hits)) / _LN10))
-
-        bounds, values = mixture.clause_guarantees(), setting.relaxation._clause_values
-        reason, failed = np.full(len(hits), None, object), used & np.isnan(bounds.log_bound)
-        reason[row[failed]] = bounds.reason[failed]
-        sdp_value = (
-            np.full(len(hits), np.nan) if values is None else np.bincount(row[used], values[used], len(hits)) + always
-        )
-        table = Estimate(
-            job.options.scheme,
-            self.by,
-            self.confidence,
-            counter.mean_objective(counts),
-            names,
-            constraint.astype(np.int64),
-            hits,
-            np.full(len(hits), "count", "U10"),
-            sdp_value.astype(np.float64),
-            reason,
-            by_row(bounds.log_bound),
-            by_row(closed_form(mixture.parts, conjunctions)),
-            by_row(guarantees.random(setting).log_bound),
-            *counter.distribution(counts),
-            _identity(setting, job.options.scheme, mixture),
-            spans,
-            np.full((3, len(hits)), np.nan),
-            _squares=counter.squares(counts),
-            _swings=counter.swings(counts, most_chances(problem, mixture.parts)),
-        )
-        return mixture, table
-
-    def _resolved(self, table: Estimate, mixture: Mixture) -> Estimate:
-        method, logs = table.method.copy(), table._log10_uncounted.copy()
-        if not np.isnan(table.log10_exact).any():
-            return replace(
-                table, method=np.full_like(method, "exact"), _log10_uncounted=np.stack([table.log10_exact] * 3)
-            )
-        job, row_of_clause = self.job, self._row_of_clause()
-        wanted = np.flatnonzero(table.hits < RESOLVING_HITS)
-        own, found = wanted[job.team.rank :: job.team.size].tolist(), dict[int, Resolved | None]()
-        self._fraction = lambda: len(found) / max(len(own), 1)
-
-        def resolve_all() -> None:
-            with Pool(job.threads) as pool:
-                for row in own:
-                    self.budget.check()
-                    clauses = self.setting.reduction.clauses.take(np.flatnonzero(row_of_clause == row))
-                    found[row] = by_splitting(
-                        mixture.parts, clauses, [job.seed, row], self.confidence, pool, self.budget
-                    )
-
-        with contextlib.suppress(OutOfTime), surviving_lack_of_memory("subset simulation", job.warnings.append):
-            self.budget.guard(resolve_all, self.poll)
-        method[wanted] = "unresolved"
-        for report in job.team.gather(dict(found)):
-            for row, resolved in report.items():
-                if resolved is not None and table.log10_random[row] < 0:
-                    method[row] = resolved.method
-                    ends = resolved.log_probability + np.array([0, -1, 1]) * resolved.log_half_width
-                    logs[:, row] = np.minimum(0, ends / _LN10)
-        return replace(table, method=method, _log10_uncounted=logs)
+    watch.stage = "count"
+    # Even a run that was stopped counts one batch, so that there is a table to return.
+    return replace(budget, grace=math.inf).guard(lambda: machine.on_a_sound_device(count), watch.poll)
 
 
-def _clause_names(setting: Setting) -> list[str]:
-    problem, clauses = setting.problem, setting.reduction.clauses
-    literals = [f"{name}={value}" for variable, name in enumerate(problem.names) for value in problem.domain(variable)]
-    words, start = [literals[literal] for literal in clauses.literals.tolist()], clauses.start.tolist()
-    return [
-        f"{problem.constraint_name(constraint)}: {', '.join(words[start[clause] : start[clause + 1]])}"
-        for clause, constraint in enumerate(clauses.constraint.tolist())
-    ]
+def _resolve(table: Estimate, rows: Rows, mixture: Mixture, job: Job, budget: Budget, watch: _Watch) -> Estimate:
+    own, found = job.team.own_part(rows_to_resolve(table)), dict[int, Resolved | None]()
 
+    def resolve() -> None:
+        resolving = resolve_rows(own, rows, mixture.parts, job.seed, table.confidence, job.machine.threads, budget)
+        for row, resolved in resolving:
+            found[row] = resolved
 
-def _identity(setting: Setting, scheme: str, mixture: Mixture) -> str:
-    """Equal just when samples have the same law. Saved estimates carry it, so it must not change."""
-    digest = hashlib.sha256(f"{setting.problem.fingerprint};{scheme}".encode())
-    own_vectors = [part.vectors for _, part in mixture.parts if hasattr(part, "vectors")]
-    for array in (setting.rows, setting.slack, *own_vectors):
-        digest.update(array.astype("<f8").tobytes())
-    return digest.hexdigest()
+    watch.stage, watch.fraction = "rare", lambda: len(found) / max(len(own), 1)
+    with contextlib.suppress(OutOfTime), surviving_lack_of_memory("subset simulation", watch.warnings.append):
+        budget.guard(resolve, watch.poll)
+    reports = job.team.gather(dict(found))
+    return with_resolved_rows(table, {row: resolved for report in reports for row, resolved in report.items()})

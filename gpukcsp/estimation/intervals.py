@@ -5,10 +5,10 @@ import math
 import numpy as np
 import scipy.special
 
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.arrays import Float64s, Int64s
 
 
-def binomial_interval(hits: Array, samples: int, confidence: float) -> tuple[Array, Array]:
+def binomial_interval(hits: Int64s, samples: int, confidence: float) -> tuple[Float64s, Float64s]:
     """Clopper and Pearson's exact interval."""
     distinct, inverse = np.unique(hits, return_inverse=True)
     tail, misses = (1 - confidence) / 2, samples - distinct
@@ -17,7 +17,7 @@ def binomial_interval(hits: Array, samples: int, confidence: float) -> tuple[Arr
     return low[inverse], high[inverse]
 
 
-def log_mean_interval(logs: Array, confidence: float) -> tuple[float, float]:
+def log_mean_interval(logs: Float64s, confidence: float) -> tuple[float, float]:
     """The log of the mean of independent estimates, and the half-width of its interval on the log scale."""
     log_mean = float(scipy.special.logsumexp(logs) - math.log(len(logs)))
     if log_mean == -math.inf:
@@ -26,7 +26,7 @@ def log_mean_interval(logs: Array, confidence: float) -> tuple[float, float]:
     return log_mean, float(scipy.special.stdtrit(len(logs) - 1, (1 + confidence) / 2) * relative_error)
 
 
-def log_sums(logs: Array, groups: Array, count: int) -> Array:
+def log_sums(logs: Float64s, groups: Int64s, count: int) -> Float64s:
     """log Σ exp(logs) within each group; NaN spreads."""
     sums = np.full(count, -np.inf)
     with np.errstate(invalid="ignore"):

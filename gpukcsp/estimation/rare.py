@@ -1,16 +1,19 @@
-"""Probabilities of conjunctions without counting: closed forms where a draw is a product, and splitting otherwise."""
+"""Resolving the rows that are too rare to count."""
 
 import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gpukcsp.estimation.intervals import log_mean_interval
+from gpukcsp.estimation.rows import Rows
 from gpukcsp.estimation.splitting import LOG_FLOOR, Contest
+from gpukcsp.estimation.table import RESOLVING_HITS, Estimate
 from gpukcsp.problem.clauses import Clauses
 from gpukcsp.rounding.draws import Draw
 from gpukcsp.rounding.schemes import Parts
-from gpukcsp.runtime.arrays import Array
 from gpukcsp.runtime.budget import Budget
 from gpukcsp.runtime.threads import Pool
 
@@ -26,14 +29,38 @@ class Resolved(NamedTuple):
     method: str
 
 
-def closed_form(parts: Parts, clauses: Clauses) -> Array | None:
-    """Each conjunction's log probability, if every part of the mixture is a product."""
-    total = np.full(len(clauses), -np.inf)
-    for probability, draw in parts:
-        if not isinstance(draw, Draw) or draw.pick != "uniform":
-            return None
-        total = np.logaddexp(total, math.log(probability) + clauses.reduce(np.add, draw.log_chances()))
-    return total
+def rows_to_resolve(table: Estimate) -> list[int]:
+    """Those with too few hits, unless every row has a closed form."""
+    if _has_closed_forms(table):
+        return []
+    return np.flatnonzero(table.hits < RESOLVING_HITS).tolist()
+
+
+def _has_closed_forms(table: Estimate) -> bool:
+    return not np.isnan(table.log10_exact).any()
+
+
+def resolve_rows(
+    wanted: Iterable[int], rows: Rows, parts: Parts, seed: int, confidence: float, threads: int, budget: Budget
+) -> Iterator[tuple[int, Resolved | None]]:
+    with Pool(threads) as pool:
+        for row in wanted:
+            budget.check()
+            yield row, by_splitting(parts, rows.conjunctions_of(row), [seed, row], confidence, pool, budget)
+
+
+def with_resolved_rows(table: Estimate, found: Mapping[int, Resolved | None]) -> Estimate:
+    if _has_closed_forms(table):
+        logs = np.stack([table.log10_exact] * 3)
+        return replace(table, method=np.full_like(table.method, "exact"), _log10_uncounted=logs)
+    method, logs = table.method.copy(), table._log10_uncounted.copy()
+    method[rows_to_resolve(table)] = "unresolved"
+    for row, resolved in found.items():
+        if resolved is not None and table.log10_random[row] < 0:
+            method[row] = resolved.method
+            ends = resolved.log_probability + np.array([0, -1, 1]) * resolved.log_half_width
+            logs[:, row] = np.minimum(0, ends / math.log(10))
+    return replace(table, method=method, _log10_uncounted=logs)
 
 
 def by_splitting(
@@ -59,9 +86,8 @@ def by_splitting(
         """NaN if a part that could matter was not resolved."""
         total, unknown = known, -math.inf
         for place, (by_lot, contest) in enumerate(contests):
-            own = contest.log_probability(
-                int(np.random.SeedSequence([*seed, number, place]).generate_state(1)[0]), budget
-            )
+            own_seed = int(np.random.SeedSequence([*seed, number, place]).generate_state(1)[0])
+            own = contest.log_probability(own_seed, budget)
             if own is None:
                 unknown = float(np.logaddexp(unknown, by_lot + LOG_FLOOR))
             else:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gpukcsp.rounding.draws import Draw
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.arrays import Int32s
 from gpukcsp.runtime.budget import Budget
 from gpukcsp.runtime.torch_state import full_product
 
@@ -21,7 +21,7 @@ _ACCEPTANCE = 0.35
 class Contest:
     """The projections that decide some literals of a projecting draw, in as few dimensions as they need."""
 
-    def __init__(self, draw: Draw, literals: Array) -> None:
+    def __init__(self, draw: Draw, literals: Int32s) -> None:
         problem, setting = draw.setting.problem, draw.setting
         variables = problem.variable_of[literals]
         place = np.arange(draw.head[variables].max())

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.arrays import Float64s, Int64s
 
 _COMMON_HITS = 100  # from here on, the normal approximation suits a count
 
@@ -19,10 +19,10 @@ class Swings(NamedTuple):
     """For each constraint, how it can move the objective, and how often the samples saw that."""
 
     samples: int
-    size: Array  # its highest objective less its lowest
-    high_hits: Array  # the samples in which it was nearer the highest
-    most_rising: Array  # a proven limit on the probability that it is not at its lowest
-    most_falling: Array  # and that it is not at its highest
+    size: Float64s  # its highest objective less its lowest
+    high_hits: Int64s  # the samples in which it was nearer the highest
+    most_rising: Float64s  # a proven limit on the probability that it is not at its lowest
+    most_falling: Float64s  # and that it is not at its highest
 
     def plus(self, other: "Swings") -> "Swings":
         return self._replace(samples=self.samples + other.samples, high_hits=self.high_hits + other.high_hits)
@@ -54,7 +54,7 @@ class Moments(NamedTuple):
         return quantile * math.sqrt(self.squares / (self.samples - 1) / self.samples)
 
 
-def squares_from_histogram(scores: Array, counts: Array, width: float, mean: float) -> float:
+def squares_from_histogram(scores: Float64s, counts: Int64s, width: float, mean: float) -> float:
     """For a saved estimate that has no more. Bins that give the true mean are taken to hold one score each."""
     samples = int(counts.sum())
     binned_mean = float(counts @ scores / samples)

@@ -7,7 +7,7 @@ import math
 import re
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,14 +17,31 @@ from gpukcsp.estimation.plot import Histogram, Rows, plot_estimate
 from gpukcsp.estimation.spread import Moments, Swings, squares_from_histogram
 from gpukcsp.formats import jsontext
 from gpukcsp.formats.text import load
-from gpukcsp.problem.labels import json_value
-from gpukcsp.runtime.arrays import Array
-from gpukcsp.runtime.files import FORMAT_VERSION, PathLike, path_name, write_text
+from gpukcsp.problem.labels import Label, json_value
+from gpukcsp.runtime.arrays import Bools, Float64s, Int64s, Objects, Strings
+from gpukcsp.runtime.files import FORMAT_VERSION, Json, PathLike, path_name, write_text
 
 RESOLVING_HITS = 25  # with fewer, the interval spans more than a factor of two
 _TINY = 5e-324
 _COLUMNS = ("probability", "low", "high", "method", "sdp_value", "guarantee", "guarantee_reason", "exact", "random")
 _LOG_COLUMNS = ("log10_probability", "log10_low", "log10_high", "log10_guarantee", "log10_exact", "log10_random")
+
+
+class _Interval(NamedTuple):
+    probability: Float64s
+    low: Float64s
+    high: Float64s
+
+
+class Span(NamedTuple):
+    """Samples that were counted."""
+
+    seed: int
+    first: int
+    end: int
+
+    def overlaps(self, other: "Span") -> bool:
+        return self.seed == other.seed and self.first < other.end and other.first < self.end
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,21 +62,21 @@ class Estimate:
     by: str
     confidence: float
     expected_objective: float
-    names: list[Any]
-    constraint: Array
-    hits: Array
-    method: Array
-    sdp_value: Array
-    guarantee_reason: Array
-    log10_guarantee: Array
-    log10_exact: Array
-    log10_random: Array
-    scores: Array
-    score_counts: Array
+    names: list[Label]
+    constraint: Int64s
+    hits: Int64s
+    method: Strings
+    sdp_value: Float64s
+    guarantee_reason: Objects
+    log10_guarantee: Float64s
+    log10_exact: Float64s
+    log10_random: Float64s
+    scores: Float64s
+    score_counts: Int64s
     score_width: float
     _identity: str  # a hash of the problem, the relaxation and the scheme
-    _spans: list[tuple[int, int, int]]  # seed, first sample, end
-    _log10_uncounted: Array  # [3, rows]: probability, low and high where the method is not a count
+    _spans: list[Span]
+    _log10_uncounted: Float64s  # [3, rows]: probability, low and high where the method is not a count
     warnings: tuple[str, ...] = field(default=())
     _squares: float = field(kw_only=True)  # Σ (score − mean)²
     _swings: Swings | None = field(kw_only=True)  # None for a file that was saved without them
@@ -73,30 +90,38 @@ class Estimate:
     @property
     def samples(self) -> int:
         """How many samples were counted."""
-        return sum(end - first for _, first, end in self._spans)
+        return sum(span.end - span.first for span in self._spans)
 
     @property
     def seed(self) -> int:
         """The seed; after a merge, that of the first part."""
-        return self._spans[0][0]
+        return self._spans[0].seed
 
     @cached_property
-    def _estimates(self) -> tuple[Array, Array]:
-        """Probability, low and high: plain, and as log10."""
-        counted = np.stack([self.hits / self.samples, *binomial_interval(self.hits, self.samples, self.confidence)])
-        by_count = np.isin(self.method, ("count", "unresolved"))
-        with np.errstate(divide="ignore"):
-            logs = np.where(by_count, np.log10(counted), self._log10_uncounted)
-        plain = np.where(by_count, counted, 10.0**logs)
-        plain[2] = np.where(logs[2] > -np.inf, np.maximum(plain[2], _TINY), 0)
-        return plain, logs
+    def _counted(self) -> Float64s:
+        """[3, rows]: probability, low and high."""
+        return np.stack([self.hits / self.samples, *binomial_interval(self.hits, self.samples, self.confidence)])
 
-    probability = property(lambda self: self._estimates[0][0], doc="The estimate for each row.")
-    low = property(lambda self: self._estimates[0][1], doc="The lower end of its interval.")
-    high = property(lambda self: self._estimates[0][2], doc="The upper end of its interval.")
-    log10_probability = property(lambda self: self._estimates[1][0], doc="log10 of `probability`.")
-    log10_low = property(lambda self: self._estimates[1][1], doc="log10 of `low`.")
-    log10_high = property(lambda self: self._estimates[1][2], doc="log10 of `high`.")
+    @property
+    def _by_count(self) -> Bools:
+        return np.isin(self.method, ("count", "unresolved"))
+
+    @cached_property
+    def _logs(self) -> _Interval:
+        with np.errstate(divide="ignore"):
+            return _Interval(*np.where(self._by_count, np.log10(self._counted), self._log10_uncounted))
+
+    @cached_property
+    def _plain(self) -> _Interval:
+        probability, low, high = np.where(self._by_count, self._counted, 10.0 ** np.stack(self._logs))
+        return _Interval(probability, low, np.where(self._logs.high > -np.inf, np.maximum(high, _TINY), 0))
+
+    probability = property(lambda self: self._plain.probability, doc="The estimate for each row.")
+    low = property(lambda self: self._plain.low, doc="The lower end of its interval.")
+    high = property(lambda self: self._plain.high, doc="The upper end of its interval.")
+    log10_probability = property(lambda self: self._logs.probability, doc="log10 of `probability`.")
+    log10_low = property(lambda self: self._logs.low, doc="log10 of `low`.")
+    log10_high = property(lambda self: self._logs.high, doc="log10 of `high`.")
     guarantee = property(lambda self: 10.0**self.log10_guarantee, doc="The paper's lower bound, or NaN.")
     exact = property(lambda self: 10.0**self.log10_exact, doc="The closed form for a product scheme, or NaN.")
     random = property(lambda self: 10.0**self.log10_random, doc="The probability under a random assignment.")
@@ -122,12 +147,8 @@ class Estimate:
         """
         if not isinstance(other, Estimate) or (self._identity, self.by) != (other._identity, other.by):
             raise InputError("these estimates are not of the same problem, relaxation, scheme and rows")
-        for seed, first, end in self._spans:
-            if any(
-                seed == its_seed and first < its_end and its_first < end
-                for its_seed, its_first, its_end in other._spans
-            ):
-                raise InputError("these estimates share samples; give one of them another start or seed")
+        if any(span.overlaps(its_span) for span in self._spans for its_span in other._spans):
+            raise InputError("these estimates share samples; give one of them another start or seed")
         # A saved estimate may count a constraint that can never hold as always at its best.
         can_hold = (self.log10_random > -np.inf) & (other.log10_random > -np.inf)
         hits, moments = (self.hits + other.hits) * can_hold, self._moments.plus(other._moments)
@@ -152,7 +173,7 @@ class Estimate:
 
     __add__ = merge
 
-    def rows(self) -> list[dict[str, Any]]:
+    def rows(self) -> list[dict[str, Json]]:
         """The rows as plain dictionaries, with None for NaN and for the logarithm of 0."""
         columns = {"index": list(range(len(self))), "name": self.names, "constraint": self.constraint.tolist()}
         for key in ("hits", *_COLUMNS, *_LOG_COLUMNS):
@@ -162,17 +183,20 @@ class Estimate:
     def to_json(self) -> str:
         """One strict JSON document, which `Estimate.load` reads back."""
         low, high = map(_finite, self.expected_interval)
+        swings = self._swings and {key: np.asarray(part).tolist() for key, part in self._swings._asdict().items()}
         document = {
             "format_version": FORMAT_VERSION,
-            **{
-                key: getattr(self, key)
-                for key in ("scheme", "samples", "seed", "confidence", "by", "expected_objective")
-            },
+            "scheme": self.scheme,
+            "samples": self.samples,
+            "seed": self.seed,
+            "confidence": self.confidence,
+            "by": self.by,
+            "expected_objective": self.expected_objective,
             "expected_low": low,
             "expected_high": high,
             "scores": {"values": self.scores.tolist(), "counts": self.score_counts.tolist(), "width": self.score_width},
             "squares": self._squares,
-            "swings": self._swings and {key: np.asarray(part).tolist() for key, part in self._swings._asdict().items()},
+            "swings": swings,
             "identity": self._identity,
             "spans": self._spans,
             "warnings": self.warnings,
@@ -218,7 +242,7 @@ class Estimate:
         plot_estimate(f"scheme {self.scheme}, {self.samples:,} samples", rows, histogram, path)
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> Json:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -231,13 +255,13 @@ def _as_text(name: str) -> str:
     return name if name[:1].isalpha() and not _SPREADSHEET_VALUE.match(name) else "'" + name
 
 
-def _from_document(document: dict[str, Any]) -> Estimate:
+def _from_document(document: dict[str, Json]) -> Estimate:
     rows, scores = document["rows"], document["scores"]
 
-    def column(key: str, dtype: Any = float, missing: Any = math.nan) -> Array:
-        return np.array([missing if row[key] is None else row[key] for row in rows], dtype)
+    def column(key: str, missing: float = math.nan) -> Float64s:
+        return np.array([missing if row[key] is None else row[key] for row in rows], np.float64)
 
-    def log_column(key: str) -> Array:
+    def log_column(key: str) -> Float64s:
         return np.where(np.isnan(column(key)), np.nan, column("log10_" + key, missing=-math.inf))
 
     values, counts = np.array(scores["values"], float), np.array(scores["counts"], np.int64)
@@ -249,11 +273,11 @@ def _from_document(document: dict[str, Any]) -> Estimate:
         confidence=float(document["confidence"]),
         expected_objective=mean,
         names=[row["name"] for row in rows],
-        constraint=column("constraint", np.int64),
-        hits=column("hits", np.int64),
-        method=column("method", "U10"),
+        constraint=np.array([row["constraint"] for row in rows], np.int64),
+        hits=np.array([row["hits"] for row in rows], np.int64),
+        method=np.array([row["method"] for row in rows], "U10"),
         sdp_value=column("sdp_value"),
-        guarantee_reason=column("guarantee_reason", object, None),
+        guarantee_reason=np.array([row["guarantee_reason"] for row in rows], object),
         log10_guarantee=log_column("guarantee"),
         log10_exact=log_column("exact"),
         log10_random=log_column("random"),
@@ -263,13 +287,13 @@ def _from_document(document: dict[str, Any]) -> Estimate:
         _squares=float(squares),
         _swings=_swings_from(document.get("swings")),
         _identity=document["identity"],
-        _spans=[(int(seed), int(first), int(end)) for seed, first, end in document["spans"]],
+        _spans=[Span(*map(int, span)) for span in document["spans"]],
         _log10_uncounted=np.stack([log_column(key) for key in ("probability", "low", "high")]),
         warnings=tuple(document["warnings"]),
     )
 
 
-def _swings_from(saved: dict[str, Any] | None) -> Swings | None:
+def _swings_from(saved: dict[str, Json] | None) -> Swings | None:
     if saved is None:
         return None
     size, rising, falling = np.array([saved["size"], saved["most_rising"], saved["most_falling"]], float)

@@ -10,17 +10,18 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from gpukcsp.errors import InputError
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import exact_total, float_above
 from gpukcsp.relaxation.paper.program import Solution
-from gpukcsp.runtime.arrays import Array, owners_of, positions_in
-from gpukcsp.runtime.files import PathLike, atomic_write, path_name
+from gpukcsp.runtime.arrays import Float64s, Int64s, owners_of, positions_in
+from gpukcsp.runtime.files import FORMAT_VERSION, Json, PathLike, atomic_write, path_name
 from gpukcsp.runtime.limits import require_memory
 
-FORMAT_VERSION = 1
+Stored = NDArray[Any]  # whatever a file holds, until it is checked
 _SOLVERS = ("scs", "lowrank", "pairwise", "vectors", "none")
 
 
@@ -38,10 +39,10 @@ class Relaxation:
     value: float | None
     bound: float
     _fingerprint: str
-    _sizes: Array
-    _rows: Array  # [literals, rank]
-    _slack: Array  # [literals]
-    _clause_values: Array | None
+    _sizes: Int64s
+    _rows: Float64s  # [literals, rank]
+    _slack: Float64s  # [literals]
+    _clause_values: Float64s | None
     warnings: tuple[str, ...] = ()
     _exact_offset: bool = True  # False for files without the entry of that name; see proven_gain_bound
 
@@ -68,17 +69,19 @@ class Relaxation:
         """‖z_C‖² for each conjunction of Trevisan's reduction; None where the relaxation has no z_C."""
         return None if self._clause_values is None else torch.from_numpy(self._clause_values.copy())
 
-    def _padded(self, flat: Array) -> Tensor:
+    def _padded(self, flat: Float64s) -> Tensor:
         padded = np.zeros((len(self._sizes), self._sizes.max(initial=1), *flat.shape[1:]))
         padded[owners_of(self._sizes), positions_in(self._sizes)] = flat
         return torch.from_numpy(padded)
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Json]:
         """The `relaxation` object of the JSON output."""
         return {"solver": self.solver, "value": self.value, "bound": self.bound, "rank": self.rank}
 
     @staticmethod
-    def from_vectors(problem: Problem, vectors: Any, slack: Any = None) -> "Relaxation":
+    def from_vectors(
+        problem: Problem, vectors: ArrayLike | Tensor, slack: ArrayLike | Tensor | None = None
+    ) -> "Relaxation":
         """The relaxation with your own `vectors` [variables, largest domain, rank], and optionally `slack`.
 
         Each variable's vectors must be orthogonal, with squared lengths that sum to at most 1.
@@ -89,7 +92,7 @@ class Relaxation:
 
     def save(self, path: PathLike) -> None:
         """Write a .npz file, with a format version and a hash of the problem."""
-        arrays: dict[str, Any] = {
+        arrays: dict[str, ArrayLike] = {
             "format_version": FORMAT_VERSION,
             "problem_hash": self._fingerprint,
             "solver": self.solver,
@@ -103,7 +106,7 @@ class Relaxation:
         if self._clause_values is not None:
             arrays["clause_values"] = self._clause_values
         with atomic_write(path) as stream:
-            np.savez(stream, **arrays)
+            np.savez(stream, **arrays)  # type: ignore[arg-type]
 
     @staticmethod
     def load(path: PathLike, problem: Problem | None = None) -> "Relaxation":
@@ -135,7 +138,7 @@ _DAMAGE = (
 )
 
 
-def _read_arrays(name: str) -> dict[str, Array]:
+def _read_arrays(name: str) -> dict[str, Stored]:
     arrays = {}
     with zipfile.ZipFile(name) as archive:
         require_memory(2 * sum(member.file_size for member in archive.infolist()), "this relaxation")
@@ -151,13 +154,13 @@ def _read_arrays(name: str) -> dict[str, Array]:
     return arrays
 
 
-def _from_arrays(arrays: dict[str, Array]) -> Relaxation:
+def _from_arrays(arrays: dict[str, Stored]) -> Relaxation:
     version = arrays["format_version"].item()
     if version != FORMAT_VERSION:
         raise InputError(f"the file has format version {version}, and this gpukcsp reads {FORMAT_VERSION}; upgrade it")
     sizes, rows, slack, values = arrays["sizes"], arrays["rows"], arrays["slack"], arrays.get("clause_values")
     value, bound, solver = float(arrays["value"].item()), float(arrays["bound"].item()), str(arrays["solver"])
-    reals = [rows, slack, np.array(bound), *([] if values is None else [values])]
+    reals = [array for array in (rows, slack, np.array(bound), values) if array is not None]
     if not all(array.dtype == np.float64 and np.isfinite(array).all() for array in reals):
         raise ValueError("it holds something that is not a finite number")
     shaped = sizes.dtype == np.int64 and sizes.ndim == 1 and rows.ndim == 2 and (values is None or values.ndim == 1)
@@ -174,6 +177,13 @@ def relaxation_of(problem: Problem, solver: str, solution: Solution, warnings: t
     value = None if solution.value is None else problem.signed(solution.value)
     parts = (problem.sizes, np.ascontiguousarray(solution.rows), solution.slack, solution.clause_values)
     return Relaxation(solver, value, problem.signed(solution.bound), problem.fingerprint, *parts, warnings)
+
+
+def no_relaxation(problem: Problem, reason: str | None = None) -> Relaxation:
+    """Independent vectors of equal length, which every scheme rounds as a random assignment, and the trivial bound."""
+    slack = 1 / np.sqrt(problem.sizes[problem.variable_of])
+    solution = Solution(np.zeros((len(slack), 0)), slack, None, None, float_above(problem.trivial_gain_bound))
+    return relaxation_of(problem, "none", solution, (f"{reason}; the bound is the trivial one",) if reason else ())
 
 
 def require_match(relaxation: Relaxation, problem: Problem) -> None:

@@ -8,21 +8,21 @@ import numpy as np
 import scipy  # its parts load on first use
 
 from gpukcsp.problem.scale import ROUND_OFF
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Float64s, Floats
 from gpukcsp.runtime.budget import Effort
 
-DENSE_ORDER = 1000
 FAILURE_PROBABILITY = 1e-13  # for each Lanczos run; a solve makes far fewer than 10⁴
 
 
 class Operator(NamedTuple):
-    apply: Callable[[Array], Array]  # to [order, columns]
+    apply: Callable[[Float64s], Float64s]  # to [order, columns]
     order: int
     floor: float  # no eigenvalue is lower
     seconds: float  # modelled, for one column
 
 
-Starts = Callable[[int], Array]  # from an order to a vector [order, 1] for Lanczos to start from
+Starts = Callable[[int], Float64s]  # from an order to a vector [order, 1] for Lanczos to start from
 
 
 def random_starts(seed: int, fingerprint: str) -> Starts:
@@ -31,20 +31,17 @@ def random_starts(seed: int, fingerprint: str) -> Starts:
     return lambda order: random.standard_normal((order, 1))
 
 
-def dense_seconds(order: int) -> float:
-    return 2e-4 + 2e-7 * order**2 + 1e-10 * order**3
-
-
-def certificate_seconds(order: int, seconds_per_product: float) -> float:
-    """The modelled cost of a modestly accurate bound."""
-    return dense_seconds(order) if order <= DENSE_ORDER else 150 * seconds_per_product
+def uses_whole_rank(vectors: Floats) -> bool:
+    """If not, a loose bound is not the rank's fault."""
+    strengths = np.linalg.eigvalsh(vectors.T @ vectors)
+    return bool(strengths[0] > 1e-3 * strengths.mean())
 
 
 def largest_eigenvalue(operator: Operator, accuracy: float, effort: Effort, starts: Starts) -> float:
     """An upper bound, within `accuracy` if the effort allows; infinite if there was no time for any."""
     order = operator.order
-    if order <= DENSE_ORDER and operator.seconds * order < 4 * effort.seconds + 0.1:
-        effort.spend(dense_seconds(order))
+    if costs.affords_dense_matrix(order, operator.seconds, effort.seconds):
+        effort.spend(costs.dense_eigenvalue_seconds(order))
         eigenvalues = scipy.linalg.eigvalsh(operator.apply(np.eye(order)))
         return float(eigenvalues[-1] + ROUND_OFF * (np.abs(eigenvalues).max() + abs(operator.floor)))
     return lanczos_bound(operator, accuracy, effort, starts)
@@ -72,36 +69,38 @@ def lanczos_bound(operator: Operator, accuracy: float, effort: Effort, starts: S
             top = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside, "i", (steps - 1, steps - 1))[0]
             shortfall = 0.0 if beta == 0 else (needed / (2 * steps - 1)) ** 2
             margin = (top - operator.floor) * shortfall / (1 - shortfall) if shortfall < 1 else math.inf
-            if out_of_time or margin <= max(accuracy, 0.05 * top) or steps >= 20000:
+            if out_of_time or margin <= max(accuracy, 0.05 * top) or steps >= costs.MOST_LANCZOS_STEPS:
                 return float(top + margin + ROUND_OFF * (abs(top) + abs(operator.floor)))
         beside.append(beta)
         previous, vector = vector, image / beta
 
 
 # From multipliers: the bound's linear part, its matrix, and the map from d(bound)/d(matrix) to d(bound)/d(multipliers).
-Family = Callable[[Array], tuple[float, Array, Callable[[Array], Array]]]
+Family = Callable[[Float64s], tuple[float, Floats, Callable[[Float64s], Float64s]]]
 
 
-def tighten(family: Family, start: Array, trace: float, goal: float, effort: Effort, share: float) -> Array:
+def tighten(family: Family, start: Float64s, trace: float, goal: float, effort: Effort, share: float) -> Float64s:
     """Multipliers that lower `linear part + trace·λ_max(matrix)` towards `goal`, by L-BFGS on a soft maximum.
 
     It takes at most this `share` of the effort that is left.
     """
-    best, lowest, softness = start, math.inf, 0.0
+    best, lowest = start, math.inf
+    softness = 0.0  # the first level only values the start
     reserve = (1 - share) * effort.left()
 
-    def smoothed(multipliers: Array) -> tuple[float, Array]:
+    def smoothed(multipliers: Float64s) -> tuple[float, Float64s]:
         nonlocal best, lowest
         linear, matrix, pull_back = family(multipliers)
         eigenvalues, vectors = scipy.linalg.eigh(matrix, driver="evd")
         eigenvalues = eigenvalues.astype(np.float64)
-        effort.spend(3 * dense_seconds(len(matrix)))
+        effort.spend(costs.dense_eigenvector_seconds(len(matrix)))
         if linear + trace * eigenvalues[-1] < lowest:
             best, lowest = multipliers.copy(), linear + trace * eigenvalues[-1]
         if not softness or lowest <= goal or effort.left() <= reserve:
             raise StopIteration
         weights = np.exp((eigenvalues - eigenvalues[-1]) / softness)
-        active = vectors[:, weights > 1e-10] * np.sqrt(trace * weights[weights > 1e-10] / weights.sum())
+        counts = weights > 1e-10
+        active = vectors[:, counts] * np.sqrt(trace * weights[counts] / weights.sum())
         return linear + trace * (eigenvalues[-1] + softness * math.log(weights.sum())), pull_back(active @ active.T)
 
     for level in range(8):
@@ -113,5 +112,6 @@ def tighten(family: Family, start: Array, trace: float, goal: float, effort: Eff
                 break
         if level > 1 and before - lowest < 0.05 * (before - goal):
             break
-        softness = min(softness / 2 or math.inf, (lowest - goal) / trace / 8)
+        by_gap = (lowest - goal) / trace / 8
+        softness = min(softness / 2, by_gap) if softness else by_gap
     return best

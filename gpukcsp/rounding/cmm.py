@@ -19,13 +19,11 @@ from gpukcsp.kernels.planes import pack, values_of
 from gpukcsp.problem.ranking import rank
 from gpukcsp.relaxation.spectrum import Starts, random_starts
 from gpukcsp.rounding.draws import Setting
-from gpukcsp.runtime.arrays import Array, owners_of, positions_in, starts_of
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Float64s, Int64s, owners_of, positions_in, starts_of
 from gpukcsp.runtime.budget import Budget, Effort, clock
 from gpukcsp.runtime.limits import require_memory
 
-_UNTIMED_RESTRICTIONS = 8
-_MOST_RESTRICTIONS = 64
-_UNTIMED_SECONDS = 2.0
 _SHARE_ACCURACY = 1e-3
 _COSH_OVER_SQUARE = 0.9308  # min cosh(t)/t², rounded down
 
@@ -33,9 +31,9 @@ _COSH_OVER_SQUARE = 0.9308  # min cosh(t)/t², rounded down
 @dataclass(frozen=True, eq=False)
 class Restriction:
     setting: Setting
-    bits: Array  # per variable
-    literal: Array  # each variable's literals in random order; its code c stands for the c-th
-    vectors: Array  # per bit
+    bits: Int64s  # per variable
+    literal: Int64s  # each variable's literals in random order; its code c stands for the c-th
+    vectors: Float64s  # per bit
     length: int  # K
     solved_share: Callable[[], float]  # proves value / bound for this restriction's program
 
@@ -67,17 +65,22 @@ def restrictions(setting: Setting, budget: Budget, seed: int) -> list[Restrictio
     """As many as the budget allows; one, where every domain size is a power of two and nothing is left out."""
     sizes, random = setting.problem.sizes, np.random.default_rng(0)  # samples depend on the restrictions
     starts = random_starts(seed, setting.problem.fingerprint)
-    wanted = 1 if not (sizes & (sizes - 1)).any() else _MOST_RESTRICTIONS if budget.timed else _UNTIMED_RESTRICTIONS
+    wanted = costs.MOST_RESTRICTIONS if budget.timed else costs.UNTIMED_RESTRICTIONS
+    if (np.bitwise_count(sizes) == 1).all():
+        wanted = 1
+    share = max(1 / wanted, costs.RESTRICTION_SHARE)
     found: list[Restriction] = []
     took = 0.0
     while len(found) < wanted and not (found and budget.remaining() <= took):
         began = clock.now()
-        found.append(_restricted(setting, random, Effort(budget.share(1 / min(wanted, 4)), _UNTIMED_SECONDS), starts))
+        found.append(
+            _restricted(setting, random, Effort(budget.share(share), costs.UNTIMED_RESTRICTION_SECONDS), starts)
+        )
         took = clock.now() - began
     return found
 
 
-def _fixed_start(order: int) -> Array:
+def _fixed_start(order: int) -> Float64s:
     """Good for telling when to stop, which the samples depend on, but not for a proof."""
     return np.random.default_rng(order).standard_normal((order, 1))
 
@@ -95,7 +98,11 @@ def _restricted(setting: Setting, random: np.random.Generator, effort: Effort, s
     length = int(lengths.max(initial=1))
     alive = np.flatnonzero(reduction.clauses.reduce(np.logical_and, code >> bits_of == 0))
     clauses, lengths, bit_count = reduction.clauses.take(alive), lengths[alive], int(bits.sum())
-    require_memory(60 * float(np.square(lengths + 1.0).sum()), "the cmm relaxation", "use another scheme")
+    require_memory(
+        costs.BYTES_PER_BUILT_LITERAL * float(np.square(lengths + 1.0).sum()),
+        "the cmm relaxation",
+        "use another scheme",
+    )
 
     # Row 0 is the solver's v₀, unused here. A clause's fresh bits all turn the same way, so one row serves for them.
     entry_bits = bits_of[clauses.literals]
@@ -117,7 +124,8 @@ def _restricted(setting: Setting, random: np.random.Generator, effort: Effort, s
     matrix = (matrix - scipy.sparse.diags_array(matrix.diagonal())).tocsr()
     row_counts, seed = np.ones(order - 1, np.int64), int(random.integers(2**32))
     ascent = Mixing(matrix, row_counts, effort, seed, _fixed_start).solve(None, lambda _: None)
-    value, multipliers, proof_seconds = max(0.0, ascent.value + constant), ascent.multipliers, effort.seconds / 10
+    value, multipliers = max(0.0, ascent.value + constant), ascent.multipliers
+    proof_seconds = effort.seconds * costs.RESTRICTION_PROOF_SHARE
 
     def solved_share() -> float:
         prover = Mixing(matrix, row_counts, Effort(Budget(), proof_seconds), seed, starts)
@@ -142,7 +150,7 @@ class CmmRule(nn.Module):
         opposed = np.stack([-vectors, vectors], axis=1).reshape(2 * len(vectors), vectors.shape[1])
         # Redrawing a sign with probability 1 − δ keeps it with probability (1 + δ)/2.
         redraw = np.full(len(vectors), 1 - restriction.bias)
-        self.signs = Rule(two, np.arange(2 * len(two)), two, 0 * two, redraw, opposed, signed=True)
+        self.signs = Rule(two, np.arange(2 * len(two)), two, np.zeros_like(two), redraw, opposed, signed=True)
         self.judge = ClauseSet(problem.clauses.start, problem.clauses.literals, rank(problem).weights)
         register_arrays(
             self,

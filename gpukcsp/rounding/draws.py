@@ -10,7 +10,7 @@ from gpukcsp.kernels.interface import Rule
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.reduction import Reduction, positive_form
 from gpukcsp.relaxation.model import Relaxation
-from gpukcsp.runtime.arrays import Array, positions_in
+from gpukcsp.runtime.arrays import Bools, Float64s, Int32s, Int64s, positions_in
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,7 @@ class Setting:
     sharpened: bool = False
 
     @cached_property
-    def rows(self) -> Array:
+    def rows(self) -> Float64s:
         rows = self.relaxation._rows
         if not self.sharpened:
             return rows
@@ -31,18 +31,18 @@ class Setting:
         return rows @ (strengths / (np.linalg.norm(strengths) or 1.0))
 
     @cached_property
-    def slack(self) -> Array:
+    def slack(self) -> Float64s:
         """Vectors of rank 0 are nothing without their slack."""
         slack = self.relaxation._slack
         return slack if self.with_slack or not self.relaxation.rank else np.zeros_like(slack)
 
     @cached_property
-    def squares(self) -> Array:
+    def squares(self) -> Float64s:
         """‖u_i‖² for each literal."""
         return np.einsum("ij,ij->i", self.rows, self.rows) + np.square(self.slack)
 
     @cached_property
-    def shortest_first(self) -> Array:
+    def shortest_first(self) -> Int64s:
         """Each variable's literals by the length of their vectors. Lengths equal but for round-off keep their order."""
         return np.lexsort((np.round(self.squares, 12), self.problem.variable_of))
 
@@ -64,20 +64,20 @@ class Draw:
     """
 
     setting: Setting
-    literal: Array
-    head: Array
-    tail_probability: Array
+    literal: Int64s
+    head: Int64s
+    tail_probability: Float64s
     pick: Literal["uniform", "absolute", "signed"] = "uniform"
 
     @cached_property
-    def in_head(self) -> Array:
+    def in_head(self) -> Bools:
         """For each literal."""
         problem = self.setting.problem
         in_head = np.empty(problem.literal_count, bool)
         in_head[self.literal] = positions_in(problem.sizes) < self.head[problem.variable_of]
         return in_head
 
-    def log_chances(self) -> Array:
+    def log_chances(self) -> Float64s:
         """For each literal, the log of its chance by lot. Where vectors pick, the chance that they get to."""
         problem = self.setting.problem
         in_tail = self.tail_probability / np.maximum(problem.sizes - self.head, 1)
@@ -102,7 +102,7 @@ def by_projection(setting: Setting, pick: Literal["absolute", "signed"]) -> Draw
     return replace(at_random(setting), pick=pick)
 
 
-def short_half(setting: Setting) -> Array:
+def short_half(setting: Setting) -> Int64s:
     """|S_u| = ⌈d/2⌉."""
     return (setting.problem.sizes + 1) // 2
 
@@ -116,7 +116,7 @@ def favouring_long_half(setting: Setting) -> Draw:
     return Draw(setting, setting.shortest_first, short_half(setting), np.where(setting.problem.sizes > 1, 0.75, 0.0))
 
 
-def satisfying(setting: Setting, literals: Array) -> Draw:
+def satisfying(setting: Setting, literals: Int32s) -> Draw:
     """These literals for sure, and every other variable at random."""
     draw, variables = at_random(setting), setting.problem.variable_of[literals]
     first, head = setting.problem.first_literal[variables], draw.head.copy()

@@ -10,9 +10,8 @@ from torch import Tensor, nn
 from gpukcsp.kernels.interface import Backend, Rule, register_arrays
 from gpukcsp.kernels.planes import pack, values_of
 from gpukcsp.rounding.draws import Setting
+from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import starts_of
-
-_CHUNK_ENTRIES = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +61,7 @@ class GreedyRule(nn.Module):
 
     def draw(self, backend: Backend, seed: int, samples: Tensor) -> Tensor:
         values = values_of(backend.draw(self.lots, seed, samples), len(samples), self.first_position)
-        step = max(1, _CHUNK_ENTRIES // (len(self.literals) + len(self.variable_of) + 1))
+        step = max(1, costs.TORCH_CHUNK_ENTRIES // (len(self.literals) + len(self.variable_of) + 1))
         completed = torch.cat([self._completed(part) for part in values.split(step, dim=1)], dim=1)
         return pack(completed, len(self.variable_of))
 

@@ -12,17 +12,17 @@ import scipy  # its parts load on first use
 
 from gpukcsp.rounding import draws
 from gpukcsp.rounding.draws import Setting
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.arrays import Bools, Float64s, Int64s, Objects
 
 _SLOP = 1e-6  # vectors made to meet a condition exactly should not miss it by round-off
 
 
 class Guarantees(NamedTuple):
-    log_bound: Array  # per conjunction of the reduction; NaN where a condition fails
-    reason: Array  # why it is NaN, or None
+    log_bound: Float64s  # per conjunction of the reduction; NaN where a condition fails
+    reason: Objects  # why it is NaN, or None
 
 
-def _provided(log_bound: Array, *conditions: tuple[Array | bool, str]) -> Guarantees:
+def _provided(log_bound: Float64s, *conditions: tuple[Bools | bool, str]) -> Guarantees:
     reason = np.full(len(log_bound), None, object)
     failed = np.zeros(len(log_bound), bool)
     for holds, why_not in reversed(conditions):
@@ -48,17 +48,17 @@ class _Terms:
         self.one_size = (clauses.reduce(np.minimum, sizes) == self.d, "its variables' domain sizes differ")
         self.has_t = (values is not None, "this relaxation has no z_C")
 
-    def at_least(self, least: int) -> tuple[Array, str]:
+    def at_least(self, least: int) -> tuple[Bools, str]:
         return self.d >= least, f"needs d ≥ {least}"
 
-    def short_vectors(self) -> tuple[Array, str]:
+    def short_vectors(self) -> tuple[Bools, str]:
         problem = self._setting.problem
         longest = np.zeros(problem.variable_count)
         np.maximum.at(longest, problem.variable_of, self._setting.squares)
         fits = (longest * problem.sizes <= 1 + _SLOP)[problem.variable_of]
         return self._clauses.reduce(np.logical_and, fits), "needs every ‖u_i‖² ≤ 1/d"
 
-    def r(self) -> Array:
+    def r(self) -> Int64s:
         return self._clauses.reduce(np.add, draws.favouring_long_half(self._setting).in_head.astype(np.int64))
 
 
@@ -113,13 +113,13 @@ def boolean(setting: Setting) -> Guarantees:
         return Guarantees(np.logaddexp(own - math.log(k), np.log(1 - 1 / k) + c.log_random), reason)
 
 
-def log_h(beta: Array | float, tau: Array | float) -> Array:
+def log_h(beta: Float64s | float, tau: Float64s | float) -> Float64s:
     """h = 2·Φ(βτ)·exp(−τ²/2), with Φ(x) = P(|ξ| ≤ x)."""
     with np.errstate(divide="ignore"):
         return np.log(2 * scipy.special.erf(beta * tau / math.sqrt(2))) - np.square(tau) / 2
 
 
-def log_signed_bound(s: Array, t: Array) -> Array:
+def log_signed_bound(s: Int64s, t: Float64s) -> Float64s:
     """∫₀^∞ h(τ)ˢ dτ / (2ˢ·√(2πs)) with β = √(s·t), as the paper prints it."""
     nodes, weights = scipy.special.roots_legendre(96)
     result = np.empty(len(s))

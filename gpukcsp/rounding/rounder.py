@@ -4,7 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -16,12 +16,12 @@ from gpukcsp.kernels.interface import Backend
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import INT64_SAFE, Number, exact_sum
 from gpukcsp.problem.ranking import rank
-from gpukcsp.relaxation.model import Relaxation, require_match
-from gpukcsp.relaxation.relax import no_relaxation
+from gpukcsp.relaxation.model import Relaxation, no_relaxation, require_match
 from gpukcsp.rounding.draws import Setting
 from gpukcsp.rounding.sampler import Sampler, ranked_clauses
 from gpukcsp.rounding.schemes import SCHEMES, Context
 from gpukcsp.rounding.tally import Tally, soft_units
+from gpukcsp.runtime import costs
 from gpukcsp.runtime.budget import Budget
 from gpukcsp.runtime.limits import require_memory
 from gpukcsp.runtime.threads import single_threaded_libraries, thread_count
@@ -88,7 +88,7 @@ class Rounder(nn.Module):
 
         return super()._apply(moved, recurse)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**super().__getstate__(), "_chosen": None}
 
     @plain_torch()
@@ -131,17 +131,19 @@ class Rounder(nn.Module):
             require_memory(8.0 * len(span) * problem.variable_count, f"{len(span)} assignments", "use Rounder.best")
         indices = torch.arange(span.start, span.stop, device=backend.device)
         values, keys = self._sampler.assignments(backend, seed, indices)
-        fits = (
-            problem.integral
-            and sum(exact_sum(np.abs(it.gain)) for it in (problem.listed, problem.default)) < INT64_SAFE
-        )
-        if fits and ranking.exact:
+        if ranking.exact and self._totals_fit_int64:
             return values, problem.signed(soft_units(keys, ranking) * ranking.scale.unit + int(ranking.scale.offset))
         batches = values.cpu().split(problem.scoring_batch)
         objectives = [score.objective for batch in batches for score in problem.scores(batch.numpy())]
-        fits = problem.integral and all(abs(objective) < 2**63 for objective in objectives)
-        exact = torch.from_numpy(np.array(objectives, np.int64 if fits else np.float64))
-        return values, exact if backend.device.type == "mps" and not fits else exact.to(backend.device)
+        if problem.integral and all(abs(objective) < 2**63 for objective in objectives):
+            return values, torch.tensor(objectives, dtype=torch.int64, device=backend.device)
+        device = "cpu" if backend.device.type == "mps" else backend.device  # which has no float64
+        return values, torch.from_numpy(np.array(objectives, np.float64)).to(device)
+
+    @cached_property
+    def _totals_fit_int64(self) -> bool:
+        gains = (self.problem.listed.gain, self.problem.default.gain)
+        return sum(exact_sum(np.abs(part)) for part in gains) < INT64_SAFE
 
     def best(self, samples: int, seed: int | None = None, start: int = 0) -> BestSample:
         """The best of these samples, by (hard violations, objective), in constant memory. The earliest wins a tie."""
@@ -150,9 +152,9 @@ class Rounder(nn.Module):
 
     def _best(self, backend: Backend, span: range, seed: int) -> BestSample:
         # Where the keys are rounded, exact scores decide among the leaders.
-        tally = Tally(self._ranking, 1 if self._ranking.exact else 16, backend.device)
+        tally = Tally(self._ranking, 1 if self._ranking.exact else costs.LEADERS_FOR_ROUNDED_KEYS, backend.device)
         self._sampler.scan(backend, seed, span, Budget(), tally.add)
-        indices = sorted(sample for _, sample, _ in tally.summary().leaders)
+        indices = sorted(leader.sample for leader in tally.summary().leaders)
         values, _ = self._sampler.assignments(backend, seed, torch.tensor(indices, device=backend.device))
         scores = [self.problem.score(row) for row in values]
         winner = min(range(len(scores)), key=lambda at: self.problem.order_of(scores[at]))
@@ -175,7 +177,7 @@ def _refuse_other_problems(
         raise InputError("this state belongs to a Rounder of another problem")
 
 
-def _forget_backend(rounder: Rounder, *_: Any) -> None:
+def _forget_backend(rounder: Rounder, *_: object) -> None:
     """A backend holds copies of the buffers in its own layout."""
     rounder._chosen = None
 

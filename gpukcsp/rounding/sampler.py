@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 import torch
@@ -14,12 +14,17 @@ from gpukcsp.kernels.planes import values_of
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.ranking import Ranking
 from gpukcsp.rounding.schemes import Parts
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Int64s, parts_needed
 from gpukcsp.runtime.budget import Budget
 from gpukcsp.runtime.limits import is_out_of_memory
 from gpukcsp.runtime.threads import Pool
 
-_COMPOSITE_ENTRIES = 2**23  # rules that work on values, not planes, hold 8 bytes for each variable and sample
+
+class Drawer(Protocol):
+    """A Rule, or a module that is built from some."""
+
+    def draw(self, backend: Backend, seed: int, samples: Tensor) -> Tensor: ...
 
 
 class Batch(NamedTuple):
@@ -38,7 +43,7 @@ class Sampler(nn.Module):
 
     def __init__(self, problem: Problem, clauses: ClauseSet, parts: Parts) -> None:
         super().__init__()
-        self.rules: Any = nn.ModuleList(component.module() for _, component in parts)
+        self.rules = nn.ModuleList(component.module() for _, component in parts)
         self.clauses = clauses
         self._literal_count = problem.literal_count
         cumulative = np.cumsum([probability for probability, _ in parts])[:-1]
@@ -46,15 +51,16 @@ class Sampler(nn.Module):
             self, first_literal=problem.first_literal, thresholds=np.rint(cumulative * 2**32).astype(np.int64)
         )
 
-    def _by_rule(self, backend: Backend, seed: int, samples: Tensor) -> list[tuple[Any, Tensor]]:
+    def _by_rule(self, backend: Backend, seed: int, samples: Tensor) -> list[tuple[Drawer, Tensor]]:
         """Each rule with the places of its samples. For a mixture, this is a batch's one wait for the device."""
-        if len(self.rules) == 1:
-            return [(self.rules[0], torch.arange(len(samples), device=samples.device))]
+        rules = cast(list[Drawer], list(self.rules))
+        if len(rules) == 1:
+            return [(rules[0], torch.arange(len(samples), device=samples.device))]
         chosen = torch.bucketize(backend.coins(seed, samples), self.thresholds, right=True).to(torch.uint8)
         chosen, order = chosen.sort(stable=True)
-        rules = torch.arange(len(self.rules) + 1, dtype=torch.uint8, device=samples.device)
-        counts = torch.searchsorted(chosen, rules).diff().tolist()
-        return [(rule, places) for rule, places in zip(self.rules, order.split(counts), strict=True) if len(places)]
+        numbers = torch.arange(len(rules) + 1, dtype=torch.uint8, device=samples.device)
+        counts = torch.searchsorted(chosen, numbers).diff().tolist()
+        return [(rule, places) for rule, places in zip(rules, order.split(counts), strict=True) if len(places)]
 
     def batch(
         self,
@@ -78,7 +84,7 @@ class Sampler(nn.Module):
     def assignments(self, backend: Backend, seed: int, samples: Tensor) -> tuple[Tensor, Tensor]:
         """Value indices [samples, variables], and keys."""
         values, keys = samples.new_empty(len(samples), len(self.first_literal) - 1), torch.empty_like(samples)
-        step = max(64, _COMPOSITE_ENTRIES // (self._literal_count + 1))
+        step = max(64, costs.VALUE_ENTRIES // (self._literal_count + 1))
         for at in range(0, len(samples), step):
             for rule, places in self._by_rule(backend, seed, samples[at : at + step]):
                 planes = rule.draw(backend, seed, samples[at + places])
@@ -92,7 +98,7 @@ class Sampler(nn.Module):
         size = backend.batch_size(self._literal_count, rank, self.clauses)
         if all(isinstance(rule, Rule) for rule in self.rules):
             return size
-        return whole_blocks(_COMPOSITE_ENTRIES / (self._literal_count + entries / 4 + 1), size)
+        return whole_blocks(costs.VALUE_ENTRIES / (self._literal_count + entries / 4 + 1), size)
 
     def scan(
         self,
@@ -124,9 +130,9 @@ class Sampler(nn.Module):
                 return range(begin, cursor)
 
         def work(_: int) -> None:
-            most, own = size, range(0)
+            most, own = size, claim(size)
             try:
-                while own := own or claim(most):
+                while own:
                     part = own[:most]
                     try:
                         samples = torch.arange(part.start, part.stop, device=backend.device)
@@ -136,16 +142,16 @@ class Sampler(nn.Module):
                             raise
                         most = whole_blocks(most // 2, most)
                         continue
-                    own = own[len(part) :]
                     if backend.device.type == "cuda" and len(self.rules) == 1:
                         torch.cuda.synchronize(backend.device)  # or batches would queue up past the deadline
+                    own = own[len(part) :] or claim(most)
             except BaseException:
                 failed.set()
                 raise
 
         with Pool(backend.threads) as pool:
             try:
-                pool.map(work, range(min(backend.threads, -(-len(span) // size))))
+                pool.map(work, range(min(backend.threads, parts_needed(len(span), size))))
             finally:
                 failed.set()  # on Ctrl-C, let the other threads end
         return cursor - span.start
@@ -159,5 +165,5 @@ def ranked_clauses(problem: Problem, ranking: Ranking) -> ClauseSet:
 def identity_tags(problem: Problem) -> ClauseSet:
     """Unit clauses with random weights, whose score tells different assignments apart."""
     count = problem.literal_count
-    weights: Array = np.random.default_rng(0).integers(2**61 // (count + 1), size=count)
+    weights: Int64s = np.random.default_rng(0).integers(2**61 // (count + 1), size=count)
     return ClauseSet(np.arange(count + 1), np.arange(count), weights)

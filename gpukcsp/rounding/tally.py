@@ -9,7 +9,8 @@ from torch import Tensor
 from gpukcsp.problem.ranking import Ranking
 from gpukcsp.rounding.sampler import Batch
 
-_LOWEST = -(2**63)
+_LOWEST = -(2**63)  # the key of a repeat
+_KEY, _SAMPLE, _TAG = range(3)  # the rows of a tensor of leaders
 
 
 def soft_units(keys: Tensor, ranking: Ranking) -> Tensor:
@@ -18,18 +19,24 @@ def soft_units(keys: Tensor, ranking: Ranking) -> Tensor:
     return ((keys + half) & (ranking.violation_price - 1)) - half
 
 
+class Leader(NamedTuple):
+    key: int
+    sample: int
+    tag: int  # equal for equal assignments, where batches have tags, and otherwise the sample
+
+
 class Summary(NamedTuple):
     """Plain numbers, which can be sent to other workers and merged."""
 
     samples: int
     unit_sum: int
-    leaders: list[tuple[int, int, int]]  # (key, sample, tag), best first; of equal keys the earlier sample leads
+    leaders: list[Leader]  # best first; of equal keys the earlier sample leads
 
     def merged(self, other: "Summary", keep: int) -> "Summary":
-        leaders: dict[int, tuple[int, int, int]] = {}
-        for leader in sorted(self.leaders + other.leaders, key=lambda it: (-it[0], it[1])):
-            leaders.setdefault(leader[2], leader)
-        return Summary(self.samples + other.samples, self.unit_sum + other.unit_sum, list(leaders.values())[:keep])
+        by_tag: dict[int, Leader] = {}
+        for leader in sorted(self.leaders + other.leaders, key=lambda it: (-it.key, it.sample)):
+            by_tag.setdefault(leader.tag, leader)
+        return Summary(self.samples + other.samples, self.unit_sum + other.unit_sum, list(by_tag.values())[:keep])
 
 
 NOTHING = Summary(0, 0, [])
@@ -48,35 +55,38 @@ class Tally:
     def add(self, batch: Batch) -> None:
         units = soft_units(batch.keys, self._ranking)
         sums = torch.stack([(units >> 31).sum(), (units & (2**31 - 1)).sum()])
-        entries = torch.stack([batch.keys, batch.samples, batch.samples if batch.tags is None else batch.tags])
-        own = self._best(entries, batch.tags is not None)
+        tagged = batch.tags is not None
+        tags = batch.samples if batch.tags is None else batch.tags
+        own = self._best(torch.stack([batch.keys, batch.samples, tags]), tagged)
         with self._lock:
             both = torch.cat([self._leaders, own], dim=1)
-            leaders, sums = self._best(both[:, both[1].argsort()], batch.tags is not None), sums + self._sums
-            sums = torch.stack([sums[0] + (sums[1] >> 31), sums[1] & (2**31 - 1)])
-            self._leaders, self._sums, self.count = leaders, sums, self.count + len(batch.keys)
+            leaders = self._best(both[:, both[_SAMPLE].argsort()], tagged)
+            high, low = sums + self._sums
+            carried = torch.stack([high + (low >> 31), low & (2**31 - 1)])
+            self._leaders, self._sums, self.count = leaders, carried, self.count + len(batch.keys)
 
     def _best(self, entries: Tensor, tagged: bool) -> Tensor:
         """The leading columns of entries [key, sample, tag], which are in the order of their samples."""
-        keys = entries[0]
+        keys = entries[_KEY]
         if tagged:
-            tags, order = entries[2].sort(stable=True)
+            tags, order = entries[_TAG].sort(stable=True)
             repeated = torch.zeros_like(keys, dtype=torch.bool).scatter_(0, order[1:], tags[1:] == tags[:-1])
             keys = keys.masked_fill(repeated, _LOWEST)
-            entries = torch.cat([keys[None], entries[1:]])
+            entries = torch.cat([keys[None], entries[_SAMPLE:]])
         if len(keys) <= self._keep:
             return entries
         if self._keep == 1:
             return entries[:, keys.argmax(dim=0, keepdim=True)]
         cut = keys.topk(self._keep, sorted=False).values.min()
         # topk breaks ties as it likes, so rank the keys above the cut first and those at it by their place.
-        priority = ((keys > cut).long() + (keys >= cut).long()) * len(keys) - torch.arange(
-            len(keys), device=keys.device
-        )
+        tier = (keys > cut).long() + (keys >= cut).long()
+        priority = tier * len(keys) - torch.arange(len(keys), device=keys.device)
         return entries[:, priority.topk(self._keep, sorted=False).indices]
 
     def summary(self) -> Summary:
         with self._lock:
-            (high, low), leaders, count = self._sums.tolist(), self._leaders.T.tolist(), self.count
-        own = Summary(count, (high << 31) + low, [tuple(leader) for leader in leaders if leader[0] != _LOWEST])
+            high, low = self._sums.tolist()
+            columns, count = self._leaders.T.tolist(), self.count
+        leaders = [Leader(*column) for column in columns if column[_KEY] != _LOWEST]
+        own = Summary(count, (high << 31) + low, leaders)
         return own.merged(NOTHING, self._keep)

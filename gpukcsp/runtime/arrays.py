@@ -93,4 +93,3 @@ def reduce_rows(operation: np.ufunc, entries: NDArray[Entry], start: Integers, e
     if filled.any():
         result[filled] = operation.reduceat(entries, start[:-1][filled])
     return result
-Array = NDArray[np.generic]

@@ -2,121 +2,172 @@
 
 import contextlib
 import datetime
+import math
 import os
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple, Protocol, TypeVar, cast
 
 import torch
 import torch.distributed as dist
 
 from gpukcsp.errors import InputError, WorkerError, first_line
+from gpukcsp.runtime import costs
 from gpukcsp.runtime.budget import Budget, clock
 from gpukcsp.runtime.limits import is_out_of_memory
 
 T = TypeVar("T")
-_UNTIMED_PATIENCE_SECONDS = 1800
+
+
+class Split(Protocol):
+    """Has the work done on disjoint parts of a range, and returns what came of each. Stages know no more of workers."""
+
+    def __call__(self, span: range, work: Callable[[range], T]) -> list[T]: ...
+
+
+class _Complaint(NamedTuple):
+    """Sent in place of a contribution."""
+
+    cause: str
+
+
+class _OtherWorkerOutOfMemory(MemoryError):
+    pass
+
+
+class _Vote(NamedTuple):
+    tally: torch.Tensor  # the workers that have reached the goal, and those that are idle
+    request: dist.Work
 
 
 class Team:
     def __init__(self, distributed: bool, budget: Budget) -> None:
         self.rank, self.size = 0, 1
+        self._vote: _Vote | None = None
+        self._voting_over = False
         if not distributed:
             return
         if not dist.is_initialized() and "WORLD_SIZE" not in os.environ:
             raise InputError("a distributed run must be started by torchrun, or have its process group set up")
-        patience = datetime.timedelta(
-            seconds=60 + 2 * budget.remaining() if budget.timed else _UNTIMED_PATIENCE_SECONDS
-        )
-        with self._talking(), clock.stopped():
+        patience = costs.worker_patience_seconds(budget.remaining() if budget.timed else math.inf)
+        with _talking(), clock.stopped():
             if not dist.is_initialized():
                 dist.init_process_group("gloo")
             # A group keeps its timeout, so each run has its own. Only host memory travels, so it is gloo's.
-            self._group = dist.new_group(backend="gloo", timeout=patience)
+            self._group = dist.new_group(backend="gloo", timeout=datetime.timedelta(seconds=patience))
         self.rank, self.size = dist.get_rank(), dist.get_world_size()
-        self._vote: Any = None
-        self._voting_over = False
 
-    @contextlib.contextmanager
-    def _talking(self) -> Iterator[None]:
-        try:
-            yield
-        except RuntimeError as error:
-            cause = f"another worker has died or cannot be reached, so the job ends ({first_line(error)})"
-            raise WorkerError(cause) from error
+    @property
+    def alone(self) -> bool:
+        return self.size == 1
 
     def leave(self) -> None:
         """Close this run's connections."""
-        if self.size > 1 and self._vote is None:
+        if not self.alone and self._vote is None:
             dist.destroy_process_group(self._group)
 
     def gather(self, own: T) -> list[T]:
         """Every worker's contribution, by rank."""
-        if self.size == 1:
-            return [own]
-        everyone: list[Any] = [None] * self.size
-        with self._talking():
-            dist.all_gather_object(everyone, own, self._group)
+        everyone = self._exchange(own)
+        for rank, contribution in enumerate(everyone):
+            if isinstance(contribution, _Complaint):
+                raise _OtherWorkerOutOfMemory(f"worker {rank}: {contribution.cause}")
         return everyone
 
-    def from_first(self, make: Callable[[], T]) -> T:
-        """Made once, by rank 0, and broadcast. If that fails on bad input, every worker says so."""
-        if self.size == 1:
+    def _exchange(self, own: T) -> list[T]:
+        everyone = [own] * self.size
+        if not self.alone:
+            with _talking():
+                dist.all_gather_object(everyone, own, self._group)
+        return everyone
+
+    def once(self, make: Callable[[], T]) -> T:
+        """Made by rank 0 for all. If that fails on bad input, every worker says so."""
+        if self.alone:
             return make()
-        parcel: list[Any] = [None, None]
+        parcel: list[object] = [None]
         if self.rank == 0:
             try:
                 parcel[0] = make()
             except InputError as error:
-                parcel[1] = str(error)
-        with self._talking():
+                parcel[0] = _Complaint(str(error))
+        with _talking():
             dist.broadcast_object_list(parcel, src=0, group=self._group)
-        if parcel[1] is not None:
-            raise InputError(parcel[1])
-        return parcel[0]
+        if isinstance(parcel[0], _Complaint):
+            raise InputError(parcel[0].cause)
+        return cast(T, parcel[0])
 
-    def in_step(self, work: Callable[[], T]) -> T:
-        """Every worker does its own work. If memory runs out for one it does for all, so that all go on alike."""
-        if self.size == 1:
-            return work()
-        try:
-            done = work()
-        except Exception as error:
-            if is_out_of_memory(error):
-                self.gather(first_line(error))
-            raise
-        for rank, complaint in enumerate(self.gather(None)):
-            if complaint is not None:
-                raise MemoryError(f"worker {rank}: {complaint}")
-        return done
+    def split(self, span: range, work: Callable[[range], T]) -> list[T]:
+        begin, end = (len(span) * rank // self.size for rank in (self.rank, self.rank + 1))
+        return self.gather(work(span[begin:end]))
 
-    def require_same(self, describe: Callable[[], Any]) -> None:
-        if self.size > 1:
+    def anyone(self, says_so: bool) -> bool:
+        return any(self.gather(says_so))
+
+    def own_part(self, items: Sequence[T]) -> Sequence[T]:
+        """Dealt in turn, so that every worker gets some of the first."""
+        return items[self.rank :: self.size]
+
+    def require_same(self, describe: Callable[[], object]) -> None:
+        if not self.alone:
             with clock.stopped():  # workers start up at different speeds
                 everyone = self.gather(describe())
             if any(other != everyone[0] for other in everyone):
                 raise InputError("the workers were given different problems or options")
 
-    def share(self, span: range) -> range:
-        """This worker's part of a range of samples."""
-        return span[len(span) * self.rank // self.size : len(span) * (self.rank + 1) // self.size]
+    def in_step(self, budget: Budget) -> Budget:
+        """Workers that move in step must not leave a stage behind."""
+        return budget if self.alone else replace(budget, grace=math.inf)
 
-    def anyone_done(self, done: bool, idle: bool = False) -> bool:
+    def agreed(self, budget: Budget) -> Budget:
+        """For work that must come out the same on every worker, so that their clocks can have no say."""
+        return budget if self.alone else Budget(stop=budget.stop)
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """If memory runs out for one worker in this block, it does for all, at their next meeting."""
+        try:
+            yield
+        except _OtherWorkerOutOfMemory:
+            raise
+        except Exception as error:
+            if is_out_of_memory(error):
+                self._exchange(_Complaint(first_line(error)))
+            raise
+        self.gather(None)
+
+    def anyone_done(self, done: bool) -> bool:
         """Say whether this worker has reached the goal, and learn without waiting whether any has.
 
-        The votes also reveal a dead worker. Each worker's last call is `idle`, and waits until the voting is over.
+        The votes also reveal a dead worker. Every worker must end them with `finish_voting`.
         """
-        if self.size == 1:
-            return done
-        with self._talking():
-            while not self._voting_over:
-                if self._vote is None:
-                    self._ballot = torch.tensor([done, idle], dtype=torch.int32, device="cpu")
-                    self._vote = dist.all_reduce(self._ballot, group=self._group, async_op=True)
-                if not (idle or self._vote.is_completed()):
-                    break
-                self._vote.wait()
-                reached, idlers = self._ballot.tolist()
-                self._vote, self._voting_over = None, reached > 0 or idlers == self.size
-                if not idle:
-                    break
+        if not self.alone and not self._voting_over:
+            with _talking():
+                self._vote = self._vote or self._cast(done, idle=False)
+                if self._vote.request.is_completed():
+                    self._count(self._vote)
         return done or self._voting_over
+
+    def finish_voting(self, done: bool) -> None:
+        """Wait until some worker has reached the goal, or all are idle."""
+        with _talking():
+            while not self.alone and not self._voting_over:
+                self._count(self._vote or self._cast(done, idle=True))
+
+    def _cast(self, done: bool, idle: bool) -> _Vote:
+        tally = torch.tensor([done, idle], dtype=torch.int32, device="cpu")
+        return _Vote(tally, dist.all_reduce(tally, group=self._group, async_op=True))
+
+    def _count(self, vote: _Vote) -> None:
+        vote.request.wait()
+        reached, idle = vote.tally.tolist()
+        self._vote, self._voting_over = None, reached > 0 or idle == self.size
+
+
+@contextlib.contextmanager
+def _talking() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        cause = f"another worker has died or cannot be reached, so the job ends ({first_line(error)})"
+        raise WorkerError(cause) from error

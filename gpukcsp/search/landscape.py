@@ -10,34 +10,49 @@ import scipy.sparse
 from gpukcsp.problem.clauses import Clauses
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.ranking import Ranking
-from gpukcsp.runtime.arrays import Array, grouped, reduce_rows, starts_of
+from gpukcsp.runtime.arrays import (
+    Bools,
+    Int32s,
+    Int64s,
+    Integers,
+    UInt32s,
+    UInt64s,
+    grouped,
+    reduce_rows,
+    starts_of,
+)
 
 
 class Found(NamedTuple):
     key: int
-    values: Array  # int32 [variables]
+    values: Int32s  # [variables]
 
 
 class Step(NamedTuple):
     """What one short call of an engine did."""
 
-    ticks: int  # work, in units of about TICK_SECONDS
+    ticks: int  # work, in units of about costs.TICK_SECONDS
     found: Found | None = None
     ceiling: int | None = None  # proved: no assignment without violations has a higher key
 
 
 Engine = Generator[Step, None, None]
-TICK_SECONDS = 3e-9
-STEP_TICKS = 4_000_000
 
 
 class Index(NamedTuple):
     """Clauses, both ways round."""
 
-    start: Array
-    literals: Array
-    first_use: Array  # per literal
-    uses: Array  # clause numbers
+    start: Int64s
+    literals: UInt32s
+    first_use: Int64s  # per literal
+    uses: UInt32s  # clause numbers
+
+
+class Losses(NamedTuple):
+    """For every case, clauses first and then defaults."""
+
+    units: Int64s  # that it loses against its constraint's best
+    forbidden: Bools
 
 
 def index_of(clauses: Clauses, literal_count: int) -> Index:
@@ -68,10 +83,14 @@ class Landscape:
         self.variable_of = problem.variable_of.astype(np.uint32)
         self.feasible_floor = ranking.feasible_floor
 
-    def key(self, values: Array) -> int:
-        chosen = np.zeros(self.problem.literal_count, bool)
-        chosen[self.first[:-1] + values] = True
-        return int(self.weights[self.problem.clauses.reduce(np.logical_and, chosen)].sum())
+    def truth(self, values: Integers) -> Bools:
+        """For each literal."""
+        true = np.zeros(self.problem.literal_count, bool)
+        true[self.first[:-1] + values] = True
+        return true
+
+    def key(self, values: Integers) -> int:
+        return int(self.weights[self.problem.clauses.reduce(np.logical_and, self.truth(values))].sum())
 
     @cached_property
     def index(self) -> Index:
@@ -82,7 +101,7 @@ class Landscape:
         return scopes_of(self.problem)
 
     @cached_property
-    def best_units(self) -> Array:
+    def best_units(self) -> Int64s:
         """For each constraint, the soft units of its best case that is not forbidden."""
         problem, allowed = self.problem, ~self.problem.listed.forbidden
         counts = np.bincount(problem.clauses.constraint[allowed], minlength=problem.constraint_count)
@@ -90,31 +109,28 @@ class Landscape:
         return np.where(problem.default_reachable & ~problem.default.forbidden, np.maximum(best, 0), best)
 
     @cached_property
-    def best_keys(self) -> Array:
+    def best_keys(self) -> Int64s:
         """That case's part in the key, for constraints that have clauses."""
         varies = np.diff(self.problem.first_clause) > 0
         return self.best_units + (self.problem.default.forbidden & varies) * self.ranking.violation_price
 
     @cached_property
-    def losses(self) -> tuple[Array, Array, int]:
-        """For every case, clauses first and then defaults: the units that it loses against its constraint's best,
-        and whether it is forbidden. Also the key if nothing is lost.
-        """
-        problem, soft, best, constraint = (
-            self.problem,
-            self.ranking.soft,
-            self.best_units,
-            self.problem.clauses.constraint,
-        )
+    def ideal_key(self) -> int:
+        """If nothing is lost."""
+        return int(self.best_keys.sum())
+
+    @cached_property
+    def losses(self) -> Losses:
+        problem, best = self.problem, self.best_units
         forbidden = np.concatenate([problem.listed.forbidden, problem.default.forbidden | ~problem.default_reachable])
-        ideal = int(self.best_keys.sum())
-        return np.where(forbidden, 0, np.concatenate([best[constraint] - soft, best])), forbidden, ideal
+        units = np.concatenate([best[problem.clauses.constraint] - self.ranking.soft, best])
+        return Losses(np.where(forbidden, 0, units), forbidden)
 
 
 class Board:
     """What one lane's engines know: where to start, the best so far, and how much of the run is over."""
 
-    def __init__(self, starts: list[Array], best: Found, seed: list[int]) -> None:
+    def __init__(self, starts: list[Int32s], best: Found, seed: list[int]) -> None:
         self.random = np.random.default_rng(seed)
         self.best = best
         self.recent = best  # the latest assignment that annealing ended on
@@ -122,9 +138,9 @@ class Board:
         self.ticks_left = 0.0
         self._starts, self._taken = starts, 0
 
-    def next_start(self) -> Array:
+    def next_start(self) -> Int32s:
         self._taken += 1
         return self._starts[(self._taken - 1) % len(self._starts)].copy()
 
-    def kernel_random(self) -> Array:
+    def kernel_random(self) -> UInt64s:
         return self.random.integers(1, 2**63, 1, np.uint64)

@@ -1,59 +1,30 @@
 """Running the engines side by side on several threads, with most time for those that pay."""
 
-import heapq
-import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
-import numpy as np
-
-from gpukcsp.problem.leaders import Leaders
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.errors import Warn
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Int32s
 from gpukcsp.runtime.budget import Effort, clock
 from gpukcsp.runtime.limits import surviving_lack_of_memory
 from gpukcsp.runtime.threads import Pool
-from gpukcsp.search.annealing.engine import annealing
-from gpukcsp.search.annealing.merging import merging, spin_moves
-from gpukcsp.search.annealing.walkers import Moves
-from gpukcsp.search.backtracking.engine import Network, backtracking
-from gpukcsp.search.elimination.engine import Structure, elimination
-from gpukcsp.search.landscape import TICK_SECONDS, Board, Engine, Found, Landscape, Step
-from gpukcsp.search.weighting.engine import Nogoods, weighting
-
-_UNTIMED_LANES = 2  # fixed, so that the result does not depend on the number of threads
-_ROUND_SECONDS = 0.1
-_SET_UP_TICKS = 100  # for each literal of each clause, for one engine's tables
+from gpukcsp.search.engines import Engines, priors_of
+from gpukcsp.search.landscape import Board, Engine, Found, Landscape, Step
 
 
-class Kind(NamedTuple):
-    prepare: Callable[[Landscape], Any]  # tables that all lanes share, or None if the engine does not suit
-    run: Callable[[Any, Board], Engine]
-
-
-KINDS = {
-    "annealing": Kind(Moves, annealing),
-    "elimination": Kind(Structure.of, elimination),
-    "merging": Kind(spin_moves, merging),
-    "weighting": Kind(Nogoods.of, weighting),
-    "backtracking": Kind(Network.of, backtracking),
-}
-
-
-def _priors(landscape: Landscape) -> dict[str, float]:
-    problem = landscape.problem
-    if problem.clauses.longest > 3 and len(problem.clauses) > 20 * problem.constraint_count:
-        return {"backtracking": 1, "annealing": 1, "weighting": 1, "elimination": 1}  # wide tables hide the slope
-    if problem.has_hard:
-        return {"annealing": 1, "elimination": 1, "weighting": 1, "backtracking": 0.5}
-    if problem.clauses.longest <= 2 and problem.largest_domain == 2:
-        return {"annealing": 1, "elimination": 0.03, "merging": 2}
-    return {"annealing": 1, "elimination": 0.15, "weighting": 0.6, "backtracking": 0.15}
+class Listener(NamedTuple):
+    done: Callable[[], bool]  # asked between rounds
+    on_found: Callable[[Found], None]  # each new best assignment
+    on_ceiling: Callable[[int], None]  # each proved limit on the key of a feasible one
+    warn: Warn
 
 
 class _Lane:
     """One thread's engines. The one that is furthest behind its share of the time runs next."""
 
-    def __init__(self, board: Board, timed: bool, warn: Callable[[str], None]) -> None:
+    def __init__(self, board: Board, timed: bool, warn: Warn) -> None:
         self.board, self._timed, self._warn = board, timed, warn
         self.engines: dict[str, Engine] = {}
         self._debt: dict[str, float] = {}
@@ -62,7 +33,7 @@ class _Lane:
 
     def add(self, name: str, engine: Engine) -> None:
         self.engines[name], self._debt[name] = engine, min(self._debt.values(), default=0.0)
-        self.ticks[name], self.seconds[name] = 1.0, TICK_SECONDS
+        self.ticks[name], self.seconds[name] = 1.0, costs.TICK_SECONDS
 
     @property
     def idle(self) -> bool:
@@ -84,112 +55,93 @@ class _Lane:
             if step is None:  # or the engine has found that it does not suit
                 del self._debt[name]
                 continue
-            took = clock.now() - began if self._timed else step.ticks * TICK_SECONDS
+            took = clock.now() - began if self._timed else step.ticks * costs.TICK_SECONDS
             spent += took
-            self._debt[name] += max(took, step.ticks * TICK_SECONDS / 4) / share
+            self._debt[name] += max(took, step.ticks * costs.TICK_SECONDS / 4) / share
             self.ticks[name] += step.ticks
             self.seconds[name] += took
-            if step.ceiling is not None or (step.found is not None and step.found.key > board.best.key):
+            improves = step.found is not None and step.found.key > board.best.key
+            if improves or step.ceiling is not None:
                 news.append((name, step))
-                goal = goal if step.ceiling is None else min(goal, step.ceiling)
-                if step.found is not None and step.found.key > board.best.key:
-                    board.best = step.found
+            if step.found is not None and improves:
+                board.best = step.found
+            if step.ceiling is not None:
+                goal = min(goal, step.ceiling)
         return news
 
 
-def polish(
-    landscape: Landscape,
-    starts: list[Array],
-    effort: Effort,
-    threads: int,
-    seed: list[int],
-    done: Callable[[], bool],
-    on_found: Callable[[Found], None],
-    on_ceiling: Callable[[int], None],
-    warn: Callable[[str], None],
-) -> None:
-    """Search from `starts`, best first, until the effort is used up or done() says so.
+class _Credit:
+    """How much each engine that has joined has gained of late, which adds to its claim on the time."""
 
-    on_found hears each new best assignment, and on_ceiling each proved limit on the key of a feasible one.
-    """
+    def __init__(self, priors: dict[str, float]) -> None:
+        self._priors = priors
+        self.of: dict[str, float] = {}
+
+    def claims(self) -> dict[str, float]:
+        return {name: self._priors[name] * (1 + 4 * credit) for name, credit in self.of.items()}
+
+    def note_round(self, winner: str | None) -> None:
+        for name in self.of:
+            self.of[name] *= 0.98 if winner is None else 0.6
+        if winner is not None:
+            self.of[winner] += 0.4
+
+
+def polish(
+    landscape: Landscape, starts: list[Int32s], effort: Effort, threads: int, seed: list[int], listener: Listener
+) -> None:
+    """Search from `starts`, best first, until the effort is used up or the listener is done."""
     problem, timed = landscape.problem, effort.budget.timed
-    starts = [start.astype(np.int32) for start in starts]
     best = Found(landscape.key(starts[0]), starts[0])
     if not len(problem.clauses) or problem.largest_domain == 1:
-        return on_ceiling(best.key)
-    count = threads if timed else _UNTIMED_LANES
-    lanes = [_Lane(Board(starts[at % len(starts) :: count], best, [*seed, at]), timed, warn) for at in range(count)]
-    priors = _priors(landscape)
-    waiting, credit = list(priors), dict[str, float]()
-    ceiling, rounds = landscape.losses[2], 0
-    set_up_seconds = _SET_UP_TICKS * TICK_SECONDS * len(problem.clauses.literals)
+        listener.on_ceiling(best.key)
+        return
+    count = threads if timed else costs.UNTIMED_LANES
+    boards = [Board(starts[at % len(starts) :: count], best, [*seed, at]) for at in range(count)]
+    lanes = [_Lane(board, timed, listener.warn) for board in boards]
+    engines, priors = Engines(landscape), priors_of(landscape)
+    waiting, credit = list(priors), _Credit(priors)
+    ceiling, rounds = landscape.ideal_key, 0
+    set_up_seconds = costs.engine_set_up_seconds(len(problem.clauses.literals))
+
+    def all_idle() -> bool:
+        return all(lane.idle for lane in lanes)
+
+    def bring_in(name: str) -> None:
+        effort.spend(set_up_seconds)
+        with surviving_lack_of_memory(f"the {name} engine", listener.warn):
+            start_engine = engines.prepare(name)
+            if start_engine is not None:
+                credit.of[name] = 0.0
+                for lane in lanes:
+                    lane.add(name, start_engine(lane.board))
+
     with Pool(threads) as pool:
-        while effort.left() > 0 and best.key < ceiling and not done():
+        while effort.left() > 0 and best.key < ceiling and not listener.done():
             if ceiling < landscape.feasible_floor and rounds > len(priors):
                 break  # proved infeasible, and each engine has had a go at the violations
             # Engines join one by one, so that an easy problem is done before the others are even compiled.
-            idle = all(lane.idle for lane in lanes)
-            if waiting and (idle or "annealing" not in credit or set_up_seconds < 0.05 * effort.left()):
-                name = waiting.pop(0)
-                effort.spend(set_up_seconds)
-                tables = None
-                with surviving_lack_of_memory(f"the {name} engine", warn):
-                    tables = KINDS[name].prepare(landscape)
-                if tables is not None:
-                    credit[name] = 0.0
-                    for lane in lanes:
-                        lane.add(name, KINDS[name].run(tables, lane.board))
-            if all(lane.idle for lane in lanes):
-                if not waiting:
-                    break
-                continue
-            claims = {name: priors[name] * (1 + 4 * credit[name]) for name in credit}
-            rounds += 1
-            seconds = min(_ROUND_SECONDS, 0.005 * rounds, effort.left())
-            before, leader = best, None
-            for news in pool.map(lambda lane: lane.run(effort, seconds, claims, ceiling), lanes):  # noqa: B023
-                for name, step in news:
-                    ceiling = ceiling if step.ceiling is None else min(ceiling, step.ceiling)
-                    if step.found is not None and step.found.key > best.key:
-                        best, leader = step.found, name
-            effort.spend(seconds)
-            for name in credit:
-                credit[name] = 0.6 * credit[name] + 0.4 * (name == leader) if leader else 0.98 * credit[name]
-            for lane in lanes:
-                lane.board.best = best
-            if best is not before:
-                on_found(best)
-            on_ceiling(ceiling)
-    on_ceiling(ceiling)
-
-
-def neighbours(landscape: Landscape, assignments: list[Array], count: int, effort: Effort) -> list[Array]:
-    """The best `count` assignments that single moves reach from these, never going below the last one kept."""
-    moves, problem = Moves(landscape), landscape.problem
-    kept = Leaders[int](count)
-    waiting: list[tuple[int, int, Array]] = []  # a heap, best first
-    arrivals = itertools.count()
-
-    def add(key: int, values: Array) -> None:
-        if kept.add(key, values):
-            heapq.heappush(waiting, (-key, next(arrivals), values))
-
-    for values in assignments:
-        if effort.left() <= 0:
-            return []
-        add(landscape.key(values), values.astype(np.int32))
-    while waiting and effort.left() > 0:
-        loss, _, values = heapq.heappop(waiting)
-        if values not in kept:
-            break
-        changes = moves.changes(values, moves.table(values)[1])
-        changes[landscape.first[:-1] + values] = -(2**62)
-        effort.spend(moves.set_up_ticks * TICK_SECONDS)
-        for literal in np.argsort(-changes, kind="stable")[: min(count, len(changes) - len(values))].tolist():
-            key = int(changes[literal]) - loss
-            if not kept.would_take(key):
+            affordable = set_up_seconds < costs.ENGINE_SET_UP_SHARE * effort.left()
+            if waiting and (affordable or all_idle() or "annealing" not in credit.of):
+                bring_in(waiting.pop(0))
+            if all_idle():
+                if waiting:
+                    continue
                 break
-            moved, variable = values.copy(), problem.variable_of[literal]
-            moved[variable] = literal - landscape.first[variable]
-            add(key, moved)
-    return [values for _, values in kept.best_first()]
+            rounds += 1
+            seconds, winner = min(costs.lane_round_seconds(rounds), effort.left()), None
+            run_lane = partial(_Lane.run, effort=effort, seconds=seconds, claims=credit.claims(), goal=ceiling)
+            for news in pool.map(run_lane, lanes):
+                for name, step in news:
+                    if step.ceiling is not None:
+                        ceiling = min(ceiling, step.ceiling)
+                    if step.found is not None and step.found.key > best.key:
+                        best, winner = step.found, name
+            effort.spend(seconds)
+            credit.note_round(winner)
+            for board in boards:
+                board.best = best
+            if winner is not None:
+                listener.on_found(best)
+            listener.on_ceiling(ceiling)
+    listener.on_ceiling(ceiling)

@@ -8,16 +8,18 @@ import numpy as np
 from gpukcsp.problem.generators import generate
 from gpukcsp.problem.ranking import rank
 from gpukcsp.runtime.children import end_with_parent
+from gpukcsp.search.engines import Engines
 from gpukcsp.search.landscape import Board, Found, Landscape
-from gpukcsp.search.polish import KINDS
 
 
 def compile_engines() -> None:
-    problem, start = generate(variables=6, domain=3, arity=3, clauses=20, seed=0)
-    landscape, start = Landscape(problem, rank(problem)), start.astype(np.int32)
+    problem, hidden = generate(variables=6, domain=3, arity=3, clauses=20, seed=0)
+    landscape, start = Landscape(problem, rank(problem)), hidden.astype(np.int32)
     for name in ("backtracking", "weighting", "elimination"):  # the run itself needs them in the opposite order
         board = Board([start], Found(landscape.key(start), start), [0])
-        list(itertools.islice(KINDS[name].run(KINDS[name].prepare(landscape), board), 2))
+        start_engine = Engines(landscape).prepare(name)
+        assert start_engine is not None
+        list(itertools.islice(start_engine(board), 2))
 
 
 if __name__ == "__main__":

@@ -1,24 +1,21 @@
 """A problem's sizes, and what a run on it would need."""
 
-from typing import Any
-
 import numpy as np
 
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.reduction import hard_penalties
-from gpukcsp.relaxation.relax import memory_estimates
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.relaxation.choice import memory_estimates
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Int64s
 from gpukcsp.runtime.devices import devices_present
+from gpukcsp.runtime.files import Json
 from gpukcsp.runtime.limits import memory_budget
 from gpukcsp.search.landscape import scopes_of
 
-_LIBRARY_BYTES = 4e8
-_BYTES_PER_CLAUSE_LITERAL = 130  # the problem, the scoring circuit and the search tables
 
-
-def describe(problem: Problem) -> dict[str, Any]:
+def describe(problem: Problem) -> dict[str, Json]:
     """The sizes, arities and domains of a problem, the devices present, and rough memory needs: `gpukcsp info`."""
-    base = _LIBRARY_BYTES + _BYTES_PER_CLAUSE_LITERAL * len(problem.clauses.literals) + 300 * problem.literal_count
+    base = costs.solve_bytes(len(problem.clauses.literals), problem.literal_count)
     memory = {f"sdp {solver}": int(base + extra) for solver, extra in memory_estimates(problem).items()}
     return {
         "format": problem.format,
@@ -36,5 +33,5 @@ def describe(problem: Problem) -> dict[str, Any]:
     }
 
 
-def _histogram(numbers: Array) -> dict[str, int]:
+def _histogram(numbers: Int64s) -> dict[str, int]:
     return {str(number): int(count) for number, count in zip(*np.unique(numbers, return_counts=True), strict=True)}

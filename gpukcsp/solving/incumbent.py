@@ -11,9 +11,9 @@ import numpy as np
 
 from gpukcsp.problem.leaders import Leaders
 from gpukcsp.problem.model import Problem, Score
-from gpukcsp.problem.numbers import Number, exact_total, sum_rounded_up
+from gpukcsp.problem.numbers import INT64_SAFE, Number, exact_total, sum_rounded_up
 from gpukcsp.problem.ranking import Ranking
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime.arrays import Int32s, Integers
 from gpukcsp.runtime.budget import clock
 from gpukcsp.solving.result import Record
 
@@ -25,7 +25,7 @@ class Incumbent:
         self.problem, self._target, self._began = problem, target, began
         self._lock = threading.Lock()
         self.best: Score | None = None
-        self._leaders = Leaders[tuple[int, Number]](keep)
+        self._leaders = Leaders[tuple[int, Number]](keep)  # by fewest violations, and then by gain
         self.history: list[Record] = []
         self.infeasible = not problem.satisfiable_alone.all()
         self.gain_bound: Number = problem.trivial_gain_bound
@@ -38,15 +38,16 @@ class Incumbent:
         """With real weights a proof carries round-off, so `optimal` must hold up to that much."""
         if not self.problem.integral:
             self._round_off = 4 * float(ranking.scale.error)
-            self._smallest_weight = float(
-                np.abs(ranking.soft[ranking.soft != 0]).min(initial=2**62) * ranking.scale.unit
-            )
+            sizes = np.abs(ranking.soft)
+            self._smallest_weight = float(sizes[sizes > 0].min(initial=INT64_SAFE) * ranking.scale.unit)
 
-    def offer(self, values: Array, score: Score | None = None) -> None:
+    def offer(self, values: Integers, score: Score | None = None) -> None:
         """A score that comes from a key is trusted only while one answer is kept, which is scored again at the end."""
-        self.take([values], [score if score and self._leaders.count == 1 else self.problem.score(values)])
+        if score is None or self._leaders.count > 1:
+            score = self.problem.score(values)
+        self.take([values], [score])
 
-    def take(self, rows: Iterable[Array], scores: Iterable[Score]) -> None:
+    def take(self, rows: Iterable[Integers], scores: Iterable[Score]) -> None:
         """Assignments that were scored exactly."""
         problem = self.problem
         with self._lock:
@@ -56,10 +57,14 @@ class Incumbent:
                     self.best = score
                     self._note()
 
-    def ranked(self, count: int | None = None) -> list[tuple[Score, Array]]:
+    def make_sure_of_an_answer(self) -> None:
+        if self.best is None:
+            self.offer(np.zeros(self.problem.variable_count, np.int64))
+
+    def ranked(self, count: int | None = None) -> list[tuple[Score, Int32s]]:
         with self._lock:
             leaders = self._leaders.best_first(count)
-        return [(Score(self.problem.signed(gain), -kept), values) for (kept, gain), values in leaders]
+        return [(Score(self.problem.signed(merit[1]), -merit[0]), values) for merit, values in leaders]
 
     def tighten(self, gain_bound: Number | None) -> None:
         """Take a proved limit on the gain of feasible assignments; None proves that there are none."""
@@ -70,13 +75,16 @@ class Incumbent:
             hopeless = self.gain_bound < self._lowest_gain or self.problem.over_cost_limit(self.gain_bound)
             self.infeasible |= gain_bound is None or hopeless
 
-    def final(self) -> tuple["Incumbent", list[tuple[Score, Array]]]:
+    def proven_gain_bound(self) -> Number | None:
+        """As `tighten` takes it."""
+        return None if self.infeasible else self.gain_bound
+
+    def final(self) -> tuple["Incumbent", list[tuple[Score, Int32s]]]:
         """A copy that no stage can reach, and its answers, with the best one scored again from scratch."""
         with self._lock:
             final = copy.copy(self)
             final._lock, final.history, final._leaders = threading.Lock(), list(self.history), self._leaders.copy()
-        if final.best is None:
-            final.offer(np.zeros(self.problem.variable_count, np.int64))
+        final.make_sure_of_an_answer()
         ranked = final.ranked()
         with contextlib.suppress(MemoryError):
             final.best = self.problem.score(ranked[0][1])
@@ -92,8 +100,9 @@ class Incumbent:
     @property
     def bound(self) -> Number:
         """For an infeasible problem any number would do; this one also holds for assignments with violations."""
-        problem = self.problem
-        return problem.signed(sum_rounded_up(np.maximum(problem.best_gains, 0)) if self.infeasible else self.gain_bound)
+        if self.infeasible:
+            return self.problem.signed(sum_rounded_up(np.maximum(self.problem.best_gains, 0)))
+        return self.problem.signed(self.gain_bound)
 
     @property
     def status(self) -> Literal["optimal", "feasible", "infeasible", "unknown"]:

@@ -1,20 +1,40 @@
-"""The options that solving and estimating share."""
+"""What the user asked for."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
-DEFAULT_SECONDS = 10.0  # of a solve that is given neither a time limit nor a number of samples
+from gpukcsp.problem.model import Problem
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.budget import Budget
+from gpukcsp.runtime.files import PathLike
+
+if TYPE_CHECKING:
+    import torch
+
+    from gpukcsp.relaxation.model import Relaxation
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Options:
+    """Those that solving and estimating share."""
+
     samples: int | None
     seed: int
     scheme: str
     sdp: str
     rank: int | None
-    relaxation: Any  # a Relaxation, the path of a saved one, or None
-    device: Any
+    relaxation: "Relaxation | PathLike | None"
+    device: "str | torch.device"
     backend: str
     threads: int | None
     distributed: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolveOptions(Options):
+    polish: bool
+    top: int
+
+    def top_share(self, problem: Problem, budget: Budget) -> float:
+        """Of the time that is left: what each stage keeps back for collecting `top` answers."""
+        return costs.top_share(self.top, len(problem.clauses.literals) + problem.literal_count, budget.remaining())

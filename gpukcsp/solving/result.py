@@ -3,23 +3,23 @@
 import json
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 from gpukcsp.formats.solutions import competition_text, sol_text
-from gpukcsp.problem.labels import json_keys, json_value
-from gpukcsp.problem.model import Problem
+from gpukcsp.problem.labels import Label, json_keys, json_value
+from gpukcsp.problem.model import Problem, Score
 from gpukcsp.problem.numbers import Number
-from gpukcsp.runtime.arrays import Array
-from gpukcsp.runtime.files import FORMAT_VERSION, PathLike, path_name, write_text
+from gpukcsp.runtime.arrays import Int32s
+from gpukcsp.runtime.files import FORMAT_VERSION, Json, PathLike, path_name, write_text
 from gpukcsp.solving.plot import plot_history
 
 Stopped = Literal["optimal", "target", "samples", "time", "interrupt", "memory", "device"]
 
 
-class Record(dict[str, Any]):
+class Record(dict[str, Json]):
     """A JSON object whose keys can also be read as attributes."""
 
-    def __getattr__(self, key: str) -> Any:
+    def __getattr__(self, key: str) -> Json:
         if key not in self:
             raise AttributeError(key)
         return self[key]
@@ -56,16 +56,21 @@ class Result:
     schemes: dict[str, Record]
     guaranteed_ratio: float | None
     seconds: Record = field(compare=False)
-    violated: list[dict[str, Any]] = field(repr=False)
+    violated: list[dict[str, Json]] = field(repr=False)
     history: list[Record] = field(repr=False, compare=False)
     warnings: tuple[str, ...]
     _problem: Problem = field(repr=False, compare=False)
-    _ranked: list[tuple[Number, int, Array]] = field(repr=False, compare=False)
+    _ranked: list[tuple[Score, Int32s]] = field(repr=False, compare=False)
+
+    @property
+    def _values(self) -> Int32s:
+        """The best assignment, as value indices."""
+        return self._ranked[0][1]
 
     @cached_property
-    def assignment(self) -> dict[Any, Any]:
+    def assignment(self) -> dict[Label, Label]:
         """Each variable's value, by the names and values that the problem was given."""
-        return self._problem.named(self._ranked[0][2])
+        return self._problem.named(self._values)
 
     @cached_property
     def top(self) -> list[Record]:
@@ -75,36 +80,35 @@ class Result:
     def _leading(self, count: int) -> list[Record]:
         return [
             Record(objective=objective, hard_violations=violations, assignment=self._problem.named(values))
-            for objective, violations, values in self._ranked[:count]
+            for (objective, violations), values in self._ranked[:count]
         ]
 
     def to_json(self) -> str:
         """One strict JSON document."""
         labels, keys = self._problem.labels, json_keys(self._problem.names)
 
-        def plain(values: Array) -> dict[str, Any]:
-            return dict(
-                zip(keys, map(json_value, labels.values(values)) if labels.domains else values.tolist(), strict=True)
-            )
+        def plain(values: Int32s) -> dict[str, Json]:
+            shown = map(json_value, labels.values(values)) if labels.domains else values.tolist()
+            return dict(zip(keys, shown, strict=True))
 
-        document: dict[str, Any] = {"format_version": FORMAT_VERSION}
+        document: dict[str, Json] = {"format_version": FORMAT_VERSION}
         document |= {it.name: getattr(self, it.name) for it in fields(self) if not it.name.startswith("_")}
         document["violated"] = [{**row, "name": json_value(row["name"])} for row in self.violated]
-        document["assignment"] = first = plain(self._ranked[0][2])
+        document["assignment"] = first = plain(self._values)
         document["top"] = [
             {"objective": objective, "hard_violations": violations, "assignment": plain(values) if place else first}
-            for place, (objective, violations, values) in enumerate(self._ranked)
+            for place, ((objective, violations), values) in enumerate(self._ranked)
         ]
         return json.dumps(document, allow_nan=False)
 
     def competition(self) -> tuple[str, int | None]:
         """The solution lines usual for the input's format, and that format's exit code if it has its own."""
-        return competition_text(self._problem, self._ranked[0][2], self.objective, self.status)
+        return competition_text(self._problem, self._values, self.objective, self.status)
 
     def save(self, path: PathLike) -> None:
         """Write the JSON document or, to a name that ends in .sol, just the assignment. The write is atomic."""
         as_sol = path_name(path).lower().endswith(".sol")
-        write_text(path, sol_text(self._problem, self._ranked[0][2]) if as_sol else self.to_json() + "\n")
+        write_text(path, sol_text(self._problem, self._values) if as_sol else self.to_json() + "\n")
 
     def plot(self, path: PathLike) -> None:
         """Draw the best objective and the bound over time. Needs the `plot` extra."""

@@ -11,8 +11,8 @@ from gpukcsp import ProblemBuilder
 from gpukcsp.problem.ranking import rank
 from gpukcsp.search.backtracking import kernel as backtracking_kernel
 from gpukcsp.search.elimination import kernels as elimination_kernels
+from gpukcsp.search.engines import ENGINES, Engines
 from gpukcsp.search.landscape import Board, Found, Landscape
-from gpukcsp.search.polish import KINDS
 from gpukcsp.search.precompile import compile_engines
 from gpukcsp.search.weighting import kernel as weighting_kernel
 
@@ -20,14 +20,14 @@ from gpukcsp.search.weighting import kernel as weighting_kernel
 def best_key_found(problem, name, steps):
     """Checks each step on the way. Returns that key and the optimal one, or None if the engine does not suit."""
     landscape = Landscape(problem, rank(problem))
-    tables = KINDS[name].prepare(landscape) if len(problem.clauses) and problem.largest_domain > 1 else None
-    if tables is None:
+    start_engine = Engines(landscape).prepare(name) if len(problem.clauses) and problem.largest_domain > 1 else None
+    if start_engine is None:
         return None
     optimum = max(landscape.key(np.array(values)) for values in itertools.product(*map(range, problem.sizes)))
     start = np.zeros(problem.variable_count, np.int32)
     board = Board([start], Found(landscape.key(start), start), [1])
     board.ticks_left = 1e9
-    for step in itertools.islice(KINDS[name].run(tables, board), steps):
+    for step in itertools.islice(start_engine(board), steps):
         if step.found is not None:
             assert step.found.key == landscape.key(step.found.values)
             board.best = max(board.best, step.found, key=lambda found: found.key)
@@ -37,14 +37,14 @@ def best_key_found(problem, name, steps):
     return board.best.key, optimum
 
 
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("name", ENGINES)
 @given(plain_problems())
 def test_keys_and_proofs_are_true(name, plain):
     found = best_key_found(plain.build(), name, 6)
     assert found is None or found[0] <= found[1]
 
 
-@pytest.mark.parametrize("name", sorted(KINDS.keys() - {"merging"}))
+@pytest.mark.parametrize("name", sorted(set(ENGINES) - {"merging"}))
 @pytest.mark.parametrize(("seed", "hard"), [(0, 0), (1, 0), (2, 0.1), (3, 0.1)])
 def test_each_engine_finds_the_optimum_of_a_small_problem(name, seed, hard):
     found, optimum = best_key_found(random_plain(seed, variables=8, constraints=30, hard=hard).build(), name, 300)
@@ -61,7 +61,7 @@ def merged_keys(problem, steps):
     landscape, start = Landscape(problem, rank(problem)), np.zeros(problem.variable_count, np.int32)
     board = Board([start], Found(landscape.key(start), start), [1])
     board.ticks_left = 1e10
-    engine = KINDS["merging"].run(KINDS["merging"].prepare(landscape), board)
+    engine = Engines(landscape).prepare("merging")(board)
     found = [step.found for step in itertools.islice(engine, steps) if step.found]
     assert all(it.key == landscape.key(it.values) for it in found)
     return max(found, key=lambda it: it.key).values, next(engine, None) is None

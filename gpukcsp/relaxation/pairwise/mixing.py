@@ -9,6 +9,7 @@ carries v₀'s share of them; the trace of Z is then a known constant T. So Σ y
 import contextlib
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,30 +18,27 @@ import scipy.sparse
 from gpukcsp.problem.scale import ROUND_OFF
 from gpukcsp.relaxation import spectrum
 from gpukcsp.relaxation.pairwise import mixing_kernel
-from gpukcsp.runtime.arrays import Array, owners_of, starts_of
+from gpukcsp.relaxation.pairwise.mixing_kernel import MixingState, SparseRows
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Float32s, Float64s, Floats, Int64s, owners_of, parts_needed, rounded_up, starts_of
 from gpukcsp.runtime.budget import Effort
 from gpukcsp.runtime.limits import TooLarge, require_memory
 from gpukcsp.runtime.threads import aligned
 
 TOLERANCE = 2e-4  # the gap, relative to what the vectors gain over independent ones, at which a solve ends
-_FIRST_RANK = 32
-_SLICE_SECONDS = 0.05
+_MOMENTUM = 0.85
 
 
 class Ascent(NamedTuple):
-    vectors: Array  # [rows, rank]
+    vectors: Float64s  # [rows, rank]
     value: float
     bound: float
-    multipliers: Array  # the y of the last step
-
-
-def sweep_seconds(entries: float, rows: float, rank: int) -> float:
-    return (entries * 1.2e-9 + rows * 1.5e-8) * -(-rank // mixing_kernel.LANES) + rows * 4e-8 + 1e-6
+    multipliers: Float64s  # the y of the last step
 
 
 class Mixing:
     def __init__(
-        self, matrix: scipy.sparse.csr_array, row_counts: Array, effort: Effort, seed: int, starts: spectrum.Starts
+        self, matrix: scipy.sparse.csr_array, row_counts: Int64s, effort: Effort, seed: int, starts: spectrum.Starts
     ) -> None:
         """`matrix` is symmetric, with entries of size near 1 at most, and none within a variable's own rows."""
         self.matrix, self.effort, self._starts = matrix, effort, starts
@@ -60,12 +58,12 @@ class Mixing:
         centred_squares = np.where(row_counts > 1, 4 * (row_counts - 1) / row_counts, 1)
         self._trace = self._origin_scale + float(self._scales @ centred_squares)
         self._baseline = float(self._mean @ (matrix @ self._mean))
-        self._product_seconds = 2e-9 * matrix.nnz + (4e-8 if self._has_blocks else 1.5e-8) * self._order + 5e-5
+        self._product_seconds = costs.pairwise_product_seconds(matrix.nnz, self._order, self._has_blocks)
 
-    def _per_variable(self, operation: np.ufunc, rows: Array) -> Array:
+    def _per_variable(self, operation: np.ufunc, rows: Float64s) -> Float64s:
         return operation.reduceat(rows, self._first[:-1] - 1) if len(rows) else rows
 
-    def _centred(self, rows: Array) -> Array:
+    def _centred(self, rows: Float64s) -> Float64s:
         if not self._has_blocks:
             return rows
         means = self._per_variable(np.add, rows) * ((self._counts > 1) / self._counts)[:, None]
@@ -75,57 +73,71 @@ class Mixing:
         """Stop early once the value passes `ceiling`, above which a bound is of no use."""
         effort, enough = self.effort, math.isqrt(2 * self._order) + 2
         grows = rank is None
-        affordable = 300 * sweep_seconds(self.matrix.nnz, self._order, _FIRST_RANK) < effort.seconds
-        rank = rank or min(enough, _FIRST_RANK if affordable else _FIRST_RANK // 2)
+        rank = rank or min(enough, self._first_rank())
         vectors, prices = self._widened(np.zeros((self._order, 0)), np.zeros((len(self._counts), 0)), rank)
-        matrix = (
-            self.matrix.indptr.astype(np.int64),
-            self.matrix.indices.astype(np.int32),
-            self.matrix.data.astype(np.float32),
-        )
-        squares = self.matrix[1:, 1:].power(2).sum(axis=1) + np.square(self._fields)
-        stiffness = np.maximum(np.sqrt(self._per_variable(np.add, squares) / self._counts), 1e-9)
-        momentum = 0.0 if self._has_blocks else 0.85  # overshooting unsettles the prices
-        certificate = spectrum.certificate_seconds(self._order, self._product_seconds)
-        reserve = min(0.4 * effort.seconds, 0.1 * effort.seconds + 6 * certificate)
-        bound, value, sweeps = math.inf, -math.inf, 25
+        certificate = costs.eigenvalue_seconds(self._order, self._product_seconds)
+        reserve = costs.pairwise_reserve_seconds(effort.seconds, certificate)
+        bound, value, sweeps = math.inf, -math.inf, costs.FIRST_SWEEPS
         while True:
-            each = sweep_seconds(self.matrix.nnz, self._order, rank)
-            state = (vectors, prices, aligned(vectors.shape[1], np.float32), aligned(vectors.shape[1], np.float32))
-            step = max(1, min(sweeps, int(_SLICE_SECONDS / each)))
-            for _ in range(-(-sweeps // step)):
-                mixing_kernel.sweep(matrix, self._first, stiffness, momentum, step, state)
-                effort.spend(step * each)
-                if last := effort.left() <= reserve:
-                    break
-            last |= sweeps > 50000
+            each = costs.sweep_seconds(self.matrix.nnz, self._order, rank)
+            in_time = self._sweep(vectors, prices, sweeps, each, reserve)
             multipliers = self._multipliers(vectors, prices)
             previous, value = value, float(multipliers.sum())
             tolerance = TOLERANCE * abs(value - self._baseline) * (10 if self._has_blocks else 1) + 1e-9
-            last |= min(value, previous) > ceiling
+            last = not in_time or sweeps > costs.MOST_SWEEPS or min(value, previous) > ceiling
             settled = abs(value - previous) < tolerance
-            if last or (settled and certificate < max(sweeps * each, 0.03 * effort.left())):
+            cheap = certificate < max(sweeps * each, costs.PAIRWISE_CERTIFICATE_SHARE * effort.left())
+            if last or (settled and cheap):
                 bound = min(bound, self.bound(multipliers, tolerance / 2))
                 report(bound)
                 if last or bound - value <= tolerance:
                     break
-                if grows and rank < enough and abs(value - previous) < 0.02 * (bound - value) and _full(vectors, rank):
+                stuck = abs(value - previous) < 0.02 * (bound - value)
+                if grows and rank < enough and stuck and spectrum.uses_whole_rank(vectors[:, :rank]):
                     with contextlib.suppress(TooLarge):  # the present rank will have to do
                         vectors, prices = self._widened(vectors, prices, min(enough, 2 * rank))
                         rank = min(enough, 2 * rank)
             sweeps = sweeps * 3 // 2
-        if (
-            value < ceiling
-            and bound - value > tolerance
-            and (tighter := self._tightened(multipliers, value + tolerance)) is not None
-        ):
-            bound = min(bound, self.bound(tighter, tolerance / 2))
+        if value < ceiling and bound - value > tolerance:
+            tighter = self._tightened(multipliers, value + tolerance)
+            if tighter is not None:
+                bound = min(bound, self.bound(tighter, tolerance / 2))
         feasible = self._repaired(vectors[:, :rank].astype(np.float64))
         return Ascent(feasible, float(np.vdot(feasible, self.matrix @ feasible)), bound, multipliers)
 
-    def _widened(self, vectors: Array, prices: Array, rank: int) -> tuple[Array, Array]:
-        width, old = -(-rank // mixing_kernel.LANES) * mixing_kernel.LANES, vectors.shape[1]
-        require_memory(60.0 * self._order * width, f"rank {rank}", "use a smaller --rank")
+    def _first_rank(self) -> int:
+        planned = costs.PLANNED_SWEEPS * costs.sweep_seconds(self.matrix.nnz, self._order, costs.FIRST_RANK)
+        return costs.FIRST_RANK if planned < self.effort.seconds else costs.USEFUL_RANK
+
+    @cached_property
+    def _rows(self) -> SparseRows:
+        matrix = self.matrix
+        return SparseRows(
+            matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data.astype(np.float32)
+        )
+
+    @cached_property
+    def _stiffness(self) -> Float64s:
+        """For each variable, how hard its sum constraint pulls."""
+        squares = self.matrix[1:, 1:].power(2).sum(axis=1) + np.square(self._fields)
+        return np.maximum(np.sqrt(self._per_variable(np.add, squares) / self._counts), 1e-9)
+
+    def _sweep(self, vectors: Float32s, prices: Float32s, sweeps: int, seconds_each: float, reserve: float) -> bool:
+        """Returns whether more than the reserve is left."""
+        width = vectors.shape[1]
+        state = MixingState(vectors, prices, aligned(width, np.float32), aligned(width, np.float32))
+        momentum = 0.0 if self._has_blocks else _MOMENTUM  # overshooting unsettles the prices
+        step = max(1, min(sweeps, int(costs.SWEEP_SLICE_SECONDS / seconds_each)))
+        for _ in range(parts_needed(sweeps, step)):
+            mixing_kernel.sweep(self._rows, self._first, self._stiffness, momentum, step, state)
+            self.effort.spend(step * seconds_each)
+            if self.effort.left() <= reserve:
+                return False
+        return True
+
+    def _widened(self, vectors: Floats, prices: Floats, rank: int) -> tuple[Float32s, Float32s]:
+        width, old = rounded_up(rank, mixing_kernel.LANES), vectors.shape[1]
+        require_memory(costs.BYTES_PER_PAIRWISE_ENTRY * self._order * width, f"rank {rank}", "use a smaller --rank")
         wide, wide_prices = aligned((self._order, width), np.float32), aligned((len(prices), width), np.float32)
         wide[1:, :rank] = self._random.standard_normal((self._order - 1, rank), np.float32) * (0.1 / math.sqrt(rank))
         wide[:, :old] += vectors
@@ -134,7 +146,7 @@ class Mixing:
         wide /= np.maximum(np.linalg.norm(wide, axis=1, keepdims=True), 1e-30)
         return wide, wide_prices
 
-    def _multipliers(self, vectors: Array, prices: Array) -> Array:
+    def _multipliers(self, vectors: Float32s, prices: Float32s) -> Float64s:
         """The y at which (C − diag y)V is what the sum constraints alone would explain."""
         exact = vectors.astype(np.float64)
         pull = self.matrix @ exact
@@ -144,13 +156,13 @@ class Mixing:
             pull[0] -= (self._counts - 2.0) @ prices
         return np.einsum("ij,ij->i", pull, exact)
 
-    def _spread(self, inner: Array) -> Array:
+    def _spread(self, inner: Float64s) -> Float64s:
         """B·inner."""
         rows = np.outer(self._mean, inner[0] / math.sqrt(self._origin_scale))
         rows[1:] += self._centred(inner[1:]) / np.sqrt(self._scales)[self._owner, None]
         return rows
 
-    def _operator(self, multipliers: Array) -> spectrum.Operator:
+    def _operator(self, multipliers: Float64s) -> spectrum.Operator:
         inverse_roots = 1 / np.sqrt(self._scales)[self._owner]
         shifted = self.matrix - scipy.sparse.diags_array(multipliers)
         scaling = scipy.sparse.diags_array(inverse_roots)
@@ -159,7 +171,7 @@ class Mixing:
         border = self._centred(on_mean[1:, None])[:, 0] * inverse_roots / math.sqrt(self._origin_scale)
         corner = float(self._mean @ on_mean) / self._origin_scale
 
-        def apply(inner: Array) -> Array:
+        def apply(inner: Float64s) -> Float64s:
             image = np.empty_like(inner)
             image[1:] = self._centred(body @ self._centred(inner[1:]))
             image[1:] += border[:, None] * inner[0]
@@ -170,30 +182,31 @@ class Mixing:
         floor = min(-gershgorin, corner) - float(np.linalg.norm(border))
         return spectrum.Operator(apply, self._order, floor, self._product_seconds)
 
-    def bound(self, multipliers: Array, accuracy: float) -> float:
+    def bound(self, multipliers: Float64s, accuracy: float) -> float:
         excess = spectrum.largest_eigenvalue(
             self._operator(multipliers), accuracy / self._trace, self.effort, self._starts
         )
         slop = ROUND_OFF * (self._trace + float(np.abs(multipliers).sum()))
         return float(multipliers.sum() + self._trace * excess + slop)
 
-    def _tightened(self, multipliers: Array, goal: float) -> Array | None:
-        if self._order > spectrum.DENSE_ORDER or self.effort.left() < 40 * spectrum.dense_seconds(self._order):
+    def _tightened(self, multipliers: Float64s, goal: float) -> Float64s | None:
+        needed = costs.PAIRWISE_TIGHTENING_SOLVES * costs.dense_eigenvalue_seconds(self._order)
+        if self._order > costs.DENSE_ORDER or self.effort.left() < needed:
             return None
         identity = np.eye(self._order)
         spread = self._spread(identity)
         units = np.concatenate([[self._origin_scale], self._scales[self._owner]])
 
-        def family(steps: Array) -> tuple[float, Array, Callable[[Array], Array]]:
+        def family(steps: Float64s) -> tuple[float, Float64s, Callable[[Float64s], Float64s]]:
             current = multipliers + units * steps
             matrix = self._operator(current).apply(identity)
             return float(current.sum()), matrix, lambda state: units * (1 - (self._spread(state) * spread).sum(axis=1))
 
         return multipliers + units * spectrum.tighten(
-            family, np.zeros(self._order), self._trace, goal, self.effort, 0.7
+            family, np.zeros(self._order), self._trace, goal, self.effort, costs.PAIRWISE_TIGHTENING_SHARE
         )
 
-    def _repaired(self, vectors: Array) -> Array:
+    def _repaired(self, vectors: Float64s) -> Float64s:
         """Alternate between the sum constraints and unit lengths."""
         for _ in range(30 if self._has_blocks and not self.effort.budget.stop.is_set() else 1):
             vectors[1:] = self._centred(vectors[1:]) + np.outer(self._mean[1:], vectors[0])
@@ -202,9 +215,3 @@ class Mixing:
             if np.abs(lengths - 1).max() < 1e-6 or self.effort.budget.expired():
                 break
         return vectors
-
-
-def _full(vectors: Array, rank: int) -> bool:
-    """Whether the vectors use every dimension. If not, a loose bound is not the rank's fault."""
-    strengths = np.linalg.eigvalsh(vectors[:, :rank].T @ vectors[:, :rank])
-    return bool(strengths[0] > 1e-3 * strengths.mean())

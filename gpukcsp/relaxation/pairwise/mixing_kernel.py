@@ -1,10 +1,11 @@
 """Coordinate ascent over unit vectors: the mixing method, with an augmented Lagrangian for larger domains."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 from numba import float32, int64, uint64
 
+from gpukcsp.runtime.arrays import Float32s, Float64s, Int32s, Int64s
 from gpukcsp.runtime.compiled.jit import inlined, kernel
 from gpukcsp.runtime.compiled.simd import fma, load, splat, store, total
 
@@ -12,8 +13,21 @@ LANES = 16  # the rank is padded to a multiple
 _PRICE_STEP = 0.3
 
 
+class SparseRows(NamedTuple):
+    start: Int64s
+    columns: Int32s
+    entries: Float32s
+
+
+class MixingState(NamedTuple):
+    vectors: Float32s  # [rows, rank]
+    prices: Float32s  # [variables, rank]
+    pull: Float32s  # [rank], scratch
+    residual: Float32s  # [rank], scratch
+
+
 @inlined
-def _gather_pull(matrix: Any, vectors: Any, row: int, pull: Any) -> None:
+def _gather_pull(matrix: SparseRows, vectors: Float32s, row: int, pull: Float32s) -> None:
     start, columns, entries = matrix
     rank, begin, end = vectors.shape[1], start[row], start[row + 1]
     for at in range(0, rank, LANES):
@@ -27,7 +41,7 @@ def _gather_pull(matrix: Any, vectors: Any, row: int, pull: Any) -> None:
 
 
 @inlined
-def _length(vector: Any) -> float:
+def _length(vector: Float32s) -> float:
     squares = splat(float32(0), LANES)
     for at in range(0, len(vector), LANES):
         squares = fma(load(vector, at, LANES), load(vector, at, LANES), squares)
@@ -35,13 +49,15 @@ def _length(vector: Any) -> float:
 
 
 @inlined
-def _combine(out: Any, first: Any, first_factor: float, second: Any, second_factor: float) -> None:
+def _combine(out: Float32s, first: Float32s, first_factor: float, second: Float32s, second_factor: float) -> None:
     for at in range(0, len(out), LANES):
         store(out, at, fma(load(first, at, LANES), first_factor, load(second, at, LANES) * second_factor))
 
 
 @kernel
-def sweep(matrix: Any, first_row: Any, stiffness: Any, momentum: float, sweeps: int, state: Any) -> None:
+def sweep(
+    matrix: SparseRows, first_row: Int64s, stiffness: Float64s, momentum: float, sweeps: int, state: MixingState
+) -> None:
     """Turn each row to face its pull, and past it by `momentum`. Row 0 is v₀ and stays.
 
     A variable with several rows must have Σ v_i = (2 − d)·v₀. `prices` holds its multiplier for that.

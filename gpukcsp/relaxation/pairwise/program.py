@@ -17,7 +17,7 @@ from gpukcsp.problem.scale import at_unit_size
 from gpukcsp.relaxation.pairwise.mixing import Mixing
 from gpukcsp.relaxation.paper.program import Solution
 from gpukcsp.relaxation.spectrum import random_starts
-from gpukcsp.runtime.arrays import Array, positions_in, starts_of
+from gpukcsp.runtime.arrays import Float64s, Int64s, positions_in, starts_of
 from gpukcsp.runtime.budget import Effort
 
 
@@ -46,7 +46,7 @@ def solve_pairwise(
     return Solution((literals @ ascent.vectors)[:-1], np.zeros(origin), None, value, bound)
 
 
-def _penalised_weights(problem: Problem) -> tuple[Array, Exact]:
+def _penalised_weights(problem: Problem) -> tuple[Float64s, Exact]:
     """What each clause gains over its default, and the gain when no clause holds.
 
     A forbidden case is worth its constraint's worst case less a penalty.
@@ -61,11 +61,11 @@ def _penalised_weights(problem: Problem) -> tuple[Array, Exact]:
     return weights, exact_total(default_gain) - exact_total(default_penalty)
 
 
-def _literals_from_rows(problem: Problem, row_counts: Array) -> scipy.sparse.csr_array:
+def _literals_from_rows(problem: Problem, row_counts: Int64s) -> scipy.sparse.csr_array:
     """The map from the unit vectors to the literals' vectors, and then v₀."""
     variable, value = problem.variable_of, positions_in(problem.sizes)
     size, literal = problem.sizes[variable], np.arange(problem.literal_count)
     row = np.where(size == 1, 0, 1 + starts_of(row_counts)[variable] + np.where(size > 2, value, 0))
     entries = np.concatenate([np.where((size == 2) & (value == 1), -0.5, 0.5), np.full(len(literal), 0.5), [1.0]])
-    places = (np.concatenate([literal, literal, [len(literal)]]), np.concatenate([row, 0 * row, [0]]))
+    places = (np.concatenate([literal, literal, [len(literal)]]), np.concatenate([row, np.zeros_like(row), [0]]))
     return scipy.sparse.csr_array((entries, places), (len(literal) + 1, 1 + int(row_counts.sum())))

@@ -16,14 +16,15 @@ import scipy.sparse
 
 from gpukcsp.relaxation import spectrum
 from gpukcsp.relaxation.paper.program import Program
-from gpukcsp.runtime.arrays import Array, groups_of, ranges, reduce_rows, starts_of
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Float32s, Float64s, groups_of, ranges, reduce_rows, starts_of
 from gpukcsp.runtime.budget import Effort
 
 
 class Multipliers(NamedTuple):
-    mixes: Array  # every y_C, group after group
-    blocks: Array  # M's blocks, flat; their diagonals are ignored
-    diagonal: Array  # λ_u
+    mixes: Float64s  # every y_C, group after group
+    blocks: Float64s  # M's blocks, flat; their diagonals are ignored
+    diagonal: Float64s  # λ_u
 
 
 class Certifier:
@@ -45,10 +46,12 @@ class Certifier:
         # y_C = b/|C| makes Λ ⪯ diag(loads), so this bound needs no eigenvalue.
         self.simple_bound = float(heaviest.sum())
         self.scales = np.maximum(reduce_rows(np.add, loads, problem.first_literal, 0), 1e-12)
-        self._product_seconds = 4e-9 * (len(self._columns) + len(self._block_rows)) + 5e-5
-        self.seconds = spectrum.certificate_seconds(self._order, self._product_seconds) + 20 * self._product_seconds
+        self._product_seconds = costs.paper_product_seconds(len(self._columns) + len(self._block_rows))
+        self.seconds = costs.paper_certificate_seconds(self._order, self._product_seconds)
 
-    def first_guess(self, rows: Array, slack_squares: Array, pull: Array, mixes: list[Array]) -> Multipliers:
+    def first_guess(
+        self, rows: Float64s, slack_squares: Float64s, pull: Float64s, mixes: list[Float64s]
+    ) -> Multipliers:
         """The M that makes (Λ − M)X vanish on the diagonal blocks, as it does at an optimum."""
         problem = self.program.problem
         blocks, diagonal = np.zeros(len(self._block_rows)), np.zeros(problem.variable_count)
@@ -63,21 +66,22 @@ class Certifier:
             diagonal[variables] = np.trace(products, axis1=1, axis2=2)
         return Multipliers(np.concatenate([mix.ravel() for mix in mixes]), blocks, diagonal)
 
-    def _diagonal_blocks(self, mixes: list[Array]) -> Array:
+    def _diagonal_blocks(self, mixes: list[Float64s]) -> Float64s:
         """Λ's own diagonal blocks, flat like M's."""
         problem = self.program.problem
         flat = np.concatenate([mix.ravel() for mix in mixes])
         weighted = flat * np.repeat(self._weights, np.diff(self._start))
         opens = np.flatnonzero(self._columns == problem.first_literal[problem.variable_of[self._columns]])
-        pieces = (np.append(opens, len(flat)), (len(opens), self._order))  # a row for each variable of each clause
-        left, right = (scipy.sparse.csr_array((it, self._columns, pieces[0]), pieces[1]) for it in (weighted, flat))
+        piece_start, shape = np.append(opens, len(flat)), (len(opens), self._order)  # a row for each clause's variable
+        left = scipy.sparse.csr_array((weighted, self._columns, piece_start), shape)
+        right = scipy.sparse.csr_array((flat, self._columns, piece_start), shape)
         product = (left.T @ right).tocoo()
         blocks = np.zeros(len(self._block_rows))
         value = product.col - problem.first_literal[problem.variable_of[product.col]]
         blocks[self._block_start[product.row] + value] = product.data
         return blocks
 
-    def _normalised(self, mixes: Array) -> Array:
+    def _normalised(self, mixes: Float64s) -> Float64s:
         """With bᵀy = 1 restored; a y that is past repair becomes b/|C|."""
         widths = np.diff(self._start)
         sums = np.add.reduceat(mixes * self._wanted, self._start[:-1])
@@ -104,7 +108,7 @@ class Certifier:
             return self.simple_bound
         mixes, blocks = self._matrices(multipliers._replace(mixes=self._normalised(multipliers.mixes)))
 
-        def apply(vectors: Array) -> Array:
+        def apply(vectors: Float64s) -> Float64s:
             if vectors.shape[1] > 1:
                 return (mixes.T @ mixes - blocks) @ vectors
             return mixes.T @ (mixes @ vectors) - blocks @ vectors
@@ -115,7 +119,8 @@ class Certifier:
 
     def tightened(self, multipliers: Multipliers, goal: float, effort: Effort, share: float) -> Multipliers:
         """Better y, M and λ, where there is time for many dense eigenvalue problems."""
-        if self._order > spectrum.DENSE_ORDER or share * effort.left() < 30 * spectrum.dense_seconds(self._order):
+        needed = costs.PAPER_TIGHTENING_SOLVES * costs.dense_eigenvalue_seconds(self._order)
+        if self._order > costs.DENSE_ORDER or share * effort.left() < needed:
             return multipliers
         problem, widths = self.program.problem, np.diff(self._start)
         owner, clause = problem.variable_of[self._block_rows], np.repeat(np.arange(len(widths)), widths)
@@ -129,23 +134,23 @@ class Certifier:
         cuts = np.cumsum([len(part) for part in units])[:-1]
         start = multipliers._replace(mixes=self._normalised(multipliers.mixes))
 
-        def along_constraint(change: Array) -> Array:
+        def along_constraint(change: Float64s) -> Float64s:
             mean = np.add.reduceat(change * self._wanted, self._start[:-1]) / lengths
             return change - mean[clause] * self._wanted
 
-        def moved(steps: Array) -> Multipliers:
+        def moved(steps: Float64s) -> Multipliers:
             mixes, blocks, diagonal = (step * unit for step, unit in zip(np.split(steps, cuts), units, strict=True))
             return Multipliers(start.mixes + along_constraint(mixes), start.blocks + blocks, start.diagonal + diagonal)
 
-        def family(steps: Array) -> tuple[float, Array, Callable[[Array], Array]]:
+        def family(steps: Float64s) -> tuple[float, Float32s, Callable[[Float64s], Float64s]]:
             current = moved(steps)
             # Single precision will do for the search, since its result is certified afresh.
             mixes, blocks = (it.astype(np.float32) for it in self._matrices(current))
             if dense:
                 mixes = mixes.toarray()
-            effort.spend(self._product_seconds * (20 + self._order / 8))
+            effort.spend(costs.paper_dense_matrix_seconds(self._order, self._product_seconds))
 
-            def pull_back(state: Array) -> Array:
+            def pull_back(state: Float64s) -> Float64s:
                 by_mix = (mixes @ state.astype(np.float32)).take(places).astype(np.float64)
                 by_mix *= 2 * np.sqrt(self._weights[clause] / literal_scales[self._columns])
                 by_block = -state[self._block_rows, self._block_columns] / self.scales[owner]

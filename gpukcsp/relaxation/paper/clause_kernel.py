@@ -1,17 +1,24 @@
 """The low-rank solver's clause step on the CPU: Gram matrices along the rank, Cholesky across eight clauses."""
 
-from typing import Any
+from typing import NamedTuple
 
 from numba import float64, int64, uint64
 
+from gpukcsp.runtime.arrays import Bools, Float64s, Int32s
 from gpukcsp.runtime.compiled.jit import inlined, kernel
-from gpukcsp.runtime.compiled.simd import fma, load, root, select, splat, store, total
+from gpukcsp.runtime.compiled.simd import Vector, fma, load, root, select, splat, store, total
 
 LANES = 8  # the rank is padded to a multiple
 
 
+class Solved(NamedTuple):
+    values: Float64s  # [clauses]
+    mixes: Float64s  # [clauses, width]: y
+    mixed: Float64s  # [clauses, rank]: Uᵀy
+
+
 @inlined
-def _fill_gram(vectors: Any, rows: Any, gram: Any, lane: int) -> None:
+def _fill_gram(vectors: Float64s, rows: Int32s, gram: Float64s, lane: int) -> None:
     """The lower triangle, in tiles of 2 by 4. Tiles may reach past the edge, into padding."""
     rank, last = vectors.shape[1], len(rows) - 1
     for i in range(0, len(rows), 2):
@@ -33,7 +40,7 @@ def _fill_gram(vectors: Any, rows: Any, gram: Any, lane: int) -> None:
 
 
 @inlined
-def _solve(gram: Any, width: int, side: Any) -> Any:
+def _solve(gram: Float64s, width: int, side: Float64s) -> Vector:
     """Replace b in `side` by y, and return 1 / bᵀG⁻¹b. The factor's diagonal is kept inverted."""
     stride = gram.shape[1] * LANES
     norm = splat(float64(0), LANES)
@@ -68,8 +75,10 @@ def _solve(gram: Any, width: int, side: Any) -> Any:
 
 
 @kernel
-def solve_clauses(vectors: Any, diagonal: Any, rows: Any, wanted: Any, gram: Any, side: Any, results: Any) -> None:
-    """For each clause: its value, its y, and Uᵀy."""
+def solve_clauses(
+    vectors: Float64s, diagonal: Float64s, rows: Int32s, wanted: Bools, gram: Float64s, side: Float64s, results: Solved
+) -> None:
+    """`gram` and `side` are scratch."""
     values, mixes, mixed = results
     count, width = rows.shape
     rank = vectors.shape[1]
@@ -95,7 +104,14 @@ def solve_clauses(vectors: Any, diagonal: Any, rows: Any, wanted: Any, gram: Any
 
 @kernel
 def add_gradient(
-    rows: Any, weights: Any, mixes: Any, mixed: Any, low: int, high: int, pull: Any, diagonal: Any
+    rows: Int32s,
+    weights: Float64s,
+    mixes: Float64s,
+    mixed: Float64s,
+    low: int,
+    high: int,
+    pull: Float64s,
+    diagonal: Float64s,
 ) -> None:
     """Add w·y·(Uᵀy)ᵀ and w·y² to the literals low..high − 1. A literal has one owner, so sums keep their order."""
     rank = pull.shape[1]

@@ -7,29 +7,30 @@ even share η keeps the objective smooth, and falls level by level.
 import contextlib
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gpukcsp.errors import InputError
+from gpukcsp.errors import InputError, Warn
 from gpukcsp.relaxation.paper.certificate import Certifier, Multipliers
 from gpukcsp.relaxation.paper.lbfgs import History
 from gpukcsp.relaxation.paper.manifold import Manifold
 from gpukcsp.relaxation.paper.objective import Evaluation, Objective, clause_values
 from gpukcsp.relaxation.paper.program import Program, Solution
-from gpukcsp.relaxation.spectrum import random_starts
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.relaxation.spectrum import random_starts, uses_whole_rank
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Float64s, rounded_up
 from gpukcsp.runtime.budget import Budget, Effort, OutOfTime, clock
 from gpukcsp.runtime.limits import memory_budget, require_memory, surviving_lack_of_memory
 from gpukcsp.runtime.threads import Pool
 
 TOLERANCE = 2e-3  # the gap between value and bound at which a solve ends
-_SHARES = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5)
-BYTES_PER_ENTRY = 220  # of the point: its copies, gradients and the history
-_SECONDS_PER_ENTRY = 9e-8
-_PLANNED_STEPS = 250
+_COARSE_SHARES = (0.3, 0.1)  # these levels only lead the way: their value is too far off to be worth a certificate
+_FINE_SHARES = (0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5)
+_TIGHTENED_SHARE = 1e-3  # from here down, the gap is more the multipliers' fault than the level's
 
 
 class _State(NamedTuple):
@@ -40,17 +41,30 @@ class _State(NamedTuple):
     evaluation: Evaluation
 
 
+@dataclass
+class _Climb:
+    state: _State
+    best: _State
+    reserve: float  # seconds kept back for the last certificate
+    certified: _State | None = None
+
+    def move_to(self, state: _State) -> None:
+        self.state = state
+        self.consider(state)
+
+    def consider(self, state: _State) -> None:
+        if state.value > self.best.value:
+            self.best = state
+
+
 def checked_rank(rank: int, largest_domain: int, literal_count: int) -> int:
     if rank < largest_domain:
         raise InputError(f"the rank must be at least the largest domain size, {largest_domain}, not {rank}")
-    fits = int(memory_budget() / BYTES_PER_ENTRY / max(literal_count, 1))
-    require_memory(BYTES_PER_ENTRY * float(literal_count) * rank, f"rank {rank}", f"use a --rank below {fits}")
+    fits = int(memory_budget() / costs.BYTES_PER_LOW_RANK_ENTRY / max(literal_count, 1))
+    require_memory(
+        costs.BYTES_PER_LOW_RANK_ENTRY * float(literal_count) * rank, f"rank {rank}", f"use a --rank below {fits}"
+    )
     return rank
-
-
-def overhead_seconds(literal_count: int, rank: int, largest_domain: int) -> float:
-    """A model of one step's cost outside the clauses."""
-    return 1.5e-3 + literal_count * rank * (_SECONDS_PER_ENTRY + largest_domain * 1e-9)
 
 
 class LowRank:
@@ -68,7 +82,9 @@ class LowRank:
 
     def step_seconds(self, rank: int) -> float:
         problem = self.program.problem
-        return self.objective.seconds(rank) + overhead_seconds(problem.literal_count, rank, problem.largest_domain)
+        return self.objective.seconds(rank) + costs.step_overhead_seconds(
+            problem.literal_count, rank, problem.largest_domain
+        )
 
     def measure_pace(self) -> None:
         """Time a step on this device. The first one also loads its kernels."""
@@ -76,58 +92,64 @@ class LowRank:
         point = self.random_point(rank)
         for _ in range(2):
             began = clock.now()
-            self.evaluate(point, _SHARES[0], self.effort.budget)
+            self.evaluate(point, _COARSE_SHARES[0], self.effort.budget)
         self.pace = (clock.now() - began) / self.step_seconds(rank)
 
     def affordable_rank(self, wanted: float, steps: int) -> int:
         problem = self.program.problem
-        least = max(problem.largest_domain, min(16, problem.literal_count))
-        most = min(wanted, problem.literal_count, memory_budget() / BYTES_PER_ENTRY / problem.literal_count / 2)
-        rank = -(-least // 8) * 8
+        least = max(problem.largest_domain, min(costs.USEFUL_RANK, problem.literal_count))
+        most = min(
+            wanted, problem.literal_count, memory_budget() / costs.BYTES_PER_LOW_RANK_ENTRY / problem.literal_count / 2
+        )
+        rank = rounded_up(least, 8)
         while rank < most and steps * self.pace * self.step_seconds(rank + 8) < self.effort.left():
             rank += 8
         return min(rank, problem.literal_count)
 
     def solve(
-        self, rank: int | None, report: Callable[[float], None], warn: Callable[[str], None], ceiling: float = math.inf
+        self, rank: int | None, report: Callable[[float], None], warn: Warn, ceiling: float = math.inf
     ) -> Solution:
         """Stop early once the value passes the gain `ceiling`, above which a bound is of no use."""
         problem, effort = self.program.problem, self.effort
         grows = rank is None
-        rank = rank or self.affordable_rank(0.3 * problem.literal_count, _PLANNED_STEPS)
+        rank = rank or self.affordable_rank(costs.WANTED_RANK_PER_LITERAL * problem.literal_count, costs.PLANNED_STEPS)
         checked_rank(rank, problem.largest_domain, problem.literal_count)
         # The first evaluation always runs to its end, so that there is something to return.
-        best = state = self.evaluate(self.random_point(rank), _SHARES[0], Budget())
-        reserve = min(0.25 * effort.seconds, 4 * self.certifier.seconds + 0.05 * effort.seconds)
-        certified = None
+        first = self.evaluate(self.random_point(rank), _COARSE_SHARES[0], Budget())
+        climb = _Climb(first, first, costs.low_rank_reserve_seconds(effort.seconds, self.certifier.seconds))
         with contextlib.suppress(OutOfTime), surviving_lack_of_memory("the relaxation", warn):
-            for share in _SHARES:
-                if effort.left() <= reserve:
+            for share in _COARSE_SHARES + _FINE_SHARES:
+                if effort.left() <= climb.reserve:
                     break
-                if share != state.share:
-                    state = self.evaluate(state.point, share, effort.budget)
-                state = self.ascend(state, reserve)
-                best = max(best, state, key=lambda it: it.value)
-                if self.program.scale.gain(best.value) > ceiling:
-                    return self.solution(best)
-                while share <= 0.03 and self.certifier.seconds < 0.1 * effort.left():
-                    certified = state
-                    gap = self.certify(state, tighten=share <= 1e-3)
-                    report(self.program.scale.gain_bound(self.bound))
-                    wider = self.affordable_rank(1.5 * rank, _PLANNED_STEPS // 2) if grows else rank
-                    if gap < 5 * share + TOLERANCE or wider <= rank or not self._uses_whole_rank(state):
-                        break
-                    rank = wider
-                    state = self.ascend(self.evaluate(self._widened(state.point, rank), share, effort.budget), reserve)
-                    best = max(best, state, key=lambda it: it.value)
-                if self.bound - best.value <= TOLERANCE * best.value:
+                if share != climb.state.share:
+                    climb.state = self.evaluate(climb.state.point, share, effort.budget)
+                climb.move_to(self.ascend(climb.state, climb.reserve))
+                if self.program.scale.gain(climb.best.value) > ceiling:
+                    return self.solution(climb.best)
+                if share in _FINE_SHARES:
+                    self._certify_and_widen(climb, grows, report)
+                if self.bound - climb.best.value <= TOLERANCE * climb.best.value:
                     break
-            if state.share > 0.03:  # time ran out at a high level, and the point is often worth more at a lower one
-                best = max(best, self.evaluate(state.point, 0.03, effort.budget), key=lambda it: it.value)
-        if certified is not state and not effort.budget.stop.is_set():
+            if climb.state.share in _COARSE_SHARES:  # time ran out, and the point is often worth more at a fine level
+                climb.consider(self.evaluate(climb.state.point, _FINE_SHARES[0], effort.budget))
+        if climb.certified is not climb.state and not effort.budget.stop.is_set():
             with surviving_lack_of_memory("the certificate", warn):
-                self.certify(state, tighten=True)
-        return self.solution(best)
+                self.certify(climb.state, tighten=True)
+        return self.solution(climb.best)
+
+    def _certify_and_widen(self, climb: _Climb, grows: bool, report: Callable[[float], None]) -> None:
+        """While the gap looks like the rank's fault and there is time, raise the rank and climb on."""
+        share = climb.state.share
+        while self.certifier.seconds < costs.LOW_RANK_CERTIFICATE_SHARE * self.effort.left():
+            climb.certified = state = climb.state
+            gap = self.certify(state, tighten=share <= _TIGHTENED_SHARE)
+            report(self.program.scale.gain_bound(self.bound))
+            rank = state.point.shape[1] - 1
+            wider = self.affordable_rank(1.5 * rank, costs.PLANNED_STEPS // 2) if grows else rank
+            if gap < 5 * share + TOLERANCE or wider <= rank or not uses_whole_rank(_to_numpy(state.point[:, :-1])):
+                return
+            widened = self.evaluate(self._widened(state.point, wider), share, self.effort.budget)
+            climb.move_to(self.ascend(widened, climb.reserve))
 
     def random_point(self, rank: int) -> Tensor:
         start = np.c_[self._random.standard_normal((len(self._even), rank)), np.full(len(self._even), rank**0.5)]
@@ -148,22 +170,11 @@ class LowRank:
         """Climb at one level until progress is small beside what the level itself costs."""
         history, values = History(self._preconditioner), [state.value]
         allowed = self.effort.left() - reserve
-        longest_move = 0.5 * math.sqrt(self.program.problem.variable_count)
         with contextlib.suppress(OutOfTime):
-            while (spent := 1 - (self.effort.left() - reserve) / max(allowed, 1e-9)) < 1 and allowed > 0:
-                direction = self.manifold.tangent(state.point, history.direction(state.gradient))
-                slope = float(torch.dot(direction.flatten(), state.gradient.flatten()))
-                if not slope > 1e-13 * state.value:
-                    break
-                length = min(1.0, longest_move / float(direction.norm()))
-                for _ in range(12):
-                    point = self.manifold.nearby(torch.add(state.point, direction, alpha=length))
-                    trial = self.evaluate(point, state.share, self.effort.budget)
-                    if trial.value >= state.value + 1e-4 * length * slope:
-                        break
-                    parabola = slope * length / (2 * (slope * length - (trial.value - state.value)))
-                    length *= min(0.5, parabola) if parabola > 0.05 else 0.05
-                else:
+            while allowed > 0:
+                spent = 1 - (self.effort.left() - reserve) / max(allowed, 1e-9)
+                trial = self._step_from(state, history) if spent < 1 else None
+                if trial is None:
                     break
                 history.add(trial.point - state.point, state.gradient - trial.gradient)
                 state = trial
@@ -175,6 +186,23 @@ class LowRank:
                 if gain < patience * state.share * state.value or len(values) > 2000:
                     break
         return state
+
+    def _step_from(self, state: _State, history: History) -> _State | None:
+        """A higher state along the next direction, found by backtracking; None if there is none."""
+        direction = self.manifold.tangent(state.point, history.direction(state.gradient))
+        slope = float(torch.dot(direction.flatten(), state.gradient.flatten()))
+        if not slope > 1e-13 * state.value:
+            return None
+        longest_move = 0.5 * math.sqrt(self.program.problem.variable_count)
+        length = min(1.0, longest_move / float(direction.norm()))
+        for _ in range(12):
+            point = self.manifold.nearby(torch.add(state.point, direction, alpha=length))
+            trial = self.evaluate(point, state.share, self.effort.budget)
+            if trial.value >= state.value + 1e-4 * length * slope:
+                return trial
+            parabola = slope * length / (2 * (slope * length - (trial.value - state.value)))
+            length *= min(0.5, parabola) if parabola > 0.05 else 0.05
+        return None
 
     def certify(self, state: _State, tighten: bool) -> float:
         """Lower the bound with this state's multipliers; return the relative gap that is left."""
@@ -188,15 +216,11 @@ class LowRank:
         accuracy = 0.25 * TOLERANCE * value
         self.bound = min(self.bound, self.certifier.bound(multipliers, accuracy, self.effort))
         if tighten and self.bound > (1 + TOLERANCE) * value:
-            tighter = self.certifier.tightened(multipliers, (1 + 0.9 * TOLERANCE) * value, self.effort, 0.3)
+            tighter = self.certifier.tightened(
+                multipliers, (1 + 0.9 * TOLERANCE) * value, self.effort, costs.LOW_RANK_TIGHTENING_SHARE
+            )
             if tighter is not multipliers:
                 self.bound = min(self.bound, self.certifier.bound(tighter, accuracy, self.effort))
-
-    def _uses_whole_rank(self, state: _State) -> bool:
-        """If not, a loose bound is not the rank's fault."""
-        vectors = _to_numpy(state.point[:, :-1])
-        strengths = np.linalg.eigvalsh(vectors.T @ vectors)
-        return bool(strengths[0] > 1e-3 * strengths.mean())
 
     def _widened(self, point: Tensor, rank: int) -> Tensor:
         noise = self._random.standard_normal((len(point), rank + 1 - point.shape[1]))
@@ -210,5 +234,5 @@ class LowRank:
         return Solution(vectors, np.sqrt(diagonal), values, value, bound)
 
 
-def _to_numpy(tensor: Tensor) -> Array:
+def _to_numpy(tensor: Tensor) -> Float64s:
     return tensor.cpu().numpy().astype(np.float64, copy=False)

@@ -6,17 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from gpukcsp.relaxation.paper import clause_kernel
 from gpukcsp.relaxation.paper.program import Group, Program
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Float64s, Int32s, rounded_up
 from gpukcsp.runtime.budget import Budget
 from gpukcsp.runtime.threads import Pool, aligned
-
-_KERNEL_WIDTH = 64  # past this, LAPACK on each clause wins
-_CHUNK_ENTRIES = 2**20
-_SHARED_SECONDS = 2e-3  # shorter steps are not worth handing to other threads
 
 
 class Evaluation(NamedTuple):
@@ -25,6 +23,15 @@ class Evaluation(NamedTuple):
     diagonal: Tensor  # of Λ: the gradient in D
     values: list[Tensor]  # for each group, ‖z_C‖²
     mixes: list[Tensor]  # for each group, y_C
+
+
+class _Outputs(NamedTuple):
+    """Where one group's results go. The last two are added to."""
+
+    values: Tensor
+    mixes: Tensor
+    pull: Tensor
+    diagonal: Tensor
 
 
 def clause_step(vectors: Tensor, diagonal: Tensor, rows: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -52,13 +59,6 @@ def _solved(factor: Tensor, side: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, :, 0]
 
 
-def step_seconds(count: float, width: float, rank: int) -> float:
-    """A model of what these clauses cost in one evaluation, on two cores."""
-    if width <= _KERNEL_WIDTH:
-        return count * width * (width * (rank / 40 + width / 60 + 1.5) + rank / 2 + 10) * 4e-10
-    return count * (width * rank * (min(width, rank) + 150) + min(width, rank) ** 3) * 3e-11
-
-
 class Objective:
     def __init__(self, program: Program, device: torch.device, pool: Pool, compiled: bool = True) -> None:
         self.groups, self.device, self._pool = program.groups, device, pool
@@ -67,15 +67,18 @@ class Objective:
             (self.tensor(group.rows), self.tensor(group.wanted), self.tensor(group.weights)) for group in self.groups
         ]
 
-    def tensor(self, array: Array) -> Tensor:
+    def tensor(self, array: NDArray[np.generic]) -> Tensor:
         return torch.from_numpy(array).to(self.device)
 
     def seconds(self, rank: int) -> float:
-        return sum(step_seconds(len(group.rows), group.rows.shape[1], rank) + 1e-4 for group in self.groups)
+        return sum(
+            costs.clause_step_seconds(len(group.rows), group.rows.shape[1], rank) + costs.GROUP_SECONDS
+            for group in self.groups
+        )
 
     def __call__(self, vectors: Tensor, diagonal: Tensor, budget: Budget) -> Evaluation:
         rank = vectors.shape[1]
-        shape = (len(vectors), -(-max(rank, 1) // clause_kernel.LANES) * clause_kernel.LANES)
+        shape = (len(vectors), rounded_up(max(rank, 1), clause_kernel.LANES))
         if self._compiled:
             padded, pull = (torch.from_numpy(aligned(shape, np.float64)) for _ in range(2))
         else:
@@ -86,9 +89,9 @@ class Objective:
         for group, (rows, wanted, weights) in zip(self.groups, self._tensors, strict=True):
             values.append(weights.new_empty(len(rows)))
             mixes.append(weights.new_empty(rows.shape))
-            outputs = (values[-1], mixes[-1], pull, on_diagonal)
-            if self._compiled and rows.shape[1] <= _KERNEL_WIDTH:
-                self._in_numba(group, padded.numpy(), diagonal.numpy(), [it.numpy() for it in outputs], budget)
+            outputs = _Outputs(values[-1], mixes[-1], pull, on_diagonal)
+            if self._compiled and rows.shape[1] <= costs.KERNEL_WIDTH:
+                self._in_numba(group, padded.numpy(), diagonal.numpy(), outputs, budget)
             else:
                 self._in_torch(rows, wanted, weights, padded, diagonal, outputs, budget)
             value += weights @ values[-1]
@@ -101,11 +104,11 @@ class Objective:
         weights: Tensor,
         vectors: Tensor,
         diagonal: Tensor,
-        outputs: tuple[Tensor, ...],
+        outputs: _Outputs,
         budget: Budget,
     ) -> None:
         values, mixes, pull, on_diagonal = outputs
-        entries = _CHUNK_ENTRIES // 8 if self.device.type == "cpu" else 64 * _CHUNK_ENTRIES
+        entries = costs.CLAUSE_CHUNK_ENTRIES // 8 if self.device.type == "cpu" else 64 * costs.CLAUSE_CHUNK_ENTRIES
         step = max(1, entries // (rows.shape[1] * vectors.shape[1]))
 
         def solve(chunk: slice) -> Tensor:
@@ -126,17 +129,18 @@ class Objective:
             on_diagonal.index_put_((targets,), (weighted * mixes[chunk]).flatten(), accumulate=True)
             pull.index_put_((targets,), (weighted[:, :, None] * mixed[:, None, :]).flatten(0, 1), accumulate=True)
 
-    def _in_numba(self, group: Group, vectors: Array, diagonal: Array, outputs: list[Array], budget: Budget) -> None:
-        values, mixes, pull, on_diagonal = outputs
+    def _in_numba(self, group: Group, vectors: Float64s, diagonal: Float64s, outputs: _Outputs, budget: Budget) -> None:
+        values, mixes, pull, on_diagonal = (tensor.numpy() for tensor in outputs)
         (count, width), rank = group.rows.shape, vectors.shape[1]
-        step = max(64, _CHUNK_ENTRIES // rank)
-        shares = self._pool.threads if step_seconds(min(count, step), width, rank) > _SHARED_SECONDS / 4 else 1
+        step = max(64, costs.CLAUSE_CHUNK_ENTRIES // rank)
+        worth_sharing = costs.clause_step_seconds(min(count, step), width, rank) > costs.SHARED_STEP_SECONDS
+        shares = self._pool.threads if worth_sharing else 1
         mixed = aligned((min(count, step), rank), np.float64)
 
         def solve(span: tuple[int, int]) -> None:
             own = slice(*span)
             gram, side = aligned((width + 2, width + 5, 8), np.float64), aligned((width + 1, 8), np.float64)
-            results = (values[own], mixes[own], mixed[span[0] % step :])
+            results = clause_kernel.Solved(values[own], mixes[own], mixed[span[0] % step :])
             clause_kernel.solve_clauses(vectors, diagonal, group.rows[own], group.wanted[own], gram, side, results)
 
         def add(task: tuple[slice, tuple[int, int]]) -> None:
@@ -156,13 +160,13 @@ def _spans(begin: int, end: int, count: int) -> list[tuple[int, int]]:
     return [(low, high) for low, high in itertools.pairwise(cuts) if low < high]
 
 
-def _sparse_rows(columns: Array, entries: Array, width: int) -> scipy.sparse.csr_array:
+def _sparse_rows(columns: Int32s, entries: Float64s, width: int) -> scipy.sparse.csr_array:
     """The matrix whose row c has entries[c] at columns[c]."""
     start = np.arange(len(columns) + 1) * columns.shape[1]
     return scipy.sparse.csr_array((entries.ravel(), columns.ravel(), start), (len(columns), width))
 
 
-def clause_values(program: Program, evaluation: Evaluation) -> Array:
+def clause_values(program: Program, evaluation: Evaluation) -> Float64s:
     """‖z_C‖² in the order of the reduction's clauses."""
     values = np.zeros(len(program.weights))
     for group, own in zip(program.groups, evaluation.values, strict=True):

@@ -1,7 +1,6 @@
 """Checking, valuing and certifying vectors that the user brings."""
 
 import zlib
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,20 +11,20 @@ from gpukcsp.relaxation.paper.certificate import Certifier
 from gpukcsp.relaxation.paper.objective import Objective
 from gpukcsp.relaxation.paper.program import Group, Program, Solution
 from gpukcsp.relaxation.spectrum import random_starts
-from gpukcsp.runtime.arrays import Array, from_tensor, positions_in
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Float64s, from_tensor, positions_in
 from gpukcsp.runtime.budget import Budget, Effort
 from gpukcsp.runtime.threads import Pool, single_threaded_libraries
 from gpukcsp.runtime.torch_state import plain_torch
 
 _TOLERANCE = 1e-5  # float32 vectors pass
-_CERTIFICATE_SECONDS = 2.0
 
 
-def solution_from_vectors(problem: Problem, vectors: Any, slack: Any) -> Solution:
+def solution_from_vectors(problem: Problem, given_vectors: object, given_slack: object) -> Solution:
     shape = (problem.variable_count, problem.largest_domain)
-    precision = max(_precision(vectors), _precision(slack))
-    vectors = _finite_array("vectors", vectors, shape, 3)
-    slack = np.zeros(shape) if slack is None else np.abs(_finite_array("slack", slack, shape, 2))
+    precision = max(_precision(given_vectors), _precision(given_slack))
+    vectors = _finite_array("vectors", given_vectors, shape, 3)
+    slack = np.zeros(shape) if given_slack is None else np.abs(_finite_array("slack", given_slack, shape, 2))
     if _require_feasible(problem, vectors, slack, max(_TOLERANCE, 2 * precision)) > _TOLERANCE:
         vectors, slack = _repaired(problem, vectors, slack)
     places = (problem.variable_of, positions_in(problem.sizes))
@@ -45,26 +44,28 @@ def solution_from_vectors(problem: Problem, vectors: Any, slack: Any) -> Solutio
             guess = certifier.first_guess(
                 rows, diagonal, evaluation.pull.numpy(), [it.numpy() for it in evaluation.mixes]
             )
-            bound = certifier.bound(guess, 1e-3 * float(evaluation.value), Effort(Budget(), _CERTIFICATE_SECONDS))
+            bound = certifier.bound(
+                guess, 1e-3 * float(evaluation.value), Effort(Budget(), costs.OWN_VECTORS_CERTIFICATE_SECONDS)
+            )
     return Solution(
         rows, slack, values, program.scale.gain(float(program.weights @ values)), program.scale.gain_bound(bound)
     )
 
 
-def _finite_array(what: str, given: Any, shape: tuple[int, int], dimensions: int) -> Array:
+def _finite_array(what: str, given: object, shape: tuple[int, int], dimensions: int) -> Float64s:
     try:
         array = np.array(from_tensor(given), np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be an array of numbers") from error
     if array.ndim != dimensions or array.shape[:2] != shape:
-        wanted = f"[{shape[0]}, {shape[1]}{', rank' * (dimensions == 3)}]"
+        wanted = f"[{shape[0]}, {shape[1]}, rank]" if dimensions == 3 else f"[{shape[0]}, {shape[1]}]"
         raise InputError(f"{what} must have the shape {wanted}, not {list(array.shape)}")
     if not np.isfinite(array).all():
         raise InputError(f"{what} must be finite")
     return array
 
 
-def _require_feasible(problem: Problem, vectors: Array, slack: Array, tolerance: float) -> float:
+def _require_feasible(problem: Problem, vectors: Float64s, slack: Float64s, tolerance: float) -> float:
     """Returns the largest miss."""
     gram = vectors @ vectors.transpose(0, 2, 1)
     squares = np.einsum("uii->ui", gram) + np.square(slack)
@@ -90,7 +91,7 @@ def _precision(given: object) -> float:
     return float(np.finfo(given.dtype).eps) if isinstance(given, np.ndarray) and given.dtype.kind == "f" else 0.0
 
 
-def _repaired(problem: Problem, vectors: Array, slack: Array) -> tuple[Array, Array]:
+def _repaired(problem: Problem, vectors: Float64s, slack: Float64s) -> tuple[Float64s, Float64s]:
     """Feasible vectors close to ones that a 16-bit type has blurred: Gram and Schmidt, from the longest down."""
     present = np.arange(problem.largest_domain) < problem.sizes[:, None]
     vectors, slack = vectors * present[:, :, None], slack * present
@@ -103,11 +104,11 @@ def _repaired(problem: Problem, vectors: Array, slack: Array) -> tuple[Array, Ar
     return repaired / lengths[:, None, None], slack / lengths[:, None]
 
 
-def _exact_values(group: Group, rows: Array, slack: Array) -> Array:
+def _exact_values(group: Group, rows: Float64s, slack: Float64s) -> Float64s:
     """1 / bᵀG⁺b, or 0 where b is outside G's range. These Gram matrices may well be singular."""
     values = np.zeros(len(group.rows))
     width = group.rows.shape[1]
-    step = max(1, 2**22 // (width * (width + rows.shape[1])))
+    step = max(1, costs.TORCH_CHUNK_ENTRIES // (width * (width + rows.shape[1])))
     for at in range(0, len(values), step):
         literals, wanted = group.rows[at : at + step], group.wanted[at : at + step]
         gram = rows[literals] @ rows[literals].transpose(0, 2, 1)

@@ -11,17 +11,18 @@ import numpy as np
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.reduction import positive_form
 from gpukcsp.problem.scale import at_unit_size
-from gpukcsp.runtime.arrays import Array, groups_of, ranges
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Bools, Float64s, Int32s, Int64s, groups_of, ranges
 from gpukcsp.runtime.limits import require_memory
 
 
 class Group(NamedTuple):
     """The clauses whose variables have `width` values in all."""
 
-    clauses: Array  # [count]
-    rows: Array  # int32 [count, width]: every literal of the clause's variables
-    wanted: Array  # bool [count, width]: b
-    weights: Array  # [count], scaled
+    clauses: Int64s  # [count]
+    rows: Int32s  # [count, width]: every literal of the clause's variables
+    wanted: Bools  # [count, width]: b
+    weights: Float64s  # [count], scaled
 
 
 class Program:
@@ -31,7 +32,11 @@ class Program:
         clauses = self.reduction.clauses
         self.weights, self.scale = at_unit_size(self.reduction.weights, self.reduction.offset)
         widths = clauses.reduce(np.add, problem.sizes[problem.variable_of])
-        require_memory(50 * float(widths.sum()), "the paper's relaxation of this problem", "use --sdp none")
+        require_memory(
+            costs.BYTES_PER_PROGRAM_ENTRY * float(widths.sum()),
+            "the paper's relaxation of this problem",
+            "use --sdp none",
+        )
         self.groups = []
         for width, members in groups_of(widths):
             literals = clauses.take(members).literals
@@ -41,7 +46,7 @@ class Program:
             wanted = (rows == np.repeat(literals, sizes)).reshape(-1, width)
             self.groups.append(Group(members, rows.reshape(-1, width), wanted, self.weights[members]))
 
-    def literal_loads(self) -> Array:
+    def literal_loads(self) -> Float64s:
         """Each clause's weight, shared equally among its literals."""
         clauses = self.reduction.clauses
         shares = np.repeat(self.weights / clauses.lengths, clauses.lengths)
@@ -51,8 +56,8 @@ class Program:
 class Solution(NamedTuple):
     """What a solver found, as gains."""
 
-    rows: Array  # [literals, rank]
-    slack: Array  # [literals]
-    clause_values: Array | None
+    rows: Float64s  # [literals, rank]
+    slack: Float64s  # [literals]
+    clause_values: Float64s | None
     value: float | None
     bound: float

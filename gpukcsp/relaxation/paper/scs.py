@@ -9,7 +9,6 @@ import subprocess
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any
 
 import numpy as np
 import torch
@@ -18,53 +17,55 @@ from gpukcsp.errors import InputError
 from gpukcsp.relaxation.paper.certificate import Multipliers
 from gpukcsp.relaxation.paper.lowrank import TOLERANCE, LowRank
 from gpukcsp.relaxation.paper.program import Program, Solution
-from gpukcsp.relaxation.paper.scs_model import Request
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.relaxation.paper.scs_model import Answer, Request
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Float64s
 from gpukcsp.runtime.budget import Budget, Effort, OutOfTime
 from gpukcsp.runtime.children import child_running
 from gpukcsp.runtime.limits import require_memory
 from gpukcsp.runtime.threads import Pool
 
-BYTES_PER_ENTRY = 1500  # of the semidefinite blocks: cvxpy's model and SCS's factorisation
-
 
 def require_room(literal_count: int, block_entries: float = 0) -> None:
-    needed = BYTES_PER_ENTRY * (float(literal_count) ** 2 + block_entries)
+    needed = costs.BYTES_PER_SCS_ENTRY * (float(literal_count) ** 2 + block_entries)
     require_memory(needed, "SCS on this problem", "use --sdp lowrank")
 
 
-def solve_scs(program: Program, pool: Pool, effort: Effort, seed: int, iterations: int = 5000) -> Solution:
+def solve_scs(
+    program: Program, pool: Pool, effort: Effort, seed: int, iterations: int = costs.SCS_ITERATIONS
+) -> Solution:
     problem, budget = program.problem, effort.budget
     require_room(problem.literal_count, sum(float(group.rows.size) * group.rows.shape[1] for group in program.groups))
-    deadline = time.time() + 0.9 * budget.remaining() if budget.timed else None
+    deadline = time.time() + costs.SCS_SHARE * budget.remaining() if budget.timed else None
     groups = [(group.rows, group.wanted, group.weights) for group in program.groups]
     answer = _ask_child(Request(problem.sizes, groups, iterations, deadline), budget)
 
     # The low-rank solver's tools repair the vectors, value them and certify; it takes no steps here.
     tools = LowRank(program, torch.device("cpu"), pool, effort, seed)
-    rows = _factor(np.eye(problem.literal_count) if answer is None else answer["gram"], problem.largest_domain)
+    rows = _factor(np.eye(problem.literal_count) if answer is None else answer.gram, problem.largest_domain)
     point = tools.manifold.nearby(torch.from_numpy(np.c_[rows, np.full(len(rows), 1e-9)]))
     states = [tools.evaluate(point, 10.0**-power, Budget()) for power in range(1, 8)]
     best = max(states, key=lambda state: state.value)
     if answer is not None:
         mixes = [
             np.einsum("cij,cj->ci", np.reshape(dual, (*group.rows.shape, -1)), group.wanted).ravel()
-            for dual, group in zip(answer["clause_duals"], program.groups, strict=True)
+            for dual, group in zip(answer.clause_duals, program.groups, strict=True)
         ]
-        tools.prove(Multipliers(np.concatenate(mixes), answer["blocks"], answer["diagonal"]), best.value, tighten=False)
+        tools.prove(Multipliers(np.concatenate(mixes), answer.blocks, answer.diagonal), best.value, tighten=False)
     if tools.bound > (1 + TOLERANCE) * best.value:
         tools.certify(best, tighten=True)
     return tools.solution(best)
 
 
-def _factor(gram: Array, least_rank: int) -> Array:
+def _factor(gram: Float64s, least_rank: int) -> Float64s:
     eigenvalues, vectors = np.linalg.eigh((gram + gram.T) / 2)
     rank = max(least_rank, int((eigenvalues > 1e-6 * eigenvalues[-1]).sum()))
     return vectors[:, -rank:] * np.sqrt(np.maximum(eigenvalues[-rank:], 0))
 
 
-def _ask_child(request: Request, budget: Budget) -> Any:
-    def exchange(child: Any) -> bytes:
+def _ask_child(request: Request, budget: Budget) -> Answer | None:
+    def exchange(child: "subprocess.Popen[bytes]") -> bytes:
+        assert child.stdin and child.stdout
         with contextlib.suppress(BrokenPipeError):
             pickle.dump(tuple(request), child.stdin)
             child.stdin.flush()
@@ -88,4 +89,5 @@ def _ask_child(request: Request, budget: Budget) -> Any:
                 log.read().decode(errors="replace").strip().rpartition("\n")[2] or "it may have run out of memory"
             )
             raise InputError(f"SCS ended without an answer ({last_words}); use --sdp lowrank")
-    return pickle.loads(reply.result())
+    parts = pickle.loads(reply.result())
+    return None if parts is None else Answer(*parts)

@@ -6,22 +6,29 @@ import pickle
 import sys
 import time
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from gpukcsp.runtime.arrays import Array, owners_of
+from gpukcsp.runtime.arrays import Bools, Float64s, Int32s, Int64s, owners_of
 from gpukcsp.runtime.children import end_with_parent
 
 
 class Request(NamedTuple):
-    sizes: Array
-    groups: list[tuple[Array, Array, Array]]  # rows, wanted, weights
+    sizes: Int64s
+    groups: list[tuple[Int32s, Bools, Float64s]]  # rows, wanted, weights
     iterations: int
     deadline: float | None  # by time.time()
 
 
-def solve_blocks(request: Request) -> dict[str, Any] | None:
+class Answer(NamedTuple):
+    gram: Float64s
+    blocks: Float64s  # this and the next as in certificate.Multipliers
+    diagonal: Float64s
+    clause_duals: list[Float64s]  # for each group
+
+
+def solve_blocks(request: Request) -> Answer | None:
     """The Gram matrix and the dual values, as SCS left them; None if it left nothing."""
     import cvxpy as cp
 
@@ -56,12 +63,8 @@ def solve_blocks(request: Request) -> dict[str, Any] | None:
     if orthogonal:
         multipliers[first, second] = multipliers[second, first] = orthogonal[0].dual_value / 2
     same_variable = variable_of[:, None] == variable_of
-    return {
-        "gram": gram.value,
-        "blocks": multipliers[same_variable],
-        "diagonal": np.atleast_1d(lengths.dual_value),
-        "clause_duals": [block.dual_value for block in blocks],
-    }
+    clause_duals = [block.dual_value for block in blocks]
+    return Answer(gram.value, multipliers[same_variable], np.atleast_1d(lengths.dual_value), clause_duals)
 
 
 def _serve() -> None:
@@ -69,7 +72,8 @@ def _serve() -> None:
     os.dup2(2, 1)  # SCS prints from C
     request = Request(*pickle.load(sys.stdin.buffer))
     end_with_parent()
-    pickle.dump(solve_blocks(request), answer_stream)
+    answer = solve_blocks(request)
+    pickle.dump(None if answer is None else tuple(answer), answer_stream)  # here the class belongs to __main__
     answer_stream.close()
     os._exit(0)
 

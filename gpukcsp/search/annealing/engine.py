@@ -1,13 +1,16 @@
 """Simulated annealing from the given starts, in ever longer runs, at temperatures read off the instance."""
 
-from collections.abc import Generator
+import itertools
 
 import numpy as np
 
-from gpukcsp.runtime.arrays import Array
-from gpukcsp.search.annealing.walkers import Moves, SpinWalker, Walker
-from gpukcsp.search.landscape import STEP_TICKS, Board, Engine, Step
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Float64s
+from gpukcsp.search.annealing.moves import Moves
+from gpukcsp.search.annealing.walkers import Dice, GainWalker, SpinWalker, Walker
+from gpukcsp.search.landscape import Board, Engine, Landscape, Step
 
+_DRAWS = 2**14
 _GENTLE_RUNS = 4  # cool enough to stay in the basin that rounding found
 _STAGES = 40
 _LAST_MOMENT = 0.96  # of the whole search: the other engines still get to see the last run's result
@@ -15,27 +18,33 @@ _LAST_MOMENT = 0.96  # of the whole search: the other engines still get to see t
 
 def annealing(moves: Moves, board: Board) -> Engine:
     problem, random = moves.landscape.problem, board.random
-    spins = moves.couplings is not None
-    draws = random.exponential(size=2**14 + spins * problem.variable_count)
-    sweep_ticks = 4 * problem.literal_count + 100
+    spins = moves.spin_graph is not None
+    draws = random.exponential(size=_DRAWS + problem.variable_count if spins else _DRAWS)
+    sweep_ticks = costs.sweep_ticks(problem.literal_count)
     planned, record = 30.0 * sweep_ticks + 2 * moves.set_up_ticks, None
-    for run in range(2**62):
-        walker = (SpinWalker if spins else Walker)(moves, board, board.next_start(), draws)
+    for run in itertools.count():
+        start, dice = board.next_start(), Dice(board.kernel_random(), draws)
+        walker = (
+            SpinWalker(moves.spin_graph, moves.spins(start), dice)
+            if moves.spin_graph
+            else GainWalker(moves, start, dice)
+        )
         yield Step(moves.set_up_ticks)
         yield from descend(walker, sweep_ticks)
-        hot, cold = temperatures(moves, walker)
+        hot, cold = temperatures(moves.landscape, walker)
         if run < _GENTLE_RUNS:
             hot, cold = hot * 0.2, min(cold, hot * 0.05)
         else:
             hot *= 0.4 if spins else 2 ** random.uniform(-2, 0.5)
             cold = min(cold, hot / 3)
-        if problem.has_hard:
-            walker.penalty[0], walker.least_penalty = hot * 2 ** random.uniform(1, 4), cold
-            walker.drift = float(random.choice([0.001, 0.01, 0.1]))
+        if isinstance(walker, GainWalker) and problem.has_hard:
+            penalty = hot * 2 ** random.uniform(1, 4)
+            walker.soften(penalty, least_penalty=cold, drift=float(random.choice([0.001, 0.01, 0.1])))
         # A run that could not be followed by a longer one takes all the time that is left.
         last = 4 * planned > board.ticks_left and board.progress < 0.7
         yield from _cool(walker, board, hot, cold, np.inf if last else planned, sweep_ticks)
-        walker.penalty[0], walker.drift = moves.landscape.ranking.violation_price, 0.0
+        if isinstance(walker, GainWalker):
+            walker.harden()
         yield from descend(walker, sweep_ticks)
         board.recent = walker.best()
         if run >= _GENTLE_RUNS - 1 and walker.best_key != record:  # meeting the record again says runs are long enough
@@ -44,13 +53,13 @@ def annealing(moves: Moves, board: Board) -> Engine:
         record = walker.best_key if record is None else max(record, walker.best_key)
 
 
-def descend(walker: Walker, sweep_ticks: int) -> Generator[Step, None, None]:
+def descend(walker: Walker, sweep_ticks: int) -> Engine:
     unimproved = 0
     while unimproved < sweep_ticks:
         before = walker.key
-        spent = walker.walk(0.0, min(STEP_TICKS, 2 * sweep_ticks))
+        spent = walker.walk(0.0, min(costs.STEP_TICKS, 2 * sweep_ticks))
         unimproved = 0 if walker.key > before else unimproved + spent
-        yield Step(spent + 10_000, walker.best())
+        yield Step(spent + costs.CALL_TICKS, walker.best())
 
 
 def _cool(walker: Walker, board: Board, hot: float, cold: float, planned: float, sweep_ticks: int) -> Engine:
@@ -63,20 +72,21 @@ def _cool(walker: Walker, board: Board, hot: float, cold: float, planned: float,
         # Geometric over a wide range of weights; over a narrow one, closer to linear, which lingers where it matters.
         geometric, linear = hot * (cold / hot) ** done, hot + (cold - hot) * done
         temperature = linear if hot < 15 * cold else geometric
-        ticks = walker.walk(temperature, int(min(STEP_TICKS, max(sweep_ticks, planned / _STAGES)))) + 10_000
+        ticks = (
+            walker.walk(temperature, int(min(costs.STEP_TICKS, max(sweep_ticks, planned / _STAGES)))) + costs.CALL_TICKS
+        )
         spent += ticks
         yield Step(ticks, walker.best() if walker.best_key > reported else None)
         reported = walker.best_key
 
 
-def temperatures(moves: Moves, walker: Walker) -> tuple[float, float]:
+def temperatures(landscape: Landscape, walker: Walker) -> tuple[float, float]:
     """A temperature that melts this local optimum, and one at which little moves, from what single moves lose."""
-    landscape = moves.landscape
     changes = walker.changes()
     violations, units = landscape.ranking.split(changes)
     legal = violations == landscape.ranking.base_violations
     losses = np.where(legal & (units < 0), -units, np.inf)
-    gaps: Array = np.minimum.reduceat(losses, landscape.first[:-1])
+    gaps: Float64s = np.minimum.reduceat(losses, landscape.first[:-1])
     gaps = gaps[np.isfinite(gaps)]
     if landscape.problem.has_hard:  # moves that break a hard constraint still show the scale of the soft ones
         gaps = np.concatenate([gaps, np.abs(units[~legal & (units > 0)])])

@@ -1,125 +1,97 @@
-"""The table of gains for single moves: its layout, and the two kinds of walker that keep it up to date."""
+"""The two kinds of walker that anneal by single moves."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from gpukcsp.runtime.arrays import Array, grouped, reduce_rows
-from gpukcsp.search.annealing import kernels as anneal_kernels
-from gpukcsp.search.annealing.kernels import BEST_KEY, KEY
-from gpukcsp.search.landscape import Board, Found, Index, Landscape, index_of
-
-
-def missing_and_gains(index: Index, weights: Array, true: Array) -> tuple[Array, Array]:
-    """For each clause its false literals, packed as the kernels keep them, and for each literal its gain."""
-    false = ~true[index.literals]
-    counts = reduce_rows(np.add, false.astype(np.int64), index.start, 0)
-    missing = counts << 32 | reduce_rows(np.bitwise_xor, index.literals * false, index.start, 0)
-    lengths = np.diff(index.start)
-    entries = np.flatnonzero(np.repeat(counts, lengths) == false)
-    gains = np.zeros(len(true), np.int64)
-    np.add.at(gains, index.literals[entries], np.repeat(weights, lengths)[entries])
-    return missing, gains
+from gpukcsp.problem.numbers import INT64_SAFE
+from gpukcsp.runtime.arrays import Float64s, Int32s, Int64s, UInt64s
+from gpukcsp.search.annealing.kernels import Heat, Walk, anneal, anneal_spins
+from gpukcsp.search.annealing.moves import Moves, SpinGraph, Spins
+from gpukcsp.search.landscape import Found
+from gpukcsp.search.trace import BEST_KEY, KEY, best_of, new_trace
 
 
-def truth_of(landscape: Landscape, values: Array) -> Array:
-    true = np.zeros(len(landscape.variable_of), bool)
-    true[landscape.first[:-1] + values] = True
-    return true
+class Dice(NamedTuple):
+    random: UInt64s  # the kernel's state
+    draws: Float64s  # exponential; for spins, more than there are variables
 
 
-def new_record(values: Array) -> tuple[Array, Array, Array]:
-    """The best values, and the variables that changed since they were saved."""
-    return values.copy(), np.zeros(len(values), np.uint32), np.zeros(len(values), bool)
+class Walker(ABC):
+    def __init__(self, values: Int32s, key: int, dice: Dice) -> None:
+        self._trace, self._dice = new_trace(values, key), dice
 
-
-class Moves:
-    """Unit clauses as constants, pairs as adjacency lists, and longer clauses with counters."""
-
-    def __init__(self, landscape: Landscape) -> None:
-        self.landscape, problem = landscape, landscape.problem
-        clauses, weights, count = problem.clauses, landscape.weights, problem.literal_count
-        single, double = (np.flatnonzero(clauses.lengths == length) for length in (1, 2))
-        self.unary = np.zeros(count, np.int64)
-        np.add.at(self.unary, clauses.literals[clauses.start[single]], weights[single])
-        ends = clauses.literals[clauses.start[double]], clauses.literals[clauses.start[double] + 1]
-        pair_start, order = grouped(np.concatenate(ends), count)
-        self.pairs = (
-            pair_start,
-            np.concatenate(ends[::-1])[order].astype(np.uint32),
-            np.tile(weights[double], 2)[order],
-        )
-        self.pair_matrix = scipy.sparse.csr_array(self.pairs[::-1], (count, count))
-        longer = np.flatnonzero(clauses.lengths > 2)
-        self.index, self.long_weights = index_of(clauses.take(longer), count), weights[longer]
-        self.set_up_ticks = 20_000 + 5 * len(self.index.literals) + len(order) + 10 * count
-        self.couplings = None
-        if not len(longer) and not problem.has_hard and (problem.sizes == 2).all():
-            difference = scipy.sparse.kron(
-                scipy.sparse.eye_array(len(problem.sizes), dtype=np.int64), [[-1], [1]], "csr"
-            )
-            couplings = (difference.T @ self.pair_matrix @ difference).tocsr()
-            self.couplings = (couplings.indptr.astype(np.int64), couplings.indices.astype(np.uint32), couplings.data)
-
-    def table(self, values: Array) -> tuple[Array, Array, int]:
-        """The long clauses' counters, each literal's gain, and the key."""
-        true = truth_of(self.landscape, values)
-        missing, gains = missing_and_gains(self.index, self.long_weights, true)
-        by_pairs = self.pair_matrix @ true.astype(np.int64)
-        key = int(self.unary[true].sum()) + int(by_pairs[true].sum()) // 2 + int(self.long_weights[missing == 0].sum())
-        return missing, gains + by_pairs + self.unary, key
-
-    def changes(self, values: Array, gains: Array) -> Array:
-        """What each single move would add to the key."""
-        return gains - gains[self.landscape.first[:-1] + values][self.landscape.variable_of]
-
-
-class Walker:
-    def __init__(self, moves: Moves, board: Board, values: Array, draws: Array) -> None:
-        self._moves, self._random, self._draws = moves, board.kernel_random(), draws
-        self.values = values
-        self._missing, self._gains, key = moves.table(values)
-        self._marks = np.array([key, key, 0, 0])
-        self._record = new_record(values)
-        self.penalty = np.array([float(moves.landscape.ranking.violation_price)])
-        self.drift = self.least_penalty = 0.0
-
+    @abstractmethod
     def walk(self, temperature: float, ticks: int) -> int:
-        moves, landscape = self._moves, self._moves.landscape
-        price_bits = landscape.ranking.violation_price.bit_length() - 1
-        heat = (self._draws, temperature, price_bits, landscape.feasible_floor, self.drift, self.least_penalty)
-        state = (self.values, self._gains, self._missing, self._marks, self.penalty)
-        longer = (*moves.index, moves.long_weights)
-        return anneal_kernels.anneal(
-            landscape.first, moves.pairs, longer, state, self._record, heat, self._random, ticks
-        )
+        """Returns the ticks that it took. At temperature 0, only moves that gain are made."""
 
-    def changes(self) -> Array:
-        return self._moves.changes(self.values, self._gains)
+    @abstractmethod
+    def changes(self) -> Int64s:
+        """For each literal, what a move to it would add to the key."""
 
     @property
     def key(self) -> int:
-        return int(self._marks[KEY])
+        return int(self._trace.marks[KEY])
 
     @property
     def best_key(self) -> int:
-        return int(self._marks[BEST_KEY])
+        return int(self._trace.marks[BEST_KEY])
 
     def best(self) -> Found:
-        return Found(self.best_key, self._record[0].copy())
+        return best_of(self._trace)
+
+
+class GainWalker(Walker):
+    """For any problem."""
+
+    def __init__(self, moves: Moves, values: Int32s, dice: Dice) -> None:
+        counters, key = moves.table(values)
+        super().__init__(values, key, dice)
+        self._moves, self._price = moves, moves.landscape.ranking.violation_price
+        self._walk = Walk(self._trace, counters, np.array([float(self._price)]), np.zeros(1, np.int64))
+        self._drift = self._least_penalty = 0.0
+
+    def soften(self, penalty: float, least_penalty: float, drift: float) -> None:
+        """Let hard constraints be broken for a penalty."""
+        self._walk.penalty[0], self._least_penalty, self._drift = penalty, least_penalty, drift
+
+    def harden(self) -> None:
+        self._walk.penalty[0], self._drift = self._price, 0.0
+
+    def walk(self, temperature: float, ticks: int) -> int:
+        price_bits, floor = self._price.bit_length() - 1, self._moves.landscape.feasible_floor
+        heat = Heat(self._dice.draws, temperature, price_bits, floor, self._drift, self._least_penalty)
+        return anneal(self._moves.layout, self._walk, heat, self._dice.random, ticks)
+
+    def changes(self) -> Int64s:
+        return self._moves.changes(self._trace.values, self._walk.counters.at_stake)
 
 
 class SpinWalker(Walker):
-    def __init__(self, moves: Moves, board: Board, values: Array, draws: Array) -> None:
-        super().__init__(moves, board, values, draws)
-        self.field = self._gains[1::2] - self._gains[0::2]
+    """For Boolean variables in pairs, with no hard constraints."""
+
+    def __init__(self, graph: SpinGraph, start: Spins, dice: Dice) -> None:
+        super().__init__(start.values.copy(), start.key, dice)
+        self._graph, self._field = graph, start.field.copy()
+
+    def forget_best(self) -> None:
+        self._trace.marks[BEST_KEY] = -INT64_SAFE
+
+    def allowances(self, temperature: float) -> Int64s:
+        """What each of many moves may lose."""
+        return np.minimum(self._dice.draws * temperature, float(INT64_SAFE)).astype(np.int64)
+
+    def sweep(self, allowances: Int64s, ticks: int) -> int:
+        return anneal_spins(self._graph.links, self._trace, self._field, allowances, self._dice.random, ticks)
 
     def walk(self, temperature: float, ticks: int) -> int:
-        allowances = np.minimum(self._draws * temperature, 2.0**62).astype(np.int64) - (temperature == 0)
-        state = (self.values, self.field, self._marks)
-        spent = anneal_kernels.anneal_spins(
-            self._moves.couplings, state, self._record[0], allowances, self._random, ticks
-        )
-        return spent + len(allowances)
+        allowances = self.allowances(temperature) if temperature else np.full(len(self._dice.draws), -1, np.int64)
+        return self.sweep(allowances, ticks) + len(allowances)
 
-    def changes(self) -> Array:
-        return self._moves.changes(self.values, np.stack([0 * self.field, self.field], axis=1).ravel())
+    def spins(self) -> Spins:
+        return Spins(self._trace.values.copy(), self._field.copy(), self.key)
+
+    def changes(self) -> Int64s:
+        values = self._trace.values
+        return np.stack([-values * self._field, (1 - values) * self._field], axis=1).ravel()

@@ -5,11 +5,11 @@ A search that ends without holding any variable fixed is a proof.
 
 import numpy as np
 
-from gpukcsp.runtime.arrays import Array
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Int32s, Int64s
 from gpukcsp.search.backtracking import kernel
-from gpukcsp.search.landscape import STEP_TICKS, Board, Engine, Found, Landscape, Step
+from gpukcsp.search.landscape import Board, Engine, Found, Landscape, Step
 
-_LONGEST_TICKS = 20 * STEP_TICKS
 _ANY_LOSS = 2**61
 
 
@@ -17,18 +17,27 @@ class Network:
     def __init__(self, landscape: Landscape) -> None:
         problem, scopes = landscape.problem, landscape.scopes
         by_variable = scopes.T.tocsr()
-        losses, forbidden, self.ideal = landscape.losses
-        self.landscape, self.degrees = landscape, np.diff(by_variable.indptr)
-        both_ways = [array.astype(np.int64) for it in (scopes, by_variable) for array in (it.indptr, it.indices)]
-        clauses = (landscape.index.start, landscape.index.literals, problem.first_clause)
-        self.model = (landscape.first, landscape.variable_of, *clauses, *both_ways, losses, forbidden)
+        self.landscape, self.degrees, self.ideal = landscape, np.diff(by_variable.indptr), landscape.ideal_key
+        self.model = kernel.NetworkModel(
+            first=landscape.first,
+            variable_of=landscape.variable_of,
+            start=landscape.index.start,
+            literals=landscape.index.literals,
+            first_clause=problem.first_clause,
+            scope_start=scopes.indptr.astype(np.int64),
+            scopes=scopes.indices.astype(np.int64),
+            first_constraint=by_variable.indptr.astype(np.int64),
+            constraints=by_variable.indices.astype(np.int64),
+            losses=landscape.losses.units,
+            forbidden=landscape.losses.forbidden,
+        )
 
     @staticmethod
     def of(landscape: Landscape) -> "Network | None":
         """None where one descent would not fit in a step."""
         problem = landscape.problem
-        descent = 10 * len(problem.clauses) + problem.variable_count**2 / 4
-        return Network(landscape) if descent < _LONGEST_TICKS / 2 else None
+        descent = costs.descent_ticks(len(problem.clauses), problem.variable_count)
+        return Network(landscape) if descent < costs.LONGEST_BACKTRACKING_TICKS / 2 else None
 
 
 def backtracking(network: Network, board: Board) -> Engine:
@@ -38,19 +47,19 @@ def backtracking(network: Network, board: Board) -> Engine:
     trail = np.empty((2 * literals + 4 * constraints + 64, 2), np.int64)
     decisions = np.zeros((variables + 1, 2), np.int64)
 
-    def search(values: Array, held: Array, allowance: int, loyalty: float, ticks: float) -> tuple[int, Step]:
-        state = (
-            np.ones(literals, bool),
-            problem.sizes.copy(),
-            np.zeros(constraints, np.int64),
-            np.arange(constraints),
-            np.ones(constraints, bool),
-            trail,
-            np.zeros(literals, np.int64),
-            np.zeros(kernel.MARKS, np.int64),
+    def search(values: Int32s, held: Int64s, allowance: int, loyalty: float, ticks: float) -> tuple[int, Step]:
+        state = kernel.Propagation(
+            alive=np.ones(literals, bool),
+            left=problem.sizes.copy(),
+            least_loss=np.zeros(constraints, np.int64),
+            queue=np.arange(constraints),
+            is_queued=np.ones(constraints, bool),
+            trail=trail,
+            supported=np.zeros(literals, np.int64),
+            marks=np.zeros(kernel.MARKS, np.int64),
         )
-        state[-1][kernel.QUEUED] = constraints
-        values, guide = values.copy(), (held, conflicts, loyalty, decisions)
+        state.marks[kernel.QUEUED] = constraints
+        values, guide = values.copy(), kernel.Guide(held, conflicts, loyalty, decisions)
         verdict, loss, spent = kernel.backtrack(
             network.model, state, guide, allowance, values, board.kernel_random(), int(ticks)
         )
@@ -58,12 +67,12 @@ def backtracking(network: Network, board: Board) -> Engine:
         ceiling = None
         if verdict == kernel.REFUTED and not len(held):
             ceiling = max(network.ideal - allowance, landscape.feasible_floor) - 1
-        return verdict, Step(spent + 15_000 + constraints + literals, found, ceiling)
+        return verdict, Step(spent + costs.backtracking_set_up_ticks(constraints, literals), found, ceiling)
 
     nobody = np.zeros(0, np.int64)
-    ticks, perfect_possible, held_share = STEP_TICKS / 4 + 10.0 * len(problem.clauses.literals), True, 0.5
+    ticks, perfect_possible, held_share = costs.STEP_TICKS / 4 + 10.0 * len(problem.clauses.literals), True, 0.5
     while True:
-        ticks = min(1.15 * ticks, _LONGEST_TICKS)
+        ticks = min(1.15 * ticks, costs.LONGEST_BACKTRACKING_TICKS)
         conflicts[:] = 1 + 0.9 * conflicts + random.random(variables)
         if perfect_possible:
             verdict, step = search(board.best.values, nobody, 0, random.random(), ticks)
@@ -71,22 +80,27 @@ def backtracking(network: Network, board: Board) -> Engine:
             yield step
         feasible = board.best.key >= landscape.feasible_floor
         allowance = network.ideal - board.best.key - 1 if feasible else _ANY_LOSS
-        yield search(board.best.values, nobody, max(allowance, 0), 0.95, ticks / 4 if feasible else ticks)[1]
+        _, step = search(board.best.values, nobody, max(allowance, 0), 0.95, ticks / 4 if feasible else ticks)
+        yield step
         spent, current = 0, board.best
         while feasible and spent < ticks * (0.3 if perfect_possible else 3):
             current = board.best if board.best.key > current.key else current
             held = _far_from_centre(network, random)[: int(held_share * variables)]
             sideways = random.random() < 0.5
-            allowance = max(0, network.ideal - current.key - (not sideways))
+            allowance = max(0, network.ideal - current.key - (0 if sideways else 1))
             verdict, step = search(
-                current.values, held, allowance, 0.0 if sideways else 0.8, STEP_TICKS / 8 + 50 * len(problem.clauses)
+                current.values,
+                held,
+                allowance,
+                0.0 if sideways else 0.8,
+                costs.STEP_TICKS / 8 + 50 * len(problem.clauses),
             )
             held_share = min(0.98, max(0.02, held_share + (0.02 if verdict == kernel.GAVE_UP else -0.01)))
             current, spent = step.found or current, spent + step.ticks
             yield step
 
 
-def _far_from_centre(network: Network, random: np.random.Generator) -> Array:
+def _far_from_centre(network: Network, random: np.random.Generator) -> Int64s:
     """The variables, those that a random walk from a few random ones reaches least coming first."""
     scopes, variables = network.landscape.scopes, len(network.degrees)
     heat = 1e-12 * random.random(variables)

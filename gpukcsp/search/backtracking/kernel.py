@@ -1,10 +1,11 @@
 """Depth-first search with propagation, for an assignment that breaks nothing hard and loses at most an allowance."""
 
-from typing import Any
+from typing import NamedTuple
 
 from numba import int64, uint64
 
-from gpukcsp.runtime.compiled.jit import helper, kernel
+from gpukcsp.runtime.arrays import Bools, Float64s, Int32s, Int64s, UInt32s, UInt64s
+from gpukcsp.runtime.compiled.jit import helper, inlined, kernel
 from gpukcsp.search.chance import below, fraction
 
 SOLVED, REFUTED, GAVE_UP = range(3)
@@ -12,11 +13,44 @@ _TRAIL, QUEUED, _LOSS, _TICKS, _STAMP, _FRONT = range(6)  # the entries of `mark
 MARKS = 6
 
 
+class NetworkModel(NamedTuple):
+    first: Int64s  # each variable's first literal
+    variable_of: UInt32s
+    start: Int64s  # of each clause's literals
+    literals: UInt32s
+    first_clause: Int64s  # per constraint
+    scope_start: Int64s
+    scopes: Int64s
+    first_constraint: Int64s  # per variable
+    constraints: Int64s
+    losses: Int64s  # per case: clauses, and then defaults
+    forbidden: Bools
+
+
+class Propagation(NamedTuple):
+    alive: Bools  # per literal
+    left: Int64s  # per variable: its living values
+    least_loss: Int64s  # per constraint
+    queue: Int64s  # a ring of constraints
+    is_queued: Bools
+    trail: Int64s  # rows (a struck literal, unused) or (~constraint, its earlier least loss)
+    supported: Int64s  # per literal: the stamp of the last revision in which a good case had it
+    marks: Int64s
+
+
+class Guide(NamedTuple):
+    held: Int64s  # variables
+    conflicts: Float64s  # per variable
+    loyalty: float  # the chance that a variable tries its present value first
+    decisions: Int64s  # rows (literal, the trail's length before it)
+
+
 @helper
-def _remove(literal: int, model: Any, state: Any) -> bool:
+def _remove(literal: int, model: NetworkModel, state: Propagation) -> bool:
     """Strike a value and queue its variable's constraints. False if it was the last one."""
-    variable_of, first_constraint, constraints = model[1], model[7], model[8]
-    alive, left, _, queue, is_queued, trail, _, marks = state
+    variable_of, first_constraint, constraints = model.variable_of, model.first_constraint, model.constraints
+    alive, left, trail, marks = state.alive, state.left, state.trail, state.marks
+    queue, is_queued = state.queue, state.is_queued
     u = variable_of[literal]
     alive[literal], trail[marks[_TRAIL], 0] = False, literal
     left[u] -= 1
@@ -31,13 +65,15 @@ def _remove(literal: int, model: Any, state: Any) -> bool:
 
 
 @helper
-def _revise(c: int, allowance: int, model: Any, state: Any) -> bool:
+def _revise(c: int, allowance: int, model: NetworkModel, state: Propagation) -> bool:
     """Raise the constraint's least loss, and strike the values that only its bad cases use. False on a dead end.
 
     A case is bad if it is forbidden, or loses more than the allowance leaves to this constraint.
     """
-    first, variable_of, start, literals, first_clause, scope_start, scopes, _, _, losses, forbidden = model
-    alive, left, least_loss, _, _, trail, supported, marks = state
+    first, variable_of, start, literals = model.first, model.variable_of, model.start, model.literals
+    first_clause, scope_start, scopes = model.first_clause, model.scope_start, model.scopes
+    losses, forbidden, least_loss = model.losses, model.forbidden, state.least_loss
+    alive, left, trail, supported, marks = state.alive, state.left, state.trail, state.supported, state.marks
     spare, default = allowance - marks[_LOSS] + least_loss[c], len(start) - 1 + c
     default_open = not forbidden[default] and losses[default] <= spare
     arity, combinations = scope_start[c + 1] - scope_start[c], 1.0
@@ -84,45 +120,70 @@ def _revise(c: int, allowance: int, model: Any, state: Any) -> bool:
     return True
 
 
+@inlined
+def _may_go_on(state: Propagation, most_ticks: int) -> bool:
+    trail_has_room = state.marks[_TRAIL] + len(state.alive) + 2 < len(state.trail)
+    return state.marks[_TICKS] < most_ticks and trail_has_room
+
+
+@inlined
+def _propagate(model: NetworkModel, state: Propagation, conflicts: Float64s, allowance: int, most_ticks: int) -> bool:
+    """Empty the queue, if the ticks last. False on a dead end."""
+    marks, sound = state.marks, True
+    while marks[QUEUED] and _may_go_on(state, most_ticks):
+        c = int64(state.queue[marks[_FRONT]])
+        marks[_FRONT] = marks[_FRONT] + 1 if marks[_FRONT] + 1 < len(state.queue) else 0
+        marks[QUEUED] -= 1
+        state.is_queued[c] = False
+        if sound and not _revise(c, allowance, model, state):
+            sound = False
+            for at in range(model.scope_start[c], model.scope_start[c + 1]):
+                conflicts[model.scopes[at]] += 1
+    return sound
+
+
+@inlined
+def _undo(length: int, model: NetworkModel, state: Propagation) -> None:
+    """Until the trail has this length."""
+    marks = state.marks
+    while marks[_TRAIL] > length:
+        marks[_TRAIL] -= 1
+        entry, earlier_loss = state.trail[marks[_TRAIL], 0], state.trail[marks[_TRAIL], 1]
+        if entry >= 0:
+            state.alive[entry] = True
+            state.left[model.variable_of[entry]] += 1
+        else:
+            marks[_LOSS] -= state.least_loss[~entry] - earlier_loss
+            state.least_loss[~entry] = earlier_loss
+
+
 @kernel
 def backtrack(
-    model: Any, state: Any, guide: Any, allowance: int, values: Any, random: Any, most_ticks: int
+    model: NetworkModel,
+    state: Propagation,
+    guide: Guide,
+    allowance: int,
+    values: Int32s,
+    random: UInt64s,
+    most_ticks: int,
 ) -> tuple[int, int, int]:
     """Returns the verdict, the loss of the assignment left in `values` if there is one, and the ticks.
 
     The variables in `held` are first given their present values, as far as propagation lets them; a refutation then
     speaks only of that neighbourhood. The others are taken by domain size over conflicts, preferred value first.
     """
-    first, variable_of, scope_start, scopes = model[0], model[1], model[5], model[6]
-    alive, left, least_loss, queue, is_queued, trail, _, marks = state
+    first, variable_of, alive, left, marks = model.first, model.variable_of, state.alive, state.left, state.marks
     held, conflicts, loyalty, decisions = guide
     depth = taken = 0
-    while marks[_TICKS] < most_ticks and marks[_TRAIL] + len(alive) + 2 < len(trail):
-        sound = True
-        while marks[QUEUED] and marks[_TICKS] < most_ticks and marks[_TRAIL] + len(alive) + 2 < len(trail):
-            c = int64(queue[marks[_FRONT]])
-            marks[_FRONT] = marks[_FRONT] + 1 if marks[_FRONT] + 1 < len(queue) else 0
-            marks[QUEUED] -= 1
-            is_queued[c] = False
-            if sound and not _revise(c, allowance, model, state):
-                sound = False
-                for at in range(scope_start[c], scope_start[c + 1]):
-                    conflicts[scopes[at]] += 1
+    while _may_go_on(state, most_ticks):
+        sound = _propagate(model, state, conflicts, allowance, most_ticks)
         if marks[QUEUED]:
             break
         if not sound:
             if depth == 0:
                 return REFUTED, 0, marks[_TICKS]
             depth -= 1
-            while marks[_TRAIL] > decisions[depth, 1]:
-                marks[_TRAIL] -= 1
-                entry = trail[marks[_TRAIL], 0]
-                if entry >= 0:
-                    alive[entry] = True
-                    left[variable_of[entry]] += 1
-                else:
-                    marks[_LOSS] -= least_loss[~entry] - trail[marks[_TRAIL], 1]
-                    least_loss[~entry] = trail[marks[_TRAIL], 1]
+            _undo(decisions[depth, 1], model, state)
             _remove(decisions[depth, 0], model, state)
             continue
         while taken < len(held) and (left[held[taken]] == 1 or not alive[first[held[taken]] + values[held[taken]]]):

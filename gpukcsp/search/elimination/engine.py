@@ -5,12 +5,11 @@ Where the whole problem is such a part, that is a proof of optimality.
 
 import numpy as np
 
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import parts_needed
 from gpukcsp.search.elimination import kernels
-from gpukcsp.search.landscape import STEP_TICKS, Board, Engine, Found, Landscape, Step
-
-_LARGEST_REGION = 2048
-_ROOM = 2**24  # table entries; pages are only touched when used
-_MOST_EDGES = 5e7
+from gpukcsp.search.elimination.kernels import Limits
+from gpukcsp.search.landscape import Board, Engine, Found, Landscape, Step
 
 
 class Structure:
@@ -19,35 +18,36 @@ class Structure:
     def __init__(self, landscape: Landscape) -> None:
         graph = (landscape.scopes.T @ landscape.scopes).tocsr()
         self.landscape = landscape
-        self.graph = (graph.indptr.astype(np.int64), graph.indices.astype(np.int32))
-        self.model = (landscape.first, landscape.variable_of, *landscape.index, landscape.weights)
+        self.graph = kernels.Graph(graph.indptr.astype(np.int64), graph.indices.astype(np.int32))
+        self.model = kernels.ClauseModel(landscape.first, landscape.variable_of, landscape.index, landscape.weights)
         self.movable = np.flatnonzero(landscape.problem.sizes > 1)
 
     @staticmethod
     def of(landscape: Landscape) -> "Structure | None":
         edges = np.square(np.diff(landscape.scopes.indptr).astype(float)).sum()
-        return Structure(landscape) if edges <= _MOST_EDGES and landscape.problem.largest_domain > 1 else None
+        return (
+            Structure(landscape)
+            if edges <= costs.MOST_ELIMINATION_EDGES and landscape.problem.largest_domain > 1
+            else None
+        )
 
 
 class _Optimiser:
     def __init__(self, structure: Structure, board: Board) -> None:
         self._structure, self._random = structure, board.kernel_random()
-        self.most = most = min(_LARGEST_REGION, len(structure.movable))
+        self.most = most = min(costs.LARGEST_REGION, len(structure.movable))
         self._region = np.zeros(most, np.int64)
         self._local = np.full(structure.landscape.problem.variable_count, kernels.OUTSIDE, np.int64)
-        turn, order, members, *per_bucket = np.zeros((8, most), np.int64)
-        self._work = (np.zeros((most, -(-most // 64)), np.int64), np.zeros(most), np.zeros(most), turn, order, members)
-        self._tables = (np.empty(_ROOM, np.int64), np.empty(_ROOM, np.int32), *per_bucket)
+        adjacent = np.zeros((most, parts_needed(most, 64)), np.int64)
+        self._work = kernels.Plan(adjacent, np.zeros(most), np.zeros(most), *np.zeros((3, most), np.int64))
+        arena, offsets = np.empty(costs.ELIMINATION_ENTRIES, np.int64), np.empty(costs.ELIMINATION_ENTRIES, np.int32)
+        self._tables = kernels.Buckets(arena, offsets, *np.zeros((5, most), np.int64))
 
-    def improve(
-        self, found: Found, centre: int, most: int, table: int, room: int, noise: float, only_whole: bool = False
-    ) -> Step:
+    def improve(self, found: Found, centre: int, most: int, limits: Limits, only_whole: bool = False) -> Step:
         structure, sizes = self._structure, self._structure.landscape.problem.sizes
         count = kernels.choose_region(structure.graph, sizes, centre, most, self._region, self._local, self._random)
         region, values = self._region[:count], found.values.copy()
-        free, ticks = kernels.plan(
-            structure.graph, sizes, region, self._local, (table, room, noise), self._work, self._random
-        )
+        free, ticks = kernels.plan(structure.graph, sizes, region, self._local, limits, self._work, self._random)
         whole, rise = free == len(structure.movable), 0
         if whole or not only_whole:
             rise, more = kernels.eliminate(
@@ -56,7 +56,7 @@ class _Optimiser:
             ticks += more
         self._local[region] = kernels.OUTSIDE
         key = found.key + rise
-        return Step(ticks + 10_000 + len(values) // 8, Found(key, values), key if whole else None)
+        return Step(ticks + costs.CALL_TICKS + len(values) // 8, Found(key, values), key if whole else None)
 
 
 def elimination(structure: Structure, board: Board) -> Engine:
@@ -65,9 +65,11 @@ def elimination(structure: Structure, board: Board) -> Engine:
 
     def try_whole(room: int) -> Engine:
         if optimiser.most == len(structure.movable):
-            yield optimiser.improve(board.best, structure.movable[0], optimiser.most, room, room, 0.0, only_whole=True)
+            yield optimiser.improve(
+                board.best, structure.movable[0], optimiser.most, Limits(room, room, 0.0), only_whole=True
+            )
 
-    yield from try_whole(_ROOM // 16)
+    yield from try_whole(costs.ELIMINATION_ENTRIES // 16)
     current, seen_best, failures = board.best, board.best.key, 0
     while True:
         if board.best.key > max(seen_best, current.key):
@@ -75,16 +77,15 @@ def elimination(structure: Structure, board: Board) -> Engine:
         seen_best = board.best.key
         # The longer nothing is found, the larger the neighbourhoods.
         reach = min(12.0, 4 + failures / 8)
-        table = int(min(_ROOM // 16, max(smallest_table, 16 * 2 ** random.uniform(0, reach))))
+        table = int(min(costs.ELIMINATION_ENTRIES // 16, max(smallest_table, 16 * 2 ** random.uniform(0, reach))))
         most = int(min(optimiser.most, 2 ** random.uniform(6, 12)))
         centre = int(structure.movable[random.integers(len(structure.movable))])
-        step = optimiser.improve(
-            current, centre, most, table, min(_ROOM, 4 * STEP_TICKS), 4 ** random.uniform(-1.5, 1.5)
-        )
+        limits = Limits(table, min(costs.ELIMINATION_ENTRIES, 4 * costs.STEP_TICKS), 4 ** random.uniform(-1.5, 1.5))
+        step = optimiser.improve(current, centre, most, limits)
         assert step.found is not None
         failures = 0 if step.found.key > current.key else failures + 1
         current = step.found
         yield step
         if failures > 64 + 8 * len(structure.movable) // optimiser.most:
-            yield from try_whole(_ROOM)
+            yield from try_whole(costs.ELIMINATION_ENTRIES)
             current, failures = board.recent if random.random() < 0.7 else board.best, 0

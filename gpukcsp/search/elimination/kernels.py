@@ -1,20 +1,82 @@
 """The exact optimum over many variables at once, the rest held fixed, by bucket elimination."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 from numba import int64, uint64
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from gpukcsp.runtime.compiled.jit import helper, kernel
+from gpukcsp.runtime.arrays import Float64s, Int32s, Int64s, UInt32s, UInt64s
+from gpukcsp.runtime.compiled.jit import helper, inlined, kernel
 from gpukcsp.search.chance import below, fraction
+from gpukcsp.search.landscape import Index
 
 OUTSIDE = -1  # in `local`, for a variable that is held fixed
 _OPEN, _HELD = -2, -1  # in `turn`; other entries are places in the elimination order
 
 
+class Graph(NamedTuple):
+    """Which variables share a constraint."""
+
+    start: Int64s
+    neighbours: Int32s
+
+
+class Limits(NamedTuple):
+    largest_table: int
+    room: int  # entries of all tables together
+    noise: float  # in the choice of variables to hold
+
+
+class Plan(NamedTuple):
+    """By places in the region."""
+
+    adjacent: Int64s  # [region, words]: sets of bits
+    width: Float64s  # the log of the size of each one's table
+    log_size: Float64s
+    turn: Int64s
+    order: Int64s
+    members: Int64s  # scratch
+
+
+class ClauseModel(NamedTuple):
+    first: Int64s  # each variable's first literal
+    variable_of: UInt32s
+    clauses: Index
+    weights: Int64s
+
+
+class Buckets(NamedTuple):
+    """All but the first two by places in the region."""
+
+    arena: Int64s  # every table
+    offsets: Int32s  # scratch
+    table_start: Int64s
+    stride: Int64s  # in the present table
+    tested: Int64s  # the last use of a clause that named this variable
+    child: Int64s  # the first of the buckets that send their messages here
+    sibling: Int64s  # the next
+
+
+@inlined
+def _has(adjacent: Int64s, row: int, member: int) -> bool:
+    return (adjacent[row, member >> 6] >> (member & 63)) & 1 == 1
+
+
+@inlined
+def _insert(adjacent: Int64s, row: int, member: int) -> None:
+    adjacent[row, member >> 6] |= 1 << (member & 63)
+
+
+@inlined
+def _delete(adjacent: Int64s, row: int, member: int) -> None:
+    adjacent[row, member >> 6] &= ~(1 << (member & 63))
+
+
 @kernel
-def choose_region(graph: Any, sizes: Any, centre: int, most: int, region: Any, local: Any, random: Any) -> int:
+def choose_region(
+    graph: Graph, sizes: Int64s, centre: int, most: int, region: Int64s, local: Int64s, random: UInt64s
+) -> int:
     """Up to `most` variables around the centre, in a breadth-first order with some shuffling."""
     start, neighbours = graph
     count = done = 0
@@ -42,7 +104,7 @@ def choose_region(graph: Any, sizes: Any, centre: int, most: int, region: Any, l
 
 
 @helper
-def _members(row: Any, words: int, out: Any) -> int:
+def _members(row: Int64s, words: int, out: Int64s) -> int:
     count = 0
     for word in range(words):
         bits = row[word]
@@ -54,7 +116,9 @@ def _members(row: Any, words: int, out: Any) -> int:
 
 
 @kernel
-def plan(graph: Any, sizes: Any, region: Any, local: Any, limits: Any, work: Any, random: Any) -> tuple[int, int]:
+def plan(
+    graph: Graph, sizes: Int64s, region: Int64s, local: Int64s, limits: Limits, work: Plan, random: UInt64s
+) -> tuple[int, int]:
     """Eliminate the variable with the smallest table first. While even that is too large, hold a crowded one fixed.
 
     Returns how many variables stay free, and the ticks. Each one's row of `adjacent` is then its table's other scope.
@@ -72,7 +136,7 @@ def plan(graph: Any, sizes: Any, region: Any, local: Any, limits: Any, work: Any
         for at in range(start[region[i]], start[region[i] + 1]):
             j = local[neighbours[at]]
             if j != OUTSIDE and j != i:
-                adjacent[i, j >> 6] |= 1 << (j & 63)
+                _insert(adjacent, i, j)
                 width[i] += log_size[j]
         ticks += start[region[i] + 1] - start[region[i]] + count // 3
     free = 0
@@ -93,12 +157,14 @@ def plan(graph: Any, sizes: Any, region: Any, local: Any, limits: Any, work: Any
         degree = _members(adjacent[i], words, members)
         for at in range(degree):
             j = members[at]
-            adjacent[j, i >> 6] &= ~(1 << (i & 63))
+            _delete(adjacent, j, i)
             width[j] -= log_size[i]
-            for other in range(degree if fits else 0):
+            if not fits:
+                continue
+            for other in range(degree):
                 k = members[other]
-                if k != j and not adjacent[j, k >> 6] >> (k & 63) & 1:
-                    adjacent[j, k >> 6] |= 1 << (k & 63)
+                if k != j and not _has(adjacent, j, k):
+                    _insert(adjacent, j, k)
                     width[j] += log_size[k]
         ticks += degree * (degree if fits else 2)
         width[i], turn[i] = math.inf, free if fits else _HELD
@@ -109,7 +175,7 @@ def plan(graph: Any, sizes: Any, region: Any, local: Any, limits: Any, work: Any
 
 
 @helper
-def _extend(offsets: Any, count: int, size: int, stride: int) -> int:
+def _extend(offsets: Int32s, count: int, size: int, stride: int) -> int:
     """Add a slowest axis to a list of offsets."""
     for value in range(1, size):
         for at in range(count):
@@ -117,23 +183,47 @@ def _extend(offsets: Any, count: int, size: int, stride: int) -> int:
     return count * size
 
 
+@inlined
+def _maximise(table: Int64s, size: int, random: UInt64s) -> None:
+    """In each row of this size, leave the maximum in column 0 and its column in column 1. Ties break at random."""
+    for row in range(0, len(table), size):
+        winner, ties = 0, 1
+        for value in range(1, size):
+            lead = table[uint64(row + value)] - table[uint64(row + winner)]
+            if lead > 0:
+                winner, ties = value, 1
+            elif lead == 0:
+                ties += 1
+                if below(random, ties) == 0:
+                    winner = value
+        table[row] = table[row + winner]
+        table[row + 1] = winner
+
+
 @kernel
 def eliminate(
-    model: Any, region: Any, local: Any, free: int, work: Any, tables: Any, values: Any, random: Any
+    model: ClauseModel,
+    region: Int64s,
+    local: Int64s,
+    free: int,
+    work: Plan,
+    tables: Buckets,
+    values: Int32s,
+    random: UInt64s,
 ) -> tuple[int, int]:
     """Give the free variables their best values, breaking ties at random. Returns the rise in the key, and the ticks.
 
     A bucket's table has its own variable as the fastest axis and then its scope, in the order of the region.
     """
-    first, variable_of, start, literals, first_use, uses, weights = model
-    adjacent, _, _, turn, order, members = work
+    first, variable_of, (start, literals, first_use, uses), weights = model
+    adjacent, turn, order, members = work.adjacent, work.turn, work.order, work.members
     arena, offsets, table_start, stride, tested, child, sibling = tables
     words, used, before, after, ticks = (len(region) + 63) // 64, 0, 0, 0, 0
     for i in range(len(region)):
         child[i], stride[i], tested[i] = -1, 0, -1
         if turn[i] == _HELD:
             for step in range(free):
-                adjacent[order[step], i >> 6] &= ~(1 << (i & 63))
+                _delete(adjacent, order[step], i)
     for step in range(free):
         i = order[step]
         u = region[i]
@@ -155,19 +245,24 @@ def eliminate(
                 v = variable_of[literals[entry]]
                 value, j = literals[entry] - first[v], local[v]
                 holds = holds and value == values[v]
-                if (value != values[v]) if j == OUTSIDE or turn[j] == _HELD else turn[j] < step:
-                    belongs = False  # it is false for good, or an earlier bucket took it
+                if j == OUTSIDE or turn[j] == _HELD:
+                    belongs = value == values[v]  # or it is false for good
+                else:
+                    belongs = turn[j] >= step  # or an earlier bucket took it
+                    base += value * stride[j]
+                    tested[j] = use
+                    named += 1
+                if not belongs:
                     break
-                if j != OUTSIDE and turn[j] != _HELD:
-                    base, tested[j], named = base + value * stride[j], use, named + 1
             ticks += 4
             if belongs:
                 before += weights[clause] if holds else 0
                 offsets[0], count = base, 1
-                for at in range(degree if named <= degree else 0):
-                    j = members[at]
-                    if tested[j] != use:
-                        count = _extend(offsets, count, first[region[j] + 1] - first[region[j]], stride[j])
+                if named <= degree:  # the clause leaves some of the table's variables untested
+                    for at in range(degree):
+                        j = members[at]
+                        if tested[j] != use:
+                            count = _extend(offsets, count, first[region[j] + 1] - first[region[j]], stride[j])
                 for at in range(count):
                     table[uint64(offsets[at])] += weights[clause]
                 ticks += count + degree
@@ -187,14 +282,7 @@ def eliminate(
                 table[at] += arena[uint64(table_start[j] + offsets[at])]
             ticks += size
             j = sibling[j]
-        for row in range(0, size, own_size):  # leave the maximum in column 0 and the best value in column 1
-            winner, ties = 0, 1
-            for value in range(1, own_size):
-                lead = table[uint64(row + value)] - table[uint64(row + winner)]
-                ties = 1 if lead > 0 else ties + (lead == 0)
-                if lead > 0 or (lead == 0 and below(random, ties) == 0):
-                    winner = value
-            table[row], table[row + 1] = table[row + winner], winner
+        _maximise(table, own_size, random)
         ticks += 2 * size + 30
         if parent >= 0:
             sibling[i], child[parent] = child[parent], i
@@ -211,9 +299,9 @@ def eliminate(
 
 
 @helper
-def _stride_in(k: int, j: int, adjacent: Any, first: Any, region: Any, stride: int) -> int:
+def _stride_in(k: int, j: int, adjacent: Int64s, first: Int64s, region: Int64s, stride: int) -> int:
     """The stride of variable k in bucket j's table, or 0 if it is not there."""
-    if not adjacent[j, k >> 6] >> (k & 63) & 1:
+    if not _has(adjacent, j, k):
         return 0
     for word in range((k >> 6) + 1):
         bits = adjacent[j, word]

@@ -1,76 +1,107 @@
 """Greedy descent on nogoods whose weights rise while they stay violated, in the manner of PAWS and NuWLS."""
 
-from typing import Any
+from typing import NamedTuple
 
 from numba import int64, uint64
 
+from gpukcsp.runtime.arrays import Bools, Int64s, UInt32s, UInt64s
 from gpukcsp.runtime.compiled.jit import helper, inlined, kernel
-from gpukcsp.search.annealing.kernels import BEST_KEY, KEY, note_change, save_best
 from gpukcsp.search.chance import below, fraction
+from gpukcsp.search.counters import Counters, lacking, lacks_one, recount
+from gpukcsp.search.landscape import Index
+from gpukcsp.search.trace import KEY, Trace, save_if_best, set_value
 
-CLOCK, CANDIDATES, RAISED, BUMPS, SOFT, HARD = range(3, 9)  # further entries of `marks`; the last two count violations
+SOFT, HARD = range(2)  # the kinds of nogood
+MOVES, CANDIDATES, RAISED, BUMPS = range(4)  # the entries of `counts`
 _SAMPLED = 24
+_NONE = -1
+
+
+class NogoodModel(NamedTuple):
+    first: Int64s  # each variable's first literal
+    variable_of: UInt32s
+    nogoods: Index
+    hard: Bools
+    key_loss: Int64s  # per nogood
+
+
+class WeightingState(NamedTuple):
+    trace: Trace
+    counters: Counters  # what is at stake on a literal is its cost
+    candidates: UInt32s  # variables that may have a move that saves
+    is_candidate: Bools
+    violated: UInt32s  # [kinds, nogoods]
+    violations: Int64s  # [kinds]
+    place: UInt32s  # of each violated nogood in its list
+    raised: UInt32s  # the nogoods that weigh more than their floor
+    moved_at: Int64s  # per variable
+    counts: Int64s
+
+
+class Rules(NamedTuple):
+    floor: Int64s  # per nogood
+    increment: Int64s
+    soft_cap: int  # in increments
+    decay_period: int  # in bumps
+    force: float  # the chance of a forced move after a bump
+    soft_when_infeasible: bool
 
 
 @inlined
-def _nominate(variable: int, state: Any) -> None:
-    candidates, is_candidate, marks = state[4], state[5], state[10]
-    if not is_candidate[variable]:
-        is_candidate[variable], candidates[uint64(marks[CANDIDATES])] = True, variable
-        marks[CANDIDATES] += 1
+def _nominate(variable: int, state: WeightingState) -> None:
+    if not state.is_candidate[variable]:
+        state.is_candidate[variable] = True
+        state.candidates[uint64(state.counts[CANDIDATES])] = variable
+        state.counts[CANDIDATES] += 1
 
 
 @helper
-def _switch(literal: int, sign: int, model: Any, state: Any) -> int:
-    """As in annealing, with `cost` for gain; it also lists the violated nogoods and the variables that may improve."""
-    _, variable_of, start, literals, first_use, uses, hard, key_loss = model
-    _, cost, missing, weights, _, _, violated, place, _, _, marks = state
-    for at in range(first_use[literal], first_use[literal + 1]):
-        clause = uses[uint64(at)]
-        before = missing[clause]
-        missing[clause] = after = (before ^ literal) - (sign << 32)
-        others = after if sign > 0 else before
-        if others >> 32 == 1:
-            cost[uint64(others & 0xFFFFFFFF)] += sign * weights[clause]
+def _switch(literal: int, sign: int, model: NogoodModel, state: WeightingState) -> int:
+    """Make a literal true (sign 1) or false (−1), and list the violated nogoods and the variables that may improve."""
+    nogoods, violated, violations, place = model.nogoods, state.violated, state.violations, state.place
+    for at in range(nogoods.first_use[literal], nogoods.first_use[literal + 1]):
+        clause = nogoods.uses[uint64(at)]
+        others = recount(clause, literal, sign, nogoods, state.counters)
+        if lacks_one(others):
             if sign < 0:
-                _nominate(variable_of[uint64(others & 0xFFFFFFFF)], state)
+                _nominate(model.variable_of[lacking(others)], state)
         elif others == 0:
-            for entry in range(start[clause], start[clause + 1]):
-                other = literals[uint64(entry)]
-                if other != literal:
-                    cost[other] += sign * weights[clause]
-                    if sign > 0:
-                        _nominate(variable_of[other], state)
-            kind = int64(hard[clause])
-            marks[KEY] -= sign * key_loss[clause]
+            kind = int64(model.hard[clause])
+            state.trace.marks[KEY] -= sign * model.key_loss[clause]
             if sign > 0:
-                place[clause], violated[kind, marks[SOFT + kind]] = marks[SOFT + kind], clause
+                for entry in range(nogoods.start[clause], nogoods.start[clause + 1]):
+                    other = nogoods.literals[uint64(entry)]
+                    if other != literal:
+                        _nominate(model.variable_of[other], state)
+                place[clause] = violations[kind]
+                violated[kind, violations[kind]] = clause
             else:
-                moved = violated[kind, marks[SOFT + kind] - 1]
-                violated[kind, place[clause]], place[moved] = moved, place[clause]
-            marks[SOFT + kind] += sign
-    return 4 * (first_use[literal + 1] - first_use[literal])
+                last = violated[kind, violations[kind] - 1]
+                violated[kind, place[clause]] = last
+                place[last] = place[clause]
+            violations[kind] += sign
+    return 4 * (nogoods.first_use[literal + 1] - nogoods.first_use[literal])
 
 
 @helper
-def _reweigh(clause: int, change: int, model: Any, state: Any) -> None:
-    variable_of, start, literals = model[1], model[2], model[3]
-    cost, missing, weights = state[1], state[2], state[3]
+def _reweigh(clause: int, change: int, model: NogoodModel, state: WeightingState) -> None:
+    nogoods, (weights, missing, cost) = model.nogoods, state.counters
     weights[clause] += change
     if missing[clause] == 0:
-        for entry in range(start[clause], start[clause + 1]):
-            cost[literals[uint64(entry)]] += change
-            _nominate(variable_of[literals[uint64(entry)]], state)
-    elif missing[clause] >> 32 == 1:
-        cost[missing[clause] & 0xFFFFFFFF] += change
-        _nominate(variable_of[missing[clause] & 0xFFFFFFFF], state)
+        for entry in range(nogoods.start[clause], nogoods.start[clause + 1]):
+            literal = nogoods.literals[uint64(entry)]
+            cost[literal] += change
+            _nominate(model.variable_of[literal], state)
+    elif lacks_one(missing[clause]):
+        cost[lacking(missing[clause])] += change
+        _nominate(model.variable_of[lacking(missing[clause])], state)
 
 
 @helper
-def _best_other(variable: int, first: Any, values: Any, cost: Any, random: Any) -> tuple[int, int]:
-    """The cheapest other literal, or −1, and what it saves."""
+def _best_other(variable: int, first: Int64s, value: int, cost: Int64s, random: UInt64s) -> tuple[int, int]:
+    """The cheapest other literal, if there is one, and what it saves."""
     base, size = first[variable], first[variable + 1] - first[variable]
-    own, chosen, lowest = base + values[variable], -1, 1 << 62
+    own, chosen, lowest = base + value, _NONE, 1 << 62
     literal = base + (below(random, size) if size > 2 else 0)  # a random start breaks ties
     for _ in range(size):
         if cost[uint64(literal)] < lowest and literal != own:
@@ -79,66 +110,91 @@ def _best_other(variable: int, first: Any, values: Any, cost: Any, random: Any) 
     return chosen, cost[own] - lowest
 
 
+@inlined
+def _greedy_move(model: NogoodModel, state: WeightingState, random: UInt64s) -> tuple[int, int]:
+    """The best of a sample of the moves that save, if there is one, and the ticks. Ties go to the longest unmoved."""
+    first, candidates, counts, moved_at = model.first, state.candidates, state.counts, state.moved_at
+    chosen, saving, seen, ticks = _NONE, 0, 0, 0
+    while seen < min(_SAMPLED, counts[CANDIDATES]):
+        at = seen if counts[CANDIDATES] <= _SAMPLED else below(random, counts[CANDIDATES])
+        u = int64(candidates[at])
+        literal, saved = _best_other(u, first, state.trace.values[u], state.counters.at_stake, random)
+        ticks += 6 + first[u + 1] - first[u]
+        if saved <= 0:
+            counts[CANDIDATES] -= 1
+            state.is_candidate[u] = False
+            candidates[at] = candidates[counts[CANDIDATES]]
+            continue
+        seen += 1
+        if saved > saving or (saved == saving and moved_at[u] < moved_at[model.variable_of[chosen]]):
+            chosen, saving = literal, saved
+    return chosen, ticks
+
+
+@inlined
+def _bump(model: NogoodModel, state: WeightingState, rules: Rules) -> int:
+    """Raise the weights of the violated nogoods, and now and then lower all that were raised. Returns the ticks."""
+    weights, counts, raised, ticks = state.counters.weights, state.counts, state.raised, 0
+    first_kind = SOFT if state.violations[HARD] == 0 or rules.soft_when_infeasible else HARD
+    for kind in range(first_kind, HARD + 1):
+        for at in range(state.violations[kind]):
+            clause = int64(state.violated[kind, at])
+            if kind == HARD or weights[clause] < rules.floor[clause] + rules.soft_cap * rules.increment[clause]:
+                if weights[clause] == rules.floor[clause]:
+                    raised[counts[RAISED]] = clause
+                    counts[RAISED] += 1
+                _reweigh(clause, rules.increment[clause], model, state)
+                ticks += 6
+        ticks += state.violations[kind] + 5
+    counts[BUMPS] += 1
+    if counts[BUMPS] % rules.decay_period == 0:
+        ticks += 6 * counts[RAISED]
+        for at in range(counts[RAISED] - 1, -1, -1):
+            clause = int64(raised[at])
+            _reweigh(clause, -rules.increment[clause], model, state)
+            if weights[clause] == rules.floor[clause]:
+                counts[RAISED] -= 1
+                raised[at] = raised[counts[RAISED]]
+    return ticks
+
+
+@inlined
+def _forced_move(model: NogoodModel, state: WeightingState, random: UInt64s) -> tuple[int, int]:
+    """The best move that mends a random violated nogood, if there is one, and the ticks."""
+    first, nogoods, moved_at = model.first, model.nogoods, state.moved_at
+    kind = HARD if state.violations[HARD] else SOFT
+    clause = int64(state.violated[kind, below(random, state.violations[kind])])
+    chosen, saving, ticks = _NONE, 0, 0
+    for entry in range(nogoods.start[clause], nogoods.start[clause + 1]):
+        u = int64(model.variable_of[nogoods.literals[entry]])
+        literal, saved = _best_other(u, first, state.trace.values[u], state.counters.at_stake, random)
+        ticks += 6 + first[u + 1] - first[u]
+        if literal == _NONE:
+            continue
+        if chosen == _NONE or saved > saving or (saved == saving and moved_at[u] < moved_at[model.variable_of[chosen]]):
+            chosen, saving = literal, saved
+    return chosen, ticks
+
+
 @kernel
-def weigh(model: Any, state: Any, best: Any, rules: Any, random: Any, most_ticks: int) -> int:
-    first, variable_of, start, literals = model[0], model[1], model[2], model[3]
-    values, cost, _, weights, candidates, is_candidate, violated, _, raised, moved_at, marks = state
-    floor, increment, soft_cap, decay_period, force, soft_when_infeasible = rules
+def weigh(model: NogoodModel, state: WeightingState, rules: Rules, random: UInt64s, most_ticks: int) -> int:
     ticks = 0
-    while ticks < most_ticks and marks[SOFT] + marks[HARD] > 0:
-        chosen, saving, seen = -1, 0, 0
-        while seen < min(_SAMPLED, marks[CANDIDATES]):
-            at = seen if marks[CANDIDATES] <= _SAMPLED else below(random, marks[CANDIDATES])
-            u = int64(candidates[at])
-            literal, saved = _best_other(u, first, values, cost, random)
-            ticks += 6 + first[u + 1] - first[u]
-            if saved <= 0:
-                marks[CANDIDATES] -= 1
-                is_candidate[u], candidates[at] = False, candidates[marks[CANDIDATES]]
-                continue
-            seen += 1
-            if saved > saving or (saved == saving and moved_at[u] < moved_at[variable_of[chosen]]):
-                chosen, saving = literal, saved
-        if chosen < 0:
-            for kind in range(0 if marks[HARD] == 0 or soft_when_infeasible else 1, 2):
-                for at in range(marks[SOFT + kind]):
-                    clause = int64(violated[kind, at])
-                    if kind == 1 or weights[clause] < floor[clause] + soft_cap * increment[clause]:
-                        if weights[clause] == floor[clause]:
-                            raised[marks[RAISED]] = clause
-                            marks[RAISED] += 1
-                        _reweigh(clause, increment[clause], model, state)
-                        ticks += 6
-                ticks += marks[SOFT + kind] + 5
-            marks[BUMPS] += 1
-            if marks[BUMPS] % decay_period == 0:
-                ticks += 6 * marks[RAISED]
-                for at in range(marks[RAISED] - 1, -1, -1):
-                    clause = int64(raised[at])
-                    _reweigh(clause, -increment[clause], model, state)
-                    if weights[clause] == floor[clause]:
-                        marks[RAISED] -= 1
-                        raised[at] = raised[marks[RAISED]]
-            if fraction(random) >= force:
-                continue
-            kind = 1 if marks[HARD] else 0
-            clause = int64(violated[kind, below(random, marks[SOFT + kind])])
-            for entry in range(start[clause], start[clause + 1]):
-                u = int64(variable_of[literals[entry]])
-                literal, saved = _best_other(u, first, values, cost, random)
-                ticks += 6 + first[u + 1] - first[u]
-                older = chosen >= 0 and saved == saving and moved_at[u] < moved_at[variable_of[chosen]]
-                if literal >= 0 and (chosen < 0 or saved > saving or older):
-                    chosen, saving = literal, saved
-            if chosen < 0:
-                continue
-        u = int64(variable_of[chosen])
-        own, values[u] = first[u] + values[u], chosen - first[u]
-        marks[CLOCK] += 1
-        moved_at[u] = marks[CLOCK]
-        note_change(u, best, marks)
-        for sign in range(-1, 2, 2):
-            ticks += 10 + _switch(own if sign < 0 else chosen, sign, model, state)
-        if marks[KEY] > marks[BEST_KEY]:
-            save_best(values, best, marks)
+    while ticks < most_ticks and state.violations[SOFT] + state.violations[HARD] > 0:
+        chosen, spent = _greedy_move(model, state, random)
+        ticks += spent
+        if chosen == _NONE:
+            ticks += _bump(model, state, rules)
+            if fraction(random) < rules.force:
+                chosen, spent = _forced_move(model, state, random)
+                ticks += spent
+        if chosen == _NONE:
+            continue
+        u = int64(model.variable_of[chosen])
+        own = model.first[u] + state.trace.values[u]
+        set_value(u, chosen - model.first[u], state.trace)
+        state.counts[MOVES] += 1
+        state.moved_at[u] = state.counts[MOVES]
+        ticks += 10 + _switch(own, -1, model, state)
+        ticks += 10 + _switch(chosen, 1, model, state)
+        save_if_best(state.trace)
     return ticks

@@ -1,0 +1,44 @@
+"""The device, the backend and the threads that a run computes with."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from gpukcsp.errors import DeviceFailure, Warn, WorkerError, first_line
+from gpukcsp.kernels.choice import choose_backend
+from gpukcsp.runtime.devices import CPU, choose_device, device_fault, may_leave_gpu
+from gpukcsp.runtime.threads import thread_count
+from gpukcsp.solving.options import Options
+
+T = TypeVar("T")
+
+
+class Machine:
+    def __init__(self, options: Options, precision: str, warn: Warn) -> None:
+        self._options, self._warn = options, warn
+        self.device = choose_device(options.device, options.backend, warn)
+        self.threads = thread_count(options.threads)
+        self.use_precision(precision)
+        if self.device != CPU and (fault := device_fault(self.device)):  # a kernel that faults takes the device with it
+            self._leave_gpu(fault)
+
+    def use_precision(self, precision: str) -> None:
+        self.backend = choose_backend(self._options.backend, self.device, precision, self.threads, self._warn)
+
+    def on_a_sound_device(self, work: Callable[[], T]) -> T:
+        """If the GPU fails under the work, do it again on the CPU. Workers that move in step cannot."""
+        try:
+            return work()
+        except RuntimeError as error:
+            if self.device == CPU or isinstance(error, WorkerError):
+                raise
+            if self._options.distributed:
+                raise WorkerError(f"the device {self.device} failed, so the job ends ({first_line(error)})") from error
+            self._leave_gpu(first_line(error))
+        return work()
+
+    def _leave_gpu(self, fault: str) -> None:
+        if not may_leave_gpu(self._options.device, self._options.backend):
+            raise DeviceFailure(f"the device {self.device} failed ({fault}); use --device cpu")
+        self._warn(f"using the CPU, since {self.device} failed: {fault}")
+        self.device = CPU
+        self.use_precision("fp32")

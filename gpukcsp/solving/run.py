@@ -1,0 +1,146 @@
+"""What is known of a solve at any moment, from which come its progress and its result."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from gpukcsp.errors import DeviceFailure, InputError, first_line
+from gpukcsp.problem.model import Score
+from gpukcsp.runtime.budget import Budget, OutOfTime, clock
+from gpukcsp.runtime.files import Json
+from gpukcsp.runtime.limits import is_out_of_memory
+from gpukcsp.runtime.progress import Callback, Progress
+from gpukcsp.solving.incumbent import Incumbent
+from gpukcsp.solving.options import SolveOptions
+from gpukcsp.solving.result import Record, Result, Stopped
+
+
+@dataclass
+class Drawn:
+    """What rounding has done so far. It stands even if that stage is left behind."""
+
+    samples: int = 0
+    under_way: Callable[[], int] | None = None  # this worker's samples in the present round
+    best: tuple[Score, int] | None = None  # and its index
+    schemes: dict[str, Record] = field(default_factory=dict)
+    guaranteed_ratio: float | None = None
+
+
+class Setup(NamedTuple):
+    """How the run went about it."""
+
+    seed: int
+    device: str
+    backend: str
+    bf16: bool = False
+    workers: int = 1
+
+
+class Run:
+    def __init__(
+        self, incumbent: Incumbent, options: SolveOptions, budget: Budget, began: float, callback: Callback | None
+    ) -> None:
+        self.incumbent, self.budget = incumbent, budget
+        self.setup = lambda: Setup(options.seed, str(options.device), options.backend)
+        self.relaxation: dict[str, Json] | None = None
+        self.drawn = Drawn()
+        self.warnings: list[str] = []
+        self.cut_short = False  # the last stage ended on the clock
+        self.on_compiling: Callable[[], None] | None = None  # called once
+        self._samples_wanted, self._began, self._callback = options.samples, began, callback
+        self._stage = "start"
+        self._seconds = Record(read=0.0, relax=0.0, round=0.0, polish=0.0)
+        self._mishap: Stopped | None = None  # what ended the last stage
+
+    @contextlib.contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Time a stage, and go on after a mishap in it. Raises OutOfTime if it is too late to begin."""
+        self._stage = name
+        self.poll()
+        too_late = self.budget.stop.is_set() or (name == "polish" and self.budget.expired())
+        if too_late and self.setup().workers == 1:  # other workers would wait for this one
+            raise OutOfTime
+        began, self._mishap = clock.now(), None
+        try:
+            yield
+        except Exception as error:
+            if not self.survives(error):
+                raise
+        finally:
+            self._seconds[name] = clock.now() - began
+
+    def survives(self, error: Exception) -> bool:
+        """Note a lack of memory or the loss of a device. Until there is an answer, our own limit is a refusal."""
+        if isinstance(error, InputError) and self.incumbent.best is None:
+            return False
+        if is_out_of_memory(error):
+            self._mishap = "memory"
+            self.warnings.append(f"memory ran out in the {self._stage} stage: {first_line(error)}")
+        elif isinstance(error, DeviceFailure):
+            self._mishap = "device"
+            self.warnings.append(str(error))
+        else:
+            return False
+        return True
+
+    def poll(self) -> None:
+        if self.on_compiling and clock.paused:
+            on_compiling, self.on_compiling = self.on_compiling, None
+            on_compiling()
+        if self._callback and self._callback(self._progress()):
+            self.budget.stop.set()
+
+    def _progress(self) -> Progress:
+        elapsed, under_way = clock.now() - self._began, self.drawn.under_way
+        samples = self.drawn.samples + (under_way() * self.setup().workers if under_way else 0)
+        fraction = None
+        if self.budget.timed:
+            fraction = min(1.0, elapsed / max(self.budget.deadline - self._began, 1e-9))
+        elif self._stage == "round" and self._samples_wanted:
+            fraction = min(1.0, samples / self._samples_wanted)
+        best, violations = self.incumbent.best or (None, None)
+        return Progress(self._stage, elapsed, best, self.incumbent.bound, violations, samples, fraction, clock.paused)
+
+    def result(self) -> Result:
+        interrupted, out_of_time = self.budget.stop.is_set(), self.budget.expired()
+        self.budget.stop.set()  # ends any stage that was left behind
+        problem, drawn, setup = self.incumbent.problem, self.drawn, self.setup()
+        final, ranked = self.incumbent.final()
+        best, values = ranked[0]
+        rounded, best_sample = drawn.best or (None, None)
+        trivial = {"solver": "none", "value": None, "bound": problem.signed(problem.trivial_gain_bound), "rank": 0}
+        return Result(
+            status=final.status,
+            stopped="interrupt" if interrupted else self._why_stopped(final, out_of_time),
+            sense=problem.sense,
+            objective=best.objective,
+            bound=final.bound,
+            hard_violations=best.hard_violations,
+            best_rounded=rounded.objective if rounded else None,
+            best_rounded_violations=rounded.hard_violations if rounded else None,
+            best_sample=best_sample,
+            samples=drawn.samples,
+            seed=setup.seed,
+            device=setup.device,
+            backend=setup.backend,
+            precision="bf16" if setup.bf16 else "fp32",
+            workers=setup.workers,
+            relaxation=Record(self.relaxation or trivial),
+            schemes=dict(drawn.schemes),
+            guaranteed_ratio=drawn.guaranteed_ratio,
+            violated=[row for row in problem.violated(values) if row["hard"]] if best.hard_violations else [],
+            history=final.history,
+            warnings=tuple(dict.fromkeys(self.warnings)),
+            seconds=Record(self._seconds, total=clock.now() - self._began),
+            _problem=problem,
+            _ranked=ranked,
+        )
+
+    def _why_stopped(self, final: Incumbent, out_of_time: bool) -> Stopped:
+        reason = final.reason_to_stop() or self._mishap
+        if reason:
+            return reason
+        if out_of_time or self.cut_short:
+            return "time"
+        return "optimal" if final.status == "infeasible" else "samples"
