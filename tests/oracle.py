@@ -163,3 +163,23 @@ def shared_direction_family(d, k, rho):
     vectors[:, 0] *= np.sqrt(1 - rho)
     vectors[:, 0, 0] = np.sqrt(rho / d)
     return problem, gpukcsp.Relaxation.from_vectors(problem, vectors)
+
+
+def hard_to_prove(seed=1):
+    return gpukcsp.generate(40, 3, 3, 500, max_weight=9, seed=seed)[0]
+
+
+def check_against_enumeration(plain, result):
+    optimum, score = plain.optimum(), plain.score(list(result.assignment.values()))
+    assert same_score((result.objective, result.hard_violations), score)
+    assert optimum[1] or not plain.excludes(result.bound, optimum[0])
+    assert (result.status in ("optimal", "feasible")) == (score[1] == 0)
+    assert result.status != "infeasible" or optimum[1]
+    if result.status == "optimal":
+        assert score[0] == (optimum[0] if isinstance(result.objective, int) else pytest.approx(optimum[0], rel=1e-8))
+    return score, optimum
+
+
+def holding(problem, clauses, values):
+    chosen = set((problem.first_literal[:-1] + np.array(values, int)).tolist())
+    return np.array([set(clauses.literals[a:b].tolist()) <= chosen for a, b in itertools.pairwise(clauses.start)], bool)

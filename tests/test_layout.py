@@ -86,3 +86,10 @@ def test_public_names_have_docstrings(name):
         for key, member in vars(thing).items():
             if not key.startswith("_") and (callable(member) or isinstance(member, property)):
                 assert member.__doc__, f"{name}.{key}"
+
+
+def test_any_stands_only_behind_a_few_named_aliases():
+    for module, file in FILES.items():
+        for statement in ast.parse(file.read_text("utf-8")).body:
+            names = {node.id for node in ast.walk(statement) if isinstance(node, ast.Name)}
+            assert "Any" not in names or isinstance(statement, ast.Assign), f"{module}, line {statement.lineno}"

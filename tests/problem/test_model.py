@@ -1,21 +1,9 @@
-import itertools
 from fractions import Fraction
 
-import numpy as np
-import pytest
-import torch
 from hypothesis import given
-from oracle import plain_problems, same_score
+from oracle import holding, plain_problems, same_score
 
-import gpukcsp
-from gpukcsp import InputError, Problem, ProblemBuilder
 from gpukcsp.problem.ranking import rank
-from gpukcsp.problem.reduction import positive_form
-
-
-def holding(problem, clauses, values):
-    chosen = set((problem.first_literal[:-1] + np.array(values, int)).tolist())
-    return np.array([set(clauses.literals[a:b].tolist()) <= chosen for a, b in itertools.pairwise(clauses.start)], bool)
 
 
 @given(plain_problems())
@@ -23,28 +11,6 @@ def test_scores_are_exact(plain):
     problem = plain.build()
     for values in plain.assignments():
         assert same_score(problem.score(values), plain.score(values))
-
-
-@given(plain_problems(weights=("small", "fractional"), arity=4))
-def test_reduction_is_positive_disjoint_and_keeps_every_feasible_score(plain):
-    problem = plain.build()
-    reduction = positive_form(problem)
-    assert (reduction.weights > 0).all()
-    for values in plain.assignments():
-        holds = holding(problem, reduction.clauses, values)
-        assert np.bincount(reduction.clauses.constraint[holds]).max(initial=0) <= 1
-        objective, violations = plain.score(values)
-        if not violations:
-            gain = reduction.offset + reduction.weights[holds].sum()
-            assert problem.signed(gain) == pytest.approx(float(objective), abs=1e-9)
-
-
-def test_one_forbidden_row_becomes_k_times_d_minus_one_conjunctions():
-    builder = ProblemBuilder()
-    for name in range(30):
-        builder.add_variable(name, 9)
-    builder.add_table(range(30), forbidden=[[4] * 30])
-    assert len(positive_form(builder.build()).clauses) == 30 * 8
 
 
 @given(plain_problems())
@@ -67,75 +33,3 @@ def test_keys_stand_for_violations_and_gain(plain):
         assert violations == expected
         scale = ranking.scale
         assert abs(scale.offset + int(units) * Fraction(scale.unit) - problem.signed(objective)) <= scale.error
-
-
-def test_from_clauses_takes_arrays_tensors_and_ragged_rows():
-    dense = Problem.from_clauses(
-        torch.tensor([2, 3]), np.array([[0, 1], [1, 1], [0, 0]]), [[1, 2], [0, 0], [0, 1]], [5, 2, 9]
-    )
-    assert [dense.score(values).objective for values in ([1, 2], [0, 0], [0, 1])] == [5, 2, 0]
-    ragged = Problem.from_clauses([2, 3], [[0], [0, 1], []], [[1], [1, 2], []], [2**70, 1, 3])
-    assert ragged.score([1, 2]).objective == 2**70 + 4
-
-
-@pytest.mark.parametrize(
-    ("arguments", "cause"),
-    [
-        (([2], [[1]], [[0]]), "variable 1 is outside"),
-        (([2], [[0]], [[2]]), "value 2 is outside"),
-        (([2], [[0]], [[-1]]), "value -1 is outside"),
-        (([0], [[0]], [[0]]), "at least 1"),
-        (([2], [[0]], [[0, 1]]), "same shape"),
-        (([2], [[0]], [[0.5]]), "integers"),
-        (([2], [[0]], [[0]], [float("nan")]), "finite"),
-        (([2], [[0]], [[0]], np.array([np.inf])), "finite"),
-        (([2], [[0]], [[0]], [1, 2]), "1 weights"),
-        (([10**11], [[0]], [[0]]), "limit"),
-    ],
-)
-def test_from_clauses_refuses_bad_arrays(arguments, cause):
-    with pytest.raises(InputError, match=cause):
-        Problem.from_clauses(*arguments)
-
-
-def test_builder_keeps_names_and_values_as_given():
-    builder = ProblemBuilder()
-    builder.add_variable(("cell", 1), range(1, 10))
-    builder.add_variable(np.int64(7), {-3, 0, 7})
-    builder.add_variable("pair", [(0, 1), (1, 0)])
-    builder.add_predicate([("cell", 1), 7], lambda a, b: a + b == 6, weight=3)
-    builder.add_clause({7: np.int32(-3), "pair": (1, 0)})
-    result = gpukcsp.solve(builder.build(), samples=500, seed=1, sdp="none")
-    assert result.assignment == {("cell", 1): 9, 7: -3, "pair": (1, 0)}
-    assert result.objective == 4
-
-
-def test_min_sense_counts_the_weight_of_violated_constraints():
-    builder = ProblemBuilder("min")
-    builder.add_variable("x", 3)
-    builder.add_table(["x"], allowed=[[0], [1]], weight=5)
-    builder.add_clause({"x": 2}, weight=2)
-    builder.add_table(["x"], forbidden=[[1]], hard=True)
-    assert [tuple(builder.build().score([x])) for x in range(3)] == [(2, 0), (2, 1), (5, 0)]
-
-
-def test_builder_errors_name_the_fix():
-    builder = ProblemBuilder()
-    for name in ["room", *range(40)]:
-        builder.add_variable(name, 9)
-    with pytest.raises(InputError, match="did you mean 'room'"):
-        builder.add_clause({"rooms": 0})
-    with pytest.raises(InputError, match="outside the domain"):
-        builder.add_clause({"room": 9})
-    with pytest.raises(InputError, match="rows, and the limit is"):
-        builder.add_predicate(range(40), lambda *values: True)
-    with pytest.raises(InputError, match="already used"):
-        builder.add_variable("room", 2)
-    assert builder.build().constraint_count == 0
-
-
-def test_planted_clauses_hold_and_scopes_have_distinct_variables():
-    problem, hidden = gpukcsp.generate(9, 5, 8, 200, planted=0.25, seed=3)
-    assert problem.score(hidden).objective == 50
-    assert (problem.clauses.lengths == 8).all()
-    assert problem.fingerprint == gpukcsp.generate(9, 5, 8, 200, planted=0.25, seed=3)[0].fingerprint

@@ -1,8 +1,5 @@
 """No bound may exclude the optimum, however poor the solve."""
 
-import io
-import zipfile
-
 import numpy as np
 import pytest
 import torch
@@ -11,9 +8,11 @@ from hypothesis import strategies as st
 from oracle import plain_problems, random_plain, random_vectors
 
 import gpukcsp
-from gpukcsp import InputError, Relaxation
+from gpukcsp import Relaxation
 from gpukcsp.relaxation import spectrum
-from gpukcsp.relaxation.relax import SolverOptions, relax_within
+from gpukcsp.relaxation.choice import SolverOptions
+from gpukcsp.relaxation.relax import relax_within
+from gpukcsp.runtime import costs
 from gpukcsp.runtime.budget import Budget, Effort
 from gpukcsp.runtime.threads import single_threaded_libraries
 
@@ -51,7 +50,7 @@ def test_bounds_from_arbitrary_vectors_hold(plain, slack):
 def test_bounds_by_lanczos_hold_and_are_close(sdp, seed, monkeypatch):
     plain = random_plain(seed, arities=(1, 2) if sdp == "pairwise" else (2, 3), hard=0.1 * (seed % 2))
     dense = relaxed(plain.build(), sdp, 0.3, False)
-    monkeypatch.setattr(spectrum, "DENSE_ORDER", 0)
+    monkeypatch.setattr(costs, "DENSE_ORDER", 0)
     relaxation = relaxed(plain.build(), sdp, 3, False)
     check(plain, relaxation)
     assert relaxation.bound <= dense.bound + 0.3 * abs(dense.bound)
@@ -79,40 +78,8 @@ def test_lanczos_starts_afresh_for_each_proof_seed_and_problem(sdp, monkeypatch)
 
         return lanczos_bound(operator._replace(apply=apply), *arguments)
 
-    monkeypatch.setattr(spectrum, "DENSE_ORDER", 0)
+    monkeypatch.setattr(costs, "DENSE_ORDER", 0)
     monkeypatch.setattr(spectrum, "lanczos_bound", watched)
     for problem_seed, seed in ((1, 1), (1, 2), (2, 1)):
         gpukcsp.relax(gpukcsp.generate(8, 2, 2, 30, seed=problem_seed)[0], sdp=sdp, seed=seed)
     assert len(set(first_entries)) == len(first_entries) >= 3
-
-
-@pytest.mark.parametrize("sdp", ["lowrank", "pairwise", "none"])
-def test_a_saved_relaxation_comes_back_whole_and_knows_its_problem(sdp, tmp_path):
-    problem, path = random_plain(1, arities=(1, 2)).build(), tmp_path / "r.npz"
-    relaxation = relaxed(problem, sdp, 0.05, False)
-    relaxation.save(path)
-    loaded = Relaxation.load(path, problem)
-    assert loaded.summary() == relaxation.summary()
-    for name in ("vectors", "slack", "clause_values"):
-        torch.testing.assert_close(getattr(loaded, name), getattr(relaxation, name), rtol=0, atol=0)
-    with pytest.raises(InputError, match="another problem"):
-        gpukcsp.solve(random_plain(2, arities=(1, 2)).build(), relaxation=path)
-
-
-def test_damaged_relaxations_are_refused(tmp_path):
-    path = tmp_path / "r.npz"
-    relaxed(random_plain(1).build(), "lowrank", 0.05, False).save(path)
-    whole, arrays = path.read_bytes(), dict(np.load(path))
-
-    def saved(**changes):
-        np.savez(stream := io.BytesIO(), **{**arrays, **changes})
-        return stream.getvalue()
-
-    with zipfile.ZipFile(boast := io.BytesIO(), "w") as archive, archive.open("rows.npy", "w") as member:
-        np.lib.format.write_array_header_1_0(member, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)})
-    flipped = whole[:2000] + bytes([whole[2000] ^ 1]) + whole[2001:]
-    changed = (saved(rows=np.array([{}])), saved(bound=np.nan), saved(slack=np.zeros(1)), saved(format_version=2))
-    for content in (b"", whole[:-30], flipped, boast.getvalue(), *changed):
-        path.write_bytes(content)
-        with pytest.raises(InputError, match="r.npz"):
-            Relaxation.load(path)

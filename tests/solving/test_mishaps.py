@@ -3,25 +3,20 @@
 import numpy as np
 import pytest
 import torch
-from torch.overrides import TorchFunctionMode
 
 import gpukcsp
 from gpukcsp import InputError
 from gpukcsp.estimation.counting import Counter
 from gpukcsp.kernels.numba.backend import NumbaBackend
-from gpukcsp.relaxation.paper import lowrank
 from gpukcsp.relaxation.paper.certificate import Certifier
 from gpukcsp.relaxation.paper.objective import Objective
-from gpukcsp.relaxation.paper.program import Program
-from gpukcsp.relaxation.relax import SolverOptions, relax_within
 from gpukcsp.rounding.sampler import Sampler
 from gpukcsp.runtime import devices
-from gpukcsp.runtime.budget import Budget
 from gpukcsp.runtime.limits import require_memory
-from gpukcsp.search import polish
-from gpukcsp.solving import job, stages
+from gpukcsp.search.annealing.moves import Moves
+from gpukcsp.solving import machine
+from gpukcsp.solving.stages import polishing
 
-GPU = torch.device("cuda:0")
 needs_no_gpu = pytest.mark.skipif(torch.cuda.is_available(), reason="a GPU is present")
 
 
@@ -36,12 +31,12 @@ SHORTAGES = {
     "our limit": lambda: require_memory(1e18, "this step"),
 }
 PLACES = {
-    "start": (job, "choose_backend"),
+    "start": (machine, "choose_backend"),
     "first step": (Objective, "__call__"),
     "certificate": (Certifier, "bound"),
     "rounding": (Sampler, "batch"),
-    "landscape": (stages, "Landscape"),
-    "engine": (polish.Moves, "table"),
+    "landscape": (polishing, "Landscape"),
+    "engine": (Moves, "table"),
 }
 
 
@@ -105,56 +100,10 @@ def test_auto_leaves_a_gpu_that_fails_later(problem, sound_probes, gpu_that_torc
     def illegal_address(*_):
         raise RuntimeError("CUDA error: an illegal memory access was encountered")
 
-    for module in (devices, job):
+    for module in (devices, machine):
         monkeypatch.setattr(module, "device_fault", lambda device: next(probes, "an illegal memory access"))
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (8, 0))
     monkeypatch.setattr(torch.cuda, "_lazy_init", illegal_address)
     result = gpukcsp.solve(problem, samples=100, seed=1)
     assert (result.device, result.assignment) == ("cpu", expected.assignment)
     assert "illegal memory access" in result.warnings[-1]
-
-
-@pytest.fixture
-def devices_relaxed_on(monkeypatch):
-    """Plans for whichever device is asked for, and computes on the CPU."""
-    asked, original = [], lowrank.LowRank.__init__
-
-    def on_the_cpu(self, program, device, *arguments):
-        asked.append(device.type)
-        original(self, program, devices.CPU, *arguments)
-
-    monkeypatch.setattr(lowrank.LowRank, "__init__", on_the_cpu)
-    return asked
-
-
-def relaxed_on(device, problem, budget):
-    return relax_within(problem, SolverOptions("lowrank", None, 1, device, 2), budget, thoroughness=0.1)
-
-
-def test_a_gpu_gets_as_much_relaxation_as_the_cpu(devices_relaxed_on):
-    problem = gpukcsp.generate(400, 4, 4, 8000, planted=0.1, seed=1)[0]
-    assert relaxed_on(GPU, problem, Budget()).summary() == relaxed_on(devices.CPU, problem, Budget()).summary()
-    assert devices_relaxed_on == ["cuda", "cpu"]
-
-
-def test_the_cpu_relaxes_where_it_is_faster(problem, devices_relaxed_on, monkeypatch):
-    large = gpukcsp.generate(400, 4, 4, 8000, seed=1)[0]
-    relaxed_on(GPU, problem, Budget())
-    relaxed_on(torch.device("mps"), large, Budget())
-    assert devices_relaxed_on == ["cpu", "cpu"]
-    monkeypatch.setattr(lowrank.LowRank, "step_seconds", lambda *_: 1e-9)  # beside this, any device is slow
-    monkeypatch.setattr(lowrank.LowRank, "solve", lambda *_: gpu_is_full())
-    relaxed_on(GPU, large, Budget.of(600))
-    assert devices_relaxed_on[2:] == ["cuda", "cpu"]
-
-
-def test_the_gradient_on_a_gpu_avoids_index_add_whose_order_varies(problem):
-    class Names(TorchFunctionMode):
-        def __torch_function__(self, function, types, args=(), kwargs=None):
-            used.add(function.__name__)
-            return function(*args, **(kwargs or {}))
-
-    used, point = set(), torch.empty(problem.literal_count, 9, device="meta", dtype=torch.float64)
-    with Names():
-        Objective(Program(problem), point.device, None)(point[:, :-1], point[:, -1], Budget())
-    assert "index_put_" in used and "index_add_" not in used

@@ -1,0 +1,88 @@
+"""Bad files, and files that only look like a format."""
+
+import pytest
+from texts import read, scores, xcsp
+
+from gpukcsp import InputError
+
+VARIABLE = '<var id="x">0 1</var>'
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "line", "cause"),
+    [
+        ("p.wcsp", "", 1, "empty"),
+        ("p.wcsp", "p 2 2 1 9\n2 2\n2 0 1 -1 salldiff var 1", 3, "salldiff"),
+        ("p.wcsp", "p 1 2 0 9\n-5", 2, "interval"),
+        ("p.wcsp", "p 1 2 1 9\n2\n1 0 0 2\n1 1", 4, "ends inside"),
+        ("p.wcsp", "p 1 2 1 9\n2\n1 0 0 1\n2 1", 4, "value 2 is outside"),
+        ("p.wcsp", "p 1 2 1 9\n2\n1 0 0 -1", 3, "shared table"),
+        ("p.wcsp", "p 2 3 2 9\n2 3\n-1 0 0 0\n1 1 0 -1", 4, "domain size"),
+        ("p.wcsp", "p cnf 2 1\n1 2 0", 1, "looks like cnf"),
+        ("p.wcsp", "p 100000000000 2 0 9\n2", 2, "ends before"),
+        ("p.cnf", "c only\nc comments", 2, "only comments"),
+        ("p.cnf", "p cnf 3 2\n", 1, "none follow"),
+        ("p.cnf", "p cnf 2 1\nc\n1 x 0", 3, "found 'x'"),
+        ("p.cnf", "p cnf 100000000000 1\n1 0", None, "limit"),
+        ("p.wcnf", "h 1 0\n-2 1 0", 2, "negative"),
+        ("p.wcnf", "3 2\n1 2 1\n2 3 1", 1, "looks like gset"),
+        ("g.gset", "2 1\n1 3 1", 2, "outside 1..2"),
+        ("g.gset", "2 2\n1 2 1\n1 2", 3, "two vertices and a weight"),
+        ("g.gset", "2 1\n1 2 nan", 2, "a weight"),
+        ("g.col", "p edge 2 1\ne 1 2", None, "--colors"),
+        ("p.uai", "MARKOV 1 2 1 1 0\n2 0.5 -1", 2, "negative"),
+        ("p.uai", "MARKOV 1 2 1 1 0\n3 1 1 1", 2, "needs 2 entries"),
+        ("p.uai", "MARKOV 1 2 1\n2 0 0 4 1 1 1 1", 2, "twice"),
+        ("p.uai", "MARKOV 1 2 1 1 0\n2 1", 2, "cut short"),
+        ("p.json", '{"variables": {},\n"constraint": []}', 2, "did you mean 'constraints'"),
+        ("p.json", '{"variables": {"x": 2,\n"x": 3}, "constraints": []}', 2, "repeated"),
+        ("p.json", '{"variables": {"x": 2}, "constraints": [\n{"clause": {},\n"weight": NaN}]}', 3, "NaN"),
+        ("p.json", '{"variables": {"x": 2}, "constraints": [{"clause": {}},\n{"clause": {"x": 2}}]}', 2, "outside"),
+        ("p.json", '{"variables": {"x": 2}, "constraints": [\n{"clause": {}, "wieght": 1}]}', 2, "mean 'weight'"),
+        ("p.json", '{"variables": {"x": 2},\n"constraints": [', 2, "invalid JSON"),
+        ("p.json", '{"format_version": 99}', 1, "upgrade"),
+        pytest.param("p.json", "[" * 100000, 1, "nested", id="deep json"),
+        pytest.param("p.xml", "<a>" * 100000, 1, "nested", id="deep xml"),
+        ("p.xml", '<!DOCTYPE a [\n<!ENTITY b "c">]><a>&b;</a>', 2, "entities"),
+        ("p.xml", xcsp(VARIABLE, "\n<allDifferent>x</allDifferent>"), 4, "allDifferent"),
+        ("p.xml", xcsp(VARIABLE, "<group><intension>x</intension></group>"), 3, "intension"),
+        ("p.xml", xcsp(VARIABLE, "").replace("</instance>", "<objectives/></instance>"), 3, "objectives"),
+        ("p.xml", "<instance><presentation/></instance>", 1, "XCSP 2.1"),
+        ("p.xml", xcsp('<array id="x" size="[100000000000]">0</array>', ""), 2, "limit"),
+        ("p.txt", "1 2 0\n-1 2 0", None, "--format"),
+    ],
+)
+def test_bad_files_name_the_file_the_line_and_the_cause(name, content, line, cause):
+    with pytest.raises(InputError, match=cause) as refusal:
+        read(name, content)
+    assert (refusal.value.file, refusal.value.line) == (name, line)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "line", "cause"),
+    [
+        ("q.txt", "2 3\n1 2 3\n1 1 -4\n2 2 -5", 3, "diagonal entry points to a QUBO"),
+        ("q.sparse", "2 1\n1 2 3", 1, "QUBO"),
+        ("q.qpbo.gz", "-2 -1\n1 2 3", 1, "QUBO"),
+        ("q", "c made by hand\np qubo 0 2 0 1\n0 1 3", 2, "QUBO"),
+        ("q", "# vartype=SPIN\n1 2 3\n1 2 3", 1, "QUBO"),
+        ("edges.txt", "3 1 5\n3 2 1\n1 2 1", 1, "'n m'.* missing"),
+        ("edges.txt", "3 2 0.5\n3 1 1\n1 2 1", 1, "'n m'.* missing"),
+        ("edges.gset", "3 1 5\n3 2 1\n1 2 1", 1, "'n m'.* missing"),
+        ("edges", "# Nodes: 3\n0 1\n1 2", 1, "'n m'.* missing"),
+        ("edges", "a b {'weight': 2}\nb d {}", 1, "'n m'.* missing"),
+        ("edges", "1 2 {}\n2 3 {}", 1, "'n m'.* missing"),
+        ("m.txt", "%%MatrixMarket matrix coordinate real symmetric\n3 3 2\n2 1 1\n3 1 1", 1, "Matrix Market"),
+        ("m.gset", "%%matrixmarket matrix coordinate real general\n2 2 2\n2 1 1\n1 2 1", 1, "Matrix Market"),
+        ("m.mtx", "3 3 2\n2 1 1\n3 1 1", 1, "Matrix Market"),
+    ],
+)
+def test_what_only_looks_like_a_cut_graph_is_refused_by_its_own_name(name, content, line, cause):
+    with pytest.raises(InputError, match=cause) as refusal:
+        read(name, content)
+    assert refusal.value.line == line
+
+
+@pytest.mark.parametrize(("name", "format"), [("g.gset", None), ("g.rud.xz", None), ("g.sparse", "gset")])
+def test_a_file_that_says_it_is_a_graph_keeps_its_self_loops(name, format):
+    assert scores(read(name, "2 2\n1 1 -4\n1 2 3", format=format)) == [(0, 0), (3, 0), (3, 0), (0, 0)]

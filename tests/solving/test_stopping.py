@@ -1,0 +1,64 @@
+"""What ends a run: a proof, a target, the callback, the clock and Ctrl-C."""
+
+import os
+import signal
+import threading
+
+import pytest
+from oracle import (
+    check_against_enumeration,
+    cut_problem,
+    hard_to_prove,
+    random_plain,
+)
+
+import gpukcsp
+
+
+def test_the_run_stops_as_soon_as_the_bound_proves_the_optimum():
+    result = gpukcsp.solve(cut_problem(5, [(u, (u + 1) % 5) for u in range(5)]), samples=10**12, polish=False, seed=1)
+    assert (result.status, result.stopped, result.objective, result.bound) == ("optimal", "optimal", 4, 4)
+    assert result.samples < 10**6 and result.relaxation.bound == pytest.approx(4.5225, abs=1e-3)
+
+
+def test_a_target_stops_the_run():
+    result = gpukcsp.solve(hard_to_prove(), samples=10**12, target=150, seed=1, sdp="none")
+    assert result.stopped == "target" and result.objective >= 150
+
+
+def test_the_callback_sees_every_stage_and_can_stop_the_run():
+    seen = []
+
+    def watch(progress):
+        seen.append(progress)
+        return progress.stage == "polish"
+
+    result = gpukcsp.solve(hard_to_prove(), samples=100, seed=1, callback=watch)
+    assert result.stopped == "interrupt" and {"relax", "round", "polish"} <= {it.stage for it in seen}
+    assert (seen[-1].best, seen[-1].bound) == (result.best_rounded, result.bound)
+
+
+@pytest.mark.parametrize("sdp", ["auto", "scs", "lowrank"])
+def test_with_no_time_at_all_a_valid_answer_still_comes_back(sdp):
+    plain = random_plain(1)
+    check_against_enumeration(plain, gpukcsp.solve(plain.build(), time_limit=0, sdp=sdp))
+
+
+@pytest.mark.parametrize(("stage", "sdp"), [("relax", "scs"), ("round", "none")])
+def test_ctrl_c_returns_the_best_so_far_and_leaves_no_child(stage, sdp):
+    problem, handler = hard_to_prove(), signal.default_int_handler
+    signal.signal(signal.SIGINT, handler)  # a shell's background job starts with the signal ignored
+    press = threading.Timer(0.5, signal.pthread_kill, (threading.main_thread().ident, signal.SIGINT))
+
+    def watch(progress):
+        if progress.stage == stage and press.ident is None:
+            press.start()
+
+    result = gpukcsp.solve(problem, samples=10**12, sdp=sdp, callback=watch)
+    assert result.stopped == "interrupt" and problem.score(result.assignment).objective == result.objective
+    assert signal.getsignal(signal.SIGINT) is handler
+    for thread in threading.enumerate():
+        if thread.name == "gpukcsp-stage":
+            thread.join()
+    with pytest.raises(ChildProcessError):
+        os.waitpid(-1, os.WNOHANG)
