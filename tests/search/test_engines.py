@@ -44,6 +44,14 @@ def test_keys_and_proofs_are_true(name, plain):
     assert found is None or found[0] <= found[1]
 
 
+@pytest.mark.parametrize("name", ENGINES)
+@pytest.mark.parametrize("seed", range(12))
+def test_keys_and_proofs_are_true_where_constraints_overlap(name, seed):
+    plain = random_plain(seed, variables=5, sizes=(1, 2, 3), arities=(1, 2, 3, 4), constraints=9, hard=seed % 3 / 8)
+    found = best_key_found(plain.build(), name, 6)
+    assert found is None or found[0] <= found[1]
+
+
 @pytest.mark.parametrize("name", sorted(set(ENGINES) - {"merging"}))
 @pytest.mark.parametrize(("seed", "hard"), [(0, 0), (1, 0), (2, 0.1), (3, 0.1)])
 def test_each_engine_finds_the_optimum_of_a_small_problem(name, seed, hard):

@@ -5,13 +5,13 @@ from collections import defaultdict
 import numpy as np
 
 from gpukcsp.problem.tables import UNTESTED
-from gpukcsp.runtime.arrays import Int32s, Integers
+from gpukcsp.runtime.arrays import Integers
 from gpukcsp.runtime.limits import TooLarge
 
 _MOST_STEPS = 2_000_000
 
 
-def disjoint_rows(rows: Integers, scope: list[int], sizes: list[int]) -> tuple[Int32s, list[int]]:
+def disjoint_rows(rows: Integers, scope: list[int], sizes: list[int]) -> tuple[Integers, list[int]]:
     """Disjoint rows that match just what `rows` match, and their scope, in which no variable stands twice."""
     rows, scope, sizes = _merge_columns(rows, scope, sizes)
     patterns = rows.tolist()
@@ -38,7 +38,7 @@ def disjoint_rows(rows: Integers, scope: list[int], sizes: list[int]) -> tuple[I
     return np.array(leaves, np.int32).reshape(len(leaves), len(scope)), scope
 
 
-def _merge_columns(rows: Integers, scope: list[int], sizes: list[int]) -> tuple[Int32s, list[int], list[int]]:
+def _merge_columns(rows: Integers, scope: list[int], sizes: list[int]) -> tuple[Integers, list[int], list[int]]:
     rows, first = rows.copy(), dict[int, int]()
     for column, variable in enumerate(scope):
         earlier = first.setdefault(variable, column)

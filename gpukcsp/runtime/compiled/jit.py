@@ -13,6 +13,7 @@ from typing import TypeVar, cast
 
 import numba
 from numba.core import caching, event
+from numba.cpython.unsafe import numbers
 
 from gpukcsp.runtime.budget import clock
 
@@ -105,3 +106,10 @@ def helper(function: Function, inline: bool = False) -> Function:
 def inlined(function: Function) -> Function:
     """A helper that is small, or that passes vectors, and so is always inlined."""
     return helper(function, inline=True)
+
+
+def _plain_trailing_zeros(word: int) -> int:
+    return (int(word) & -int(word)).bit_length() - 1
+
+
+trailing_zeros = _plain_trailing_zeros if numba.config.DISABLE_JIT else numbers.trailing_zeros

@@ -4,10 +4,9 @@ import math
 from typing import NamedTuple
 
 from numba import int64, uint64
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from gpukcsp.runtime.arrays import Float64s, Int32s, Int64s, UInt32s, UInt64s
-from gpukcsp.runtime.compiled.jit import helper, inlined, kernel
+from gpukcsp.runtime.compiled.jit import helper, inlined, kernel, trailing_zeros
 from gpukcsp.search.chance import below, fraction
 from gpukcsp.search.landscape import Index
 
