@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 
 COMMAND = [sys.executable, "-m", "gpukcsp"]
 
@@ -21,3 +22,14 @@ def document(*arguments, **options):
         raise AssertionError(f"{constant} is not JSON")
 
     return json.loads(run(*arguments, "--json", **options).stdout, parse_constant=refuse)
+
+
+def count_and_fail(count, report):
+    for number in range(count):
+        report(number)
+    raise ValueError(f"no more than {count}")
+
+
+def sleep_after_reporting(report):
+    report(os.getpid())
+    time.sleep(600)

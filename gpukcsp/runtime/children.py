@@ -2,19 +2,30 @@
 
 import contextlib
 import os
+import pickle
 import subprocess
 import sys
+import tempfile
 import threading
 import time
-from collections.abc import Iterator
-from typing import IO
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import IO, TypeVar
 
+from gpukcsp.runtime.budget import Budget
+
+T = TypeVar("T")
 _POLL_SECONDS = 0.2
+_REPLY_POLL_SECONDS = 0.02
+
+
+class ChildFailed(Exception):
+    """A child ended before its work did. The message is its last words."""
 
 
 @contextlib.contextmanager
 def child_running(module: str, stdout: int, stderr: int | IO[bytes]) -> Iterator["subprocess.Popen[bytes]"]:
-    """Run one of our modules until the block ends. It must call `end_with_parent`, in case this process is killed."""
+    """Run one of our modules until the block ends. In case this process is killed, it must end when its input does."""
     command = [sys.executable, "-P", "-m", module]
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
     # Either keeps the terminal's Ctrl-C from it, and each system ignores the other's.
@@ -34,6 +45,58 @@ def child_running(module: str, stdout: int, stderr: int | IO[bytes]) -> Iterator
         child.kill()
         with contextlib.suppress(BrokenPipeError), child:  # closes the pipes, and waits
             pass
+
+
+def reports_of_child(work: Callable[[Callable[[T], None]], None], budget: Budget) -> Generator[T, None, None]:
+    """Call `work(report)` in a child, for libraries that cannot be interrupted, and yield what it reports.
+
+    The child waits after each report until the next is asked for, and ends there if this process is gone. It is killed
+    when the generator is closed or the budget ends, which raises OutOfTime.
+    """
+    with (
+        tempfile.TemporaryFile() as log,
+        ThreadPoolExecutor(1, "gpukcsp-child") as talker,
+        child_running(__name__, subprocess.PIPE, log) as child,
+    ):
+
+        def exchange(message: object) -> list[T]:
+            assert child.stdin and child.stdout
+            pickle.dump(message, child.stdin)
+            child.stdin.flush()
+            return pickle.load(child.stdout)
+
+        message: object = work
+        while True:
+            reply = talker.submit(exchange, message)
+            while not wait([reply], _REPLY_POLL_SECONDS).done:
+                budget.check()
+            try:
+                reports = reply.result()
+            except (EOFError, OSError, pickle.UnpicklingError):
+                log.seek(0)
+                last_words = log.read().decode(errors="replace").strip().rpartition("\n")[2]
+                raise ChildFailed(last_words or "it may have run out of memory") from None
+            if not reports:
+                return
+            yield from reports
+            message = None
+
+
+def _serve() -> None:
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # solvers print from C
+
+    def send(reports: list[object]) -> None:
+        try:
+            pickle.dump(reports, replies)
+            replies.flush()
+            pickle.load(sys.stdin.buffer)
+        except (EOFError, OSError):
+            os._exit(0)
+
+    work = pickle.load(sys.stdin.buffer)
+    work(lambda report: send([report]))
+    send([])
 
 
 def end_with_parent() -> None:
@@ -58,3 +121,7 @@ def _wait_for_closed_input() -> None:
                 time.sleep(_POLL_SECONDS)
     else:
         os.read(0, 1)
+
+
+if __name__ == "__main__":
+    _serve()

@@ -4,11 +4,8 @@ SCS runs in a child process: it swallows Ctrl-C, and neither its set-up nor cvxp
 """
 
 import contextlib
-import pickle
-import subprocess
-import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor, wait
+from functools import partial
 
 import numpy as np
 import torch
@@ -17,11 +14,11 @@ from gpukcsp.errors import InputError
 from gpukcsp.relaxation.paper.certificate import Multipliers
 from gpukcsp.relaxation.paper.lowrank import TOLERANCE, LowRank
 from gpukcsp.relaxation.paper.program import Program, Solution
-from gpukcsp.relaxation.paper.scs_model import Answer, Request
+from gpukcsp.relaxation.paper.scs_model import Answer, Request, solve_as_child
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Float64s
-from gpukcsp.runtime.budget import Budget, Effort, OutOfTime
-from gpukcsp.runtime.children import child_running
+from gpukcsp.runtime.budget import Budget, Effort
+from gpukcsp.runtime.children import ChildFailed, reports_of_child
 from gpukcsp.runtime.limits import require_memory
 from gpukcsp.runtime.threads import Pool
 
@@ -64,30 +61,8 @@ def _factor(gram: Float64s, least_rank: int) -> Float64s:
 
 
 def _ask_child(request: Request, budget: Budget) -> Answer | None:
-    def exchange(child: "subprocess.Popen[bytes]") -> bytes:
-        assert child.stdin and child.stdout
-        with contextlib.suppress(BrokenPipeError):
-            pickle.dump(tuple(request), child.stdin)
-            child.stdin.flush()
-        return child.stdout.read()
-
-    with (
-        tempfile.TemporaryFile() as log,
-        child_running("gpukcsp.relaxation.paper.scs_model", subprocess.PIPE, log) as child,
-        ThreadPoolExecutor(1) as talker,
-    ):
-        try:
-            reply = talker.submit(exchange, child)
-            while not wait([reply], 0.02).done:
-                if budget.expired():
-                    raise OutOfTime
-        finally:
-            child.kill()  # or the talker would wait for it
-        if not reply.result():
-            log.seek(0)
-            last_words = (
-                log.read().decode(errors="replace").strip().rpartition("\n")[2] or "it may have run out of memory"
-            )
-            raise InputError(f"SCS ended without an answer ({last_words}); use --sdp lowrank")
-    parts = pickle.loads(reply.result())
-    return None if parts is None else Answer(*parts)
+    try:
+        with contextlib.closing(reports_of_child(partial(solve_as_child, request), budget)) as answers:
+            return next(answers)
+    except ChildFailed as error:
+        raise InputError(f"SCS ended without an answer ({error}); use --sdp lowrank") from None

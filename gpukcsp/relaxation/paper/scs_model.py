@@ -1,11 +1,9 @@
-"""The per-clause-block program in cvxpy, solved by SCS. Run as a module, it is the child process of scs.py."""
+"""The per-clause-block program in cvxpy, solved by SCS. It runs in a child process of scs.py."""
 
 import contextlib
-import os
-import pickle
-import sys
 import time
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -67,16 +65,6 @@ def solve_blocks(request: Request) -> Answer | None:
     return Answer(gram.value, multipliers[same_variable], np.atleast_1d(lengths.dual_value), clause_duals)
 
 
-def _serve() -> None:
-    answer_stream = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # SCS prints from C
-    request = Request(*pickle.load(sys.stdin.buffer))
+def solve_as_child(request: Request, report: Callable[[Answer | None], None]) -> None:
     end_with_parent()
-    answer = solve_blocks(request)
-    pickle.dump(None if answer is None else tuple(answer), answer_stream)  # here the class belongs to __main__
-    answer_stream.close()
-    os._exit(0)
-
-
-if __name__ == "__main__":
-    _serve()
+    report(solve_blocks(request))
