@@ -11,7 +11,7 @@ import numpy as np
 
 from gpukcsp.problem.leaders import Leaders
 from gpukcsp.problem.model import Problem, Score
-from gpukcsp.problem.numbers import INT64_SAFE, Number, exact_total, sum_rounded_up
+from gpukcsp.problem.numbers import Number, exact_total, sum_rounded_up
 from gpukcsp.problem.ranking import Ranking
 from gpukcsp.runtime.arrays import Int32s, Integers
 from gpukcsp.runtime.budget import clock
@@ -38,8 +38,8 @@ class Incumbent:
         """With real weights a proof carries round-off, so `optimal` must hold up to that much."""
         if not self.problem.integral:
             self._round_off = 4 * float(ranking.scale.error)
-            sizes = np.abs(ranking.soft)
-            self._smallest_weight = float(sizes[sizes > 0].min(initial=INT64_SAFE) * ranking.scale.unit)
+            sizes = np.abs(np.concatenate([self.problem.listed.gain, self.problem.default.gain]))
+            self._smallest_weight = float(sizes[sizes > 0].min(initial=1))
 
     def offer(self, values: Integers, score: Score | None = None) -> None:
         """A score that comes from a key is trusted only while one answer is kept, which is scored again at the end."""

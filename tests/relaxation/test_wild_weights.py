@@ -8,6 +8,8 @@ from oracle import Plain, check_solve, random_vectors, wild_plain
 
 import gpukcsp
 from gpukcsp import Relaxation
+from gpukcsp.problem.ranking import rank
+from gpukcsp.solving.incumbent import Incumbent
 
 SEEDS = st.integers(0, 2**48)
 CANCELLING = Plain(
@@ -56,3 +58,13 @@ def test_a_stored_bound_that_was_rounded_before_it_cancelled_proves_nothing_fals
     arrays = {name: array for name, array in np.load(path).items() if name != "exact_offset"}
     np.savez(path, **{**arrays, "bound": 2.0000001})
     assert gpukcsp.solve(problem, relaxation=path, samples=1, polish=False).bound >= 3
+
+
+@pytest.mark.parametrize("tables", [[([1], {(0,): -6e31}, 0)], [([1], {(1,): 1e30}, 0), ([1], {(0,): -2e30}, -1e30)]])
+def test_a_vast_weight_elsewhere_does_not_make_a_poor_answer_optimal(tables):
+    problem = Plain([2, 2], [([0], {(0,): 11.5, (1,): 67.5}, 0), *tables]).build()
+    incumbent = Incumbent(problem, 1, None, 0.0)
+    incumbent.allow_round_off(rank(problem))
+    incumbent.offer(np.array([0, 1]))
+    incumbent.tighten(problem.score([1, 1]).objective)
+    assert incumbent.status == "feasible"
