@@ -175,8 +175,10 @@ def paper_dense_matrix_seconds(order: int, product: float) -> float:
 # The pairwise solver
 
 SWEEP_SLICE_SECONDS = 0.05  # between looks at the clock
+PLANNED_SWEEPS_WITH_PAIRS = 100
 PLANNED_SWEEPS = 300  # the first rank must leave time for this many
 FIRST_SWEEPS, MOST_SWEEPS = 25, 50_000  # between certificates
+ENTRIES_PER_HARD_PAIR = 10  # what it costs a sweep
 PAIRWISE_CERTIFICATE_SHARE = 0.03
 PAIRWISE_TIGHTENING_SHARE = 0.7
 
@@ -273,6 +275,101 @@ def backtracking_set_up_ticks(constraints: int, literals: int) -> int:
     return 15_000 + constraints + literals
 
 
+# Proving
+
+LONGEST_DENSE_SCOPE = 12
+PROVING_DELAY_SECONDS = 0.1  # of polish, in which an easy problem is done without a child process
+UNTIMED_SATISFYING_SECONDS = 5.0
+PROVING_SHARE_WITHOUT_POLISH = 0.6
+NEEDLESS_SDP_GAP = 0.02  # of what the decoded assignment loses: once shifting is this close, only a quick SDP is solved
+NEEDLESS_SDP_DOMAIN = 12  # the same for tables on pairs with more values than this, on average
+PRUNED_SHARE = 0.6  # of the open literals; with no more left, polish starts again on those
+PROVING_SLICE_SECONDS = 0.05  # a prover's turn
+SIMPLEX_SLICE_SECONDS = 0.2  # longer, since HiGHS factorises afresh for each
+CORE_SLICE_CONFLICTS = 2000
+SATISFYING_SLICE_CONFLICTS = 30_000  # CaDiCaL begins its schedule afresh in each
+CHILD_SECONDS = 0.25  # to start one
+SOFT_SWEEP_FACTOR = 2  # against a sharp one
+CLIQUE_VISIT_SECONDS = 1e-7
+CORE_SECONDS = 0.01  # hoped for
+BUCKETS_SET_UP_SHARE = 0.15
+COOLING_SHARE = 0.4  # of the provers' time, for one cooling of soft messages
+TELLING_SHARE = 0.004  # of the gap
+PROVER_HORIZON = 2  # times what a prover has had so far
+LINEAR_TRIAL_SECONDS, BUCKETS_TRIAL_SECONDS, CORES_TRIAL_SECONDS = 0.8, 0.4, 0.6
+LARGEST_RESIDUE = 2**12  # a sparse table that would be larger is left out of the mini-buckets
+FIRST_BUCKET_ROOM, BUCKET_ROOM_GROWTH, LARGEST_BUCKET_ROOM = 2**13, 8, 2**22
+MOST_DECODED_ENTRIES = 2**25  # of messages that are kept for decoding
+
+
+def dense_entries_per_row(arity: int) -> int:
+    """A table is dense if it is at most this many times as large as its rows. Dense pairs are the quickest to pass."""
+    return 64 if arity == 2 else 16
+
+
+def message_pass_seconds(dense_entries: int, listed_entries: int, nogood_values: int, edges: int) -> float:
+    each_edge = 1.2e-7 if edges < 10**5 else 4e-7  # once they outgrow the cache
+    return 1e-9 * dense_entries + 6e-9 * listed_entries + 6e-9 * nogood_values + each_edge * edges + 2e-6
+
+
+def first_round_seconds(seconds_left: float, thoroughness: float) -> float:
+    """Of message passing, for beliefs and a start."""
+    return thoroughness * 0.5 if seconds_left == math.inf else min(thoroughness, 1) * 0.1 * seconds_left
+
+
+def proving_seconds(seconds_left: float, threads: int, clause_literals: int) -> float:
+    """The provers take at most one thread, and at most this share of all the threads' time."""
+    return untimed_polish_seconds(clause_literals) if seconds_left == math.inf else min(1, 0.3 * threads) * seconds_left
+
+
+def network_seconds(clause_literals: int) -> float:
+    return 1e-3 + 1e-7 * clause_literals
+
+
+def first_shift_seconds(clause_literals: int, constraints: int) -> float:
+    """For the network, a sweep and a survey."""
+    return network_seconds(clause_literals) + 6e-6 * constraints
+
+
+def check_seconds(entries: int) -> float:
+    return 3e-4 + 1e-8 * entries
+
+
+def survey_seconds(pass_seconds: float) -> float:
+    """To find a shift's regrets, decode it and score that."""
+    return 5e-4 + 4 * pass_seconds
+
+
+def simplex_step_seconds(rows: int, entries: int) -> float:
+    return 1e-5 + 3e-8 * rows + 2e-9 * entries
+
+
+def linear_program_seconds(entries: int) -> float:
+    """The least in which it could be of use."""
+    return CHILD_SECONDS + 2e-5 * entries
+
+
+def encoding_seconds(entries: int) -> float:
+    return 1e-6 * entries
+
+
+def sat_seconds(calls: int, conflicts: int, propagations: int) -> float:
+    return 1e-4 * calls + 2e-5 * conflicts + 1e-7 * propagations
+
+
+def bucket_orders(variables: int) -> int:
+    """How many to try. One takes time in the square of the variables."""
+    return max(1, min(32, int(3e7 / (variables + 1) ** 2)))
+
+
+def buckets_set_up_seconds(variables: int, tables: int) -> float:
+    return 2e-9 * variables**2 * bucket_orders(variables) + 3e-5 * tables
+
+
+def bucket_seconds(calls: int, entries: int) -> float:
+    return 2e-5 * calls + 1.5e-9 * entries
+
+
 # Memory, in bytes at the peak of each step
 
 LIBRARY_BYTES = 4e8
@@ -283,6 +380,9 @@ BYTES_PER_BUILT_LITERAL = 60  # of clauses that are being written out
 BYTES_PER_PROGRAM_ENTRY = 50  # of the clauses' blocks in the paper's program
 BYTES_PER_LOW_RANK_ENTRY = 220  # of the point: its copies, gradients and the history
 BYTES_PER_PAIRWISE_ENTRY = 60
+BYTES_PER_NETWORK_ENTRY = 120  # of the clauses, for the provers
+BYTES_PER_DENSE_COST = 40
+BYTES_PER_BUCKET_ROOM = 256  # the parts of one bucket, and the messages that wait
 BYTES_PER_PAIR = 200
 BYTES_PER_SCS_ENTRY = 1500  # of the semidefinite blocks: cvxpy's model and SCS's factorisation
 

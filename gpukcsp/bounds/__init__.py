@@ -1,0 +1,1 @@
+"""The provers: cost shifting, mini-buckets and a SAT solver."""

@@ -1,0 +1,163 @@
+"""A problem as the provers see it: whole costs, none negative, whose sum is an assignment's loss.
+
+Child processes import this, so it needs only NumPy.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gpukcsp.runtime.arrays import Int32s, Int64s, owners_of, ranges, reduce_rows, starts_of
+
+LOSS_BITS = 42  # no assignment without violations loses more than 2 to this power
+FORBIDDEN = 2 ** (LOSS_BITS + 1)  # the cost of a violation; a bound stays true when a cost is lowered
+
+
+class Edges(NamedTuple):
+    """An edge joins a table to one of its variables, in rising order. It has a slot for each literal that is tested."""
+
+    first_edge: Int64s  # per table
+    table: Int64s  # per edge
+    variable: Int64s  # per edge
+    first_slot: Int64s  # per edge
+    literal: Int64s  # per slot
+
+
+class DenseTables(NamedTuple):
+    """Every row, with the last variable as the fastest axis. Tables of one shape are adjacent."""
+
+    edges: Edges
+    first_cost: Int64s  # per table
+    costs: Int64s
+    first_of_shape: Int64s  # the first table of each shape
+
+
+class ListedTables(NamedTuple):
+    """A table costs the least of its rows that hold. Its last row tests nothing, and so always holds."""
+
+    edges: Edges
+    first_row: Int64s  # per table
+    costs: Int64s  # per row
+    row_start: Int64s
+    row_slots: Int64s
+
+
+class LiteralSets(NamedTuple):
+    start: Int64s
+    literals: Int64s
+
+
+class Network(NamedTuple):
+    first: Int64s  # each variable's first literal
+    unary: Int64s  # per literal
+    dense: DenseTables
+    listed: ListedTables
+    nogoods: LiteralSets
+    nogood_costs: Int64s  # paid if all of its literals hold
+
+    @property
+    def entries(self) -> int:
+        """The size of it all."""
+        return len(self.unary) + len(self.dense.costs) + len(self.listed.row_slots) + len(self.nogoods.literals)
+
+
+class Shift(NamedTuple):
+    """Amounts of cost to move. Any at all give a true bound."""
+
+    dense: Int64s  # per slot: from its table to its literal
+    listed: Int64s
+    nogood_prices: Int64s  # each literal of the set pays this, and all but one get it back
+    cliques: LiteralSets  # of which at most one literal can hold
+    clique_prices: Int64s  # each literal of the set pays this, and one gets it back
+
+
+class Proof(NamedTuple):
+    """What one short step of a prover did."""
+
+    seconds: float  # modelled
+    least_loss: int | None = None  # None in the middle of a piece of work, where it cannot yet be judged
+    values: Int32s | None = None  # an assignment that it came upon
+
+
+def no_shift(network: Network) -> Shift:
+    counts = (len(network.dense.edges.literal), len(network.listed.edges.literal), len(network.nogood_costs), 0)
+    dense, listed, prices, nothing = (np.zeros(count, np.int64) for count in counts)
+    return Shift(dense, listed, prices, LiteralSets(np.zeros(1, np.int64), nothing), nothing)
+
+
+class Shape(NamedTuple):
+    """The dense tables of one shape."""
+
+    tables: range
+    costs: Int64s  # [tables, *sizes]
+    slots: list[Int64s]  # for each axis, [tables, size]
+
+
+def shapes_of(dense: DenseTables) -> Iterator[Shape]:
+    edges = dense.edges
+    for begin, end in itertools.pairwise(dense.first_of_shape.tolist()):
+        sizes = np.diff(edges.first_slot[edges.first_edge[begin] : edges.first_edge[begin + 1] + 1]).tolist()
+        costs = dense.costs[dense.first_cost[begin] : dense.first_cost[end]].reshape(-1, *sizes)
+        first_edges = edges.first_edge[begin:end, None]
+        slots = [edges.first_slot[first_edges + axis] + np.arange(size) for axis, size in enumerate(sizes)]
+        yield Shape(range(begin, end), costs, slots)
+
+
+class DenseRows(NamedTuple):
+    table: Int64s
+    costs: Int64s
+    start: Int64s
+    slots: Int64s
+
+
+def dense_rows(dense: DenseTables, least: int, most: int) -> DenseRows:
+    """The rows whose costs lie in this range."""
+    nothing = np.zeros(0, np.int64)
+    tables, costs, lengths, slots = [nothing], [nothing], [nothing], [nothing]
+    for shape in shapes_of(dense):
+        chosen = (shape.costs >= least) & (shape.costs <= most)
+        table, *values = np.nonzero(chosen)
+        tables.append(table + shape.tables.start)
+        costs.append(shape.costs[chosen])
+        lengths.append(np.full(len(table), len(values)))
+        slots.append(np.stack([axis[table, value] for axis, value in zip(shape.slots, values, strict=True)], 1).ravel())
+    return DenseRows(
+        np.concatenate(tables), np.concatenate(costs), starts_of(np.concatenate(lengths)), np.concatenate(slots)
+    )
+
+
+def forbidden_pairs(network: Network) -> Int64s:
+    """[pairs, 2]: literals of different variables that cannot both hold."""
+    nogoods, rows = network.nogoods, dense_rows(network.dense, FORBIDDEN, FORBIDDEN)
+    listed = nogoods.start[:-1][(np.diff(nogoods.start) == 2) & (network.nogood_costs >= FORBIDDEN)]
+    in_tables = rows.start[:-1][np.diff(rows.start) == 2]
+    both = np.arange(2)
+    return np.concatenate(
+        [nogoods.literals[listed[:, None] + both], network.dense.edges.literal[rows.slots[in_tables[:, None] + both]]]
+    )
+
+
+def sets_among(sets: LiteralSets, chosen: Int64s) -> LiteralSets:
+    lengths = np.diff(sets.start)[chosen]
+    return LiteralSets(starts_of(lengths), sets.literals[ranges(sets.start[:-1][chosen], lengths)])
+
+
+def variable_of(network: Network) -> Int64s:
+    return owners_of(np.diff(network.first)).astype(np.int64)
+
+
+def highest_shifts(network: Network, listed_shift: Int64s) -> Int64s:
+    """For each edge of a listed table. A value with no slot has the shift 0."""
+    edges = network.listed.edges
+    highest = reduce_rows(np.maximum, listed_shift, edges.first_slot, 0)
+    has_every_value = np.diff(edges.first_slot) == np.diff(network.first)[edges.variable]
+    return np.where(has_every_value, highest, np.maximum(highest, 0))
+
+
+def row_excesses(network: Network, listed_shift: Int64s, highest: Int64s) -> Int64s:
+    """Each listed row's least shifted cost, plus the highest shifts of its table's edges."""
+    listed = network.listed
+    shortfall = np.repeat(highest, np.diff(listed.edges.first_slot)) - listed_shift
+    return listed.costs + reduce_rows(np.add, shortfall[listed.row_slots], listed.row_start, 0)
