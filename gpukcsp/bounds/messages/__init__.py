@@ -1,0 +1,1 @@
+"""Cost shifting by message passing, and what a shift says of each literal."""
