@@ -1,6 +1,7 @@
 """Child processes that cannot outlive their parent."""
 
 import contextlib
+import importlib
 import os
 import pickle
 import subprocess
@@ -10,13 +11,26 @@ import threading
 import time
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import IO, TypeVar
+from dataclasses import dataclass
+from typing import IO, Generic, TypeVar
 
 from gpukcsp.runtime.budget import Budget
 
 T = TypeVar("T")
 _POLL_SECONDS = 0.2
 _REPLY_POLL_SECONDS = 0.02
+
+
+@dataclass(frozen=True)
+class ChildWork(Generic[T]):
+    """Calls `function(*arguments, report)` of a module that this process had better not import."""
+
+    module: str
+    function: str
+    arguments: tuple[object, ...]
+
+    def __call__(self, report: Callable[[T], None]) -> None:
+        getattr(importlib.import_module(self.module), self.function)(*self.arguments, report)
 
 
 class ChildFailed(Exception):
@@ -47,11 +61,13 @@ def child_running(module: str, stdout: int, stderr: int | IO[bytes]) -> Iterator
             pass
 
 
-def reports_of_child(work: Callable[[Callable[[T], None]], None], budget: Budget) -> Generator[T, None, None]:
+def reports_of_child(
+    work: Callable[[Callable[[T], None]], None], budget: Budget, wanted: Callable[[], bool] = lambda: True
+) -> Generator[T, None, None]:
     """Call `work(report)` in a child, for libraries that cannot be interrupted, and yield what it reports.
 
     The child waits after each report until the next is asked for, and ends there if this process is gone. It is killed
-    when the generator is closed or the budget ends, which raises OutOfTime.
+    when the generator is closed, when it is no longer `wanted`, or when the budget ends, which raises OutOfTime.
     """
     with (
         tempfile.TemporaryFile() as log,
@@ -70,6 +86,8 @@ def reports_of_child(work: Callable[[Callable[[T], None]], None], budget: Budget
             reply = talker.submit(exchange, message)
             while not wait([reply], _REPLY_POLL_SECONDS).done:
                 budget.check()
+                if not wanted():
+                    return
             try:
                 reports = reply.result()
             except (EOFError, OSError, pickle.UnpicklingError):

@@ -1,0 +1,89 @@
+"""The linear program of a network, and the shift that its duals stand for.
+
+There is a chance x for each literal, a chance y for each row of a table, and an excess s for each soft nogood:
+
+    Σ x = 1 for each variable        Σ y = 1 for each table        Σ y ≤ x over the rows that test a slot
+    Σ x − s ≤ length − 1 for each nogood                           Σ x ≤ 1 for each clique
+
+A variable with two values has one column. Forbidden pairs enter only within cliques.
+"""
+
+import numpy as np
+import scipy.sparse
+
+from gpukcsp.bounds.network import FORBIDDEN, LiteralSets, Network, Shift, dense_rows, sets_among, variable_of
+from gpukcsp.runtime.arrays import Float64s, Int64s, owners_of, positions_in
+
+_LARGEST_AMOUNT = 2.0**60
+
+
+def _membership(start: Int64s, members: Int64s, width: int) -> scipy.sparse.csr_array:
+    return scipy.sparse.csr_array((np.ones(len(members)), members, start), (len(start) - 1, width))
+
+
+def _one_each(members: Int64s, width: int) -> scipy.sparse.csr_array:
+    return _membership(np.arange(len(members) + 1), members, width)
+
+
+class LinearProgram:
+    """Minimise costs·z with 0 ≤ z ≤ 1 and `lower` ≤ matrix·z ≤ `upper`."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        dense, listed, rows = network.dense, network.listed, dense_rows(network.dense, 0, FORBIDDEN - 1)
+        dense_slots, dense_tables = len(dense.edges.literal), len(dense.first_cost) - 1
+        slot_literals = np.concatenate([dense.edges.literal, listed.edges.literal])
+        row_table = np.concatenate([rows.table, dense_tables + owners_of(np.diff(listed.first_row))])
+        row_start = np.concatenate([rows.start, rows.start[-1] + listed.row_start[1:]])
+        tests = _membership(row_start, np.concatenate([rows.slots, dense_slots + listed.row_slots]), len(slot_literals))
+
+        lengths, soft = np.diff(network.nogoods.start), network.nogood_costs < FORBIDDEN
+        self._nogoods = np.flatnonzero(soft | (lengths != 2))
+        nogoods, soft_places = sets_among(network.nogoods, self._nogoods), np.flatnonzero(soft[self._nogoods])
+        sizes, literals = np.diff(network.first), len(network.unary)
+        blocks = [
+            [-_one_each(slot_literals, literals), tests.T, None],
+            [_membership(*nogoods, literals), None, -_one_each(soft_places, len(self._nogoods)).T],
+            [None, _one_each(row_table, dense_tables + len(listed.first_row) - 1).T, None],
+            [_membership(network.first, np.arange(literals), literals)[np.flatnonzero(sizes != 2)], None, None],
+        ]
+        matrix = scipy.sparse.block_array(blocks, format="csr")
+        limits = np.concatenate([np.zeros(len(slot_literals)), np.diff(nogoods.start) - 1])
+        ones = np.ones(matrix.shape[0] - len(limits))
+        all_costs = np.concatenate([network.unary, rows.costs, listed.costs, network.nogood_costs[soft]])
+
+        self._expansion, self._constant = self._substitution(len(all_costs))
+        self.matrix = matrix @ self._expansion
+        self.lower = np.concatenate([np.full(len(limits), -np.inf), ones]) - matrix @ self._constant
+        self.upper = np.concatenate([limits, ones]) - matrix @ self._constant
+        allowed = all_costs < FORBIDDEN
+        finite = np.where(allowed, all_costs, 0).astype(np.float64)
+        self._unit = float(finite[finite > 0].mean()) if finite.any() else 1.0
+        self.costs = np.where(allowed, finite, float(FORBIDDEN)) @ self._expansion / self._unit
+
+    def _substitution(self, width: int) -> tuple[scipy.sparse.csr_array, Float64s]:
+        """(x, y, s) = expansion·z + constant."""
+        sizes = np.diff(self._network.first)
+        implied = np.zeros(width, bool)
+        implied[: sizes.sum()] = (sizes[variable_of(self._network)] == 2) & (positions_in(sizes) == 0)
+        column = np.cumsum(~implied) - 1 + implied
+        entries = (np.where(implied, -1.0, 1.0), column, np.arange(width + 1))
+        return scipy.sparse.csr_array(entries, (width, int((~implied).sum()))), implied.astype(np.float64)
+
+    def clique_rows(self, cliques: LiteralSets) -> tuple[scipy.sparse.csr_array, Float64s]:
+        """And their upper limits."""
+        members = _membership(*cliques, len(self._constant))
+        return members @ self._expansion, 1 - members @ self._constant
+
+    def chances(self, solution: Float64s) -> Float64s:
+        return (self._expansion @ solution + self._constant)[: len(self._network.unary)]
+
+    def shift_of(self, duals: Float64s, cliques: LiteralSets) -> Shift:
+        """The cliques' duals follow those of the program's own rows."""
+        network = self._network
+        amounts = np.rint(np.clip(np.nan_to_num(duals) * self._unit, -_LARGEST_AMOUNT, 0)).astype(np.int64)
+        counts = [len(network.dense.edges.literal), len(network.listed.edges.literal), len(self._nogoods)]
+        dense, listed, of_nogoods, _ = np.split(amounts, np.cumsum(counts))
+        prices = np.zeros(len(network.nogood_costs), np.int64)
+        prices[self._nogoods] = -of_nogoods
+        return Shift(dense, listed, prices, cliques, -amounts[len(self.upper) :])

@@ -1,0 +1,26 @@
+"""The linear program as a prover. It suits sparse hard constraints, on which messages stall."""
+
+import contextlib
+
+from gpukcsp.bounds.desk import Desk, Prover
+from gpukcsp.bounds.network import FORBIDDEN, Proof, Shift
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.children import ChildWork, reports_of_child
+
+
+def suits_linear_program(desk: Desk) -> bool:
+    network = desk.network
+    if costs.linear_program_seconds(network.entries) > desk.seconds_left:
+        return False
+    return bool((network.nogood_costs >= FORBIDDEN).any())
+
+
+def linear_program(desk: Desk) -> Prover:
+    work = ChildWork[tuple[Shift, float]](
+        "gpukcsp.bounds.linear.simplex", "propose_shifts", (desk.network, int(desk.random.integers(2**32)))
+    )
+    yield Proof(costs.CHILD_SECONDS)
+    with contextlib.closing(reports_of_child(work, desk.budget)) as reports:
+        for shift, seconds in reports:
+            yield Proof(seconds)
+            yield from desk.propose(shift)

@@ -1,0 +1,86 @@
+"""HiGHS on the linear program, adding cliques between solves. It runs in a child process.
+
+There it can be killed at any moment, and cannot clash with the copy of HiGHS in a caller's OR-Tools.
+"""
+
+import itertools
+from collections.abc import Callable
+
+import highspy
+import numpy as np
+import scipy.sparse
+
+from gpukcsp.bounds.linear.cliques import Clique, Conflicts
+from gpukcsp.bounds.linear.program import LinearProgram
+from gpukcsp.bounds.network import LiteralSets, Network, Shift
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Float64s, starts_of
+
+_IDLE_ROUNDS = 3  # after which a slack clique is dropped
+
+
+class _Simplex:
+    def __init__(self, program: LinearProgram) -> None:
+        self._program, self._highs = program, highspy.Highs()
+        self._cliques: list[Clique] = []
+        self._idle_rounds = np.zeros(0, np.int64)
+        self._highs.setOptionValue("output_flag", False)
+        self._highs.setOptionValue("threads", 1)
+        self._highs.setOptionValue("solver", "simplex")
+        self._highs.setOptionValue("presolve", "off")  # or an unfinished solve would leave no duals
+        self._highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)  # Devex needs no set-up after new rows
+        count = len(program.costs)
+        self._highs.addVars(count, np.zeros(count), np.ones(count))
+        self._highs.changeColsCost(count, np.arange(count, dtype=np.int32), program.costs)
+        self._add_rows(program.matrix, program.lower, program.upper)
+
+    def _add_rows(self, rows: scipy.sparse.csr_array, lower: Float64s, upper: Float64s) -> None:
+        self._highs.addRows(len(upper), lower, upper, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+
+    def run(self) -> tuple[highspy.HighsModelStatus, float]:
+        """One slice, and its modelled seconds."""
+        highs = self._highs
+        each = costs.simplex_step_seconds(highs.getNumRow(), highs.getNumNz())
+        highs.setOptionValue("simplex_iteration_limit", max(100, int(costs.SIMPLEX_SLICE_SECONDS / each)))
+        highs.run()
+        return highs.getModelStatus(), each * (100 + highs.getInfo().simplex_iteration_count)
+
+    def shift(self) -> Shift:
+        return self._program.shift_of(np.array(self._highs.getSolution().row_dual), _as_sets(self._cliques))
+
+    def chances(self) -> Float64s:
+        return self._program.chances(np.array(self._highs.getSolution().col_value))
+
+    def renew_cliques(self, fresh: list[Clique]) -> None:
+        own_rows = len(self._program.upper)
+        statuses = self._highs.getBasis().row_status[own_rows:]
+        slack = np.array([status == highspy.HighsBasisStatus.kBasic for status in statuses], bool)
+        idle_rounds = (self._idle_rounds + 1) * slack
+        kept = idle_rounds < _IDLE_ROUNDS
+        dropped = (own_rows + np.flatnonzero(~kept)).astype(np.int32)
+        self._highs.deleteRows(len(dropped), dropped)
+        rows, upper = self._program.clique_rows(_as_sets(fresh))
+        self._add_rows(rows, np.full(len(upper), -np.inf), upper)
+        self._cliques = [*itertools.compress(self._cliques, kept), *fresh]
+        self._idle_rounds = np.concatenate([idle_rounds[kept], np.zeros(len(fresh), np.int64)])
+
+
+def _as_sets(cliques: list[Clique]) -> LiteralSets:
+    lengths = np.array([len(clique) for clique in cliques], np.int64)
+    return LiteralSets(starts_of(lengths), np.fromiter(itertools.chain.from_iterable(cliques), np.int64))
+
+
+def propose_shifts(network: Network, seed: int, report: Callable[[tuple[Shift, float]], None]) -> None:
+    """Report a shift and the modelled seconds after each slice, until no clique is broken."""
+    simplex, conflicts = _Simplex(LinearProgram(network)), Conflicts(network, seed)
+    while True:
+        status, seconds = simplex.run()
+        if status not in (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kIterationLimit):
+            return
+        report((simplex.shift(), seconds + costs.CLIQUE_VISIT_SECONDS * conflicts.visits))
+        conflicts.visits = 0
+        if status == highspy.HighsModelStatus.kOptimal:
+            cliques = conflicts.broken_cliques(simplex.chances())
+            if not cliques:
+                return
+            simplex.renew_cliques(cliques)
