@@ -32,14 +32,18 @@ class Structure:
         )
 
 
+def empty_plan(variables: int) -> kernels.Plan:
+    adjacent = np.zeros((variables, parts_needed(variables, 64)), np.int64)
+    return kernels.Plan(adjacent, np.zeros(variables), np.zeros(variables), *np.zeros((3, variables), np.int64))
+
+
 class _Optimiser:
     def __init__(self, structure: Structure, board: Board) -> None:
         self._structure, self._random = structure, board.kernel_random()
         self.most = most = min(costs.LARGEST_REGION, len(structure.movable))
         self._region = np.zeros(most, np.int64)
         self._local = np.full(structure.landscape.problem.variable_count, kernels.OUTSIDE, np.int64)
-        adjacent = np.zeros((most, parts_needed(most, 64)), np.int64)
-        self._work = kernels.Plan(adjacent, np.zeros(most), np.zeros(most), *np.zeros((3, most), np.int64))
+        self._work = empty_plan(most)
         arena, offsets = np.empty(costs.ELIMINATION_ENTRIES, np.int64), np.empty(costs.ELIMINATION_ENTRIES, np.int32)
         self._tables = kernels.Buckets(arena, offsets, *np.zeros((5, most), np.int64))
 

@@ -174,7 +174,7 @@ def plan(
 
 
 @helper
-def _extend(offsets: Int32s, count: int, size: int, stride: int) -> int:
+def extend(offsets: Int32s, count: int, size: int, stride: int) -> int:
     """Add a slowest axis to a list of offsets."""
     for value in range(1, size):
         for at in range(count):
@@ -261,7 +261,7 @@ def eliminate(
                     for at in range(degree):
                         j = members[at]
                         if tested[j] != use:
-                            count = _extend(offsets, count, first[region[j] + 1] - first[region[j]], stride[j])
+                            count = extend(offsets, count, first[region[j] + 1] - first[region[j]], stride[j])
                 for at in range(count):
                     table[uint64(offsets[at])] += weights[clause]
                 ticks += count + degree
@@ -271,7 +271,7 @@ def eliminate(
             count, offsets[0] = 1, 0
             for at in range(degree + 1):
                 k = members[at - 1] if at else i
-                count = _extend(
+                count = extend(
                     offsets,
                     count,
                     first[region[k] + 1] - first[region[k]],
