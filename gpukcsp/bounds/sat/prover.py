@@ -1,0 +1,45 @@
+"""The SAT solvers as provers."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from gpukcsp.bounds.desk import Desk, Prover
+from gpukcsp.bounds.network import FORBIDDEN, Proof
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.children import ChildWork, reports_of_child
+
+
+def needs_satisfying(desk: Desk) -> bool:
+    return desk.landscape.problem.has_hard and desk.best_loss == math.inf
+
+
+def satisfying(desk: Desk) -> Prover:
+    """Until anyone has an assignment without violations."""
+
+    def wanted() -> bool:
+        return not desk.budget.timed or desk.standing()[0] is None  # with no deadline, the clock must have no say
+
+    return _in_child(desk, "satisfy", wanted)
+
+
+def suits_cores(desk: Desk) -> bool:
+    """A core gains about one cost, so the bound that others have reached must not be too many costs high."""
+    network = desk.network
+    if needs_satisfying(desk) or costs.CHILD_SECONDS + 4 * costs.encoding_seconds(network.entries) > desk.seconds_left:
+        return False
+    every = np.concatenate([network.unary, network.dense.costs, network.listed.costs, network.nogood_costs])
+    soft = every[(every > 0) & (every < FORBIDDEN)]
+    wanted = desk.proven_loss - desk.unshifted.least_loss
+    return len(soft) > 0 and wanted / soft.mean() * costs.CORE_SECONDS < desk.seconds_left
+
+
+def cores(desk: Desk) -> Prover:
+    return _in_child(desk, "find_cores")
+
+
+def _in_child(desk: Desk, function: str, wanted: Callable[[], bool] = lambda: True) -> Prover:
+    yield Proof(costs.CHILD_SECONDS + costs.encoding_seconds(desk.network.entries))
+    work = ChildWork[Proof]("gpukcsp.bounds.sat.solvers", function, (desk.network,))
+    yield from reports_of_child(work, desk.budget, wanted)
