@@ -1,5 +1,7 @@
 """Check bounds and proofs against brute force, on fresh problems whose weights trouble floating point.
 
+Each case is a whole solve, and then one prover alone.
+
 python scripts/check_wild_bounds.py [CASES]
 """
 
@@ -12,8 +14,10 @@ import gpukcsp
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from oracle import check_solve, random_vectors, wild_plain
+from provers import PROVERS, any_plain, check_prover
 
 _SOLVERS = ("pairwise", "lowrank", "pairwise", "vectors", "pairwise", "none")
+_PROVERS = ("free", *PROVERS)
 _SCS_EVERY = 500  # it starts a process each time
 
 
@@ -31,6 +35,13 @@ def main(cases: int) -> int:
             false += 1
             print(f"false with {solver} on seed {seed}", flush=True)
         tried[solver] += 1
+        prover = _PROVERS[seed % len(_PROVERS)]
+        try:
+            check_prover(prover, any_plain(seed))
+        except AssertionError:
+            false += 1
+            print(f"false with {prover} on seed {seed}", flush=True)
+        tried[prover] += 1
     print(f"{false} false in {cases} cases from seed {first}: {dict(tried)}")
     return int(false > 0)
 

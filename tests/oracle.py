@@ -165,6 +165,20 @@ def shared_direction_family(d, k, rho):
     return problem, gpukcsp.Relaxation.from_vectors(problem, vectors)
 
 
+def independent_set(vertices, edges):
+    """The most vertices of which no two are joined."""
+    tables = [([vertex], {(1,): 1}, 0) for vertex in range(vertices)]
+    return Plain([2] * vertices, tables + [(list(edge), {(1, 1): None}, 0) for edge in edges])
+
+
+def pigeonhole(holes):
+    """One pigeon too many."""
+    pairs = itertools.combinations(range(holes + 1), 2)
+    return Plain(
+        [holes] * (holes + 1), [(list(pair), {(hole, hole): None for hole in range(holes)}, 0) for pair in pairs]
+    )
+
+
 def hard_to_prove(seed=1):
     return gpukcsp.generate(40, 3, 3, 500, max_weight=9, seed=seed)[0]
 
