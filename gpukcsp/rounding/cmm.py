@@ -86,6 +86,7 @@ def _fixed_start(order: int) -> Float64s:
 
 
 def _restricted(setting: Setting, random: np.random.Generator, effort: Effort, starts: Starts) -> Restriction:
+    from gpukcsp.relaxation.pairwise.certificate import Blocks, Certificate
     from gpukcsp.relaxation.pairwise.mixing import Mixing
 
     problem, reduction = setting.problem, setting.reduction
@@ -128,7 +129,7 @@ def _restricted(setting: Setting, random: np.random.Generator, effort: Effort, s
     proof_seconds = effort.seconds * costs.RESTRICTION_PROOF_SHARE
 
     def solved_share() -> float:
-        prover = Mixing(matrix, row_counts, Effort(Budget(), proof_seconds), seed, starts)
+        prover = Certificate(matrix, Blocks(row_counts), Effort(Budget(), proof_seconds), starts)
         bound = min(prover.bound(multipliers, _SHARE_ACCURACY * value) + constant, float(weights.sum()))
         return min(1.0, value / bound) if bound > 0 else 1.0
 

@@ -1,4 +1,4 @@
-"""Coordinate ascent over unit vectors: the mixing method, with an augmented Lagrangian for larger domains."""
+"""Coordinate ascent over unit vectors: the mixing method, with an augmented Lagrangian for its constraints."""
 
 import math
 from typing import NamedTuple
@@ -6,17 +6,30 @@ from typing import NamedTuple
 from numba import float32, int64, uint64
 
 from gpukcsp.runtime.arrays import Float32s, Float64s, Int32s, Int64s
-from gpukcsp.runtime.compiled.jit import inlined, kernel
+from gpukcsp.runtime.compiled.jit import helper, inlined, kernel
 from gpukcsp.runtime.compiled.simd import fma, load, splat, store, total
 
 LANES = 16  # the rank is padded to a multiple
 _PRICE_STEP = 0.3
+_PAIR_STEP = 0.2
+_LEAST_DAMPING = 0.02  # of the curvature if all of a row's pairs pulled one way; with less, the row overshoots
 
 
 class SparseRows(NamedTuple):
     start: Int64s
     columns: Int32s
     entries: Float32s
+
+
+class PairArrays(NamedTuple):
+    """Hard pair p has the ends 2p and 2p + 1."""
+
+    rows: Int64s  # per end
+    signs: Float32s  # per end
+    first_end: Int64s  # per row
+    ends: Int64s
+    stiffness: Float32s  # per pair
+    multipliers: Float32s  # per pair
 
 
 class MixingState(NamedTuple):
@@ -41,11 +54,16 @@ def _gather_pull(matrix: SparseRows, vectors: Float32s, row: int, pull: Float32s
 
 
 @inlined
+def _dot(first: Float32s, second: Float32s) -> float:
+    products = splat(float32(0), LANES)
+    for at in range(0, len(first), LANES):
+        products = fma(load(first, at, LANES), load(second, at, LANES), products)
+    return total(products)
+
+
+@inlined
 def _length(vector: Float32s) -> float:
-    squares = splat(float32(0), LANES)
-    for at in range(0, len(vector), LANES):
-        squares = fma(load(vector, at, LANES), load(vector, at, LANES), squares)
-    return math.sqrt(total(squares))
+    return math.sqrt(_dot(vector, vector))
 
 
 @inlined
@@ -54,9 +72,33 @@ def _combine(out: Float32s, first: Float32s, first_factor: float, second: Float3
         store(out, at, fma(load(first, at, LANES), first_factor, load(second, at, LANES) * second_factor))
 
 
+@helper
+def _pull_apart(pairs: PairArrays, vectors: Float32s, row: int, pull: Float32s) -> None:
+    """Add the pull of the row's hard pairs, and move their multipliers. v₀ is the first axis."""
+    own, curvature = vectors[row], 0.0
+    for at in range(pairs.first_end[row], pairs.first_end[row + 1]):
+        end = uint64(pairs.ends[uint64(at)])
+        pair, far = end >> uint64(1), end ^ uint64(1)
+        sign, other_sign, other = pairs.signs[end], pairs.signs[far], vectors[uint64(pairs.rows[far])]
+        overlap = (1 + sign * own[0] + other_sign * other[0] + sign * other_sign * _dot(own, other)) / 4
+        force = -sign * (pairs.multipliers[pair] + pairs.stiffness[pair] * overlap) / 8
+        _combine(pull, pull, 1.0, other, force * other_sign)
+        pull[0] += force
+        pairs.multipliers[pair] += _PAIR_STEP * pairs.stiffness[pair] * overlap
+        curvature += pairs.stiffness[pair] * (1 + other_sign * other[0]) / 16
+    count = pairs.first_end[row + 1] - pairs.first_end[row]
+    _combine(pull, pull, 1.0, own, (_LEAST_DAMPING + 1 / count) * curvature)
+
+
 @kernel
 def sweep(
-    matrix: SparseRows, first_row: Int64s, stiffness: Float64s, momentum: float, sweeps: int, state: MixingState
+    matrix: SparseRows,
+    pairs: PairArrays,
+    first_row: Int64s,
+    stiffness: Float64s,
+    momentum: float,
+    sweeps: int,
+    state: MixingState,
 ) -> None:
     """Turn each row to face its pull, and past it by `momentum`. Row 0 is v₀ and stays.
 
@@ -73,6 +115,8 @@ def sweep(
             for row in range(first_row[u], first_row[u + 1]):
                 own = vectors[row]
                 _gather_pull(matrix, vectors, row, pull)
+                if pairs.first_end[row] < pairs.first_end[row + 1]:
+                    _pull_apart(pairs, vectors, row, pull)
                 if size > 1:
                     _combine(residual, residual, 1.0, own, -1.0)
                     _combine(pull, pull, 1.0, prices[u], -1.0)

@@ -11,12 +11,14 @@ import scipy.sparse
 
 from gpukcsp.errors import InputError
 from gpukcsp.problem.model import Problem
-from gpukcsp.problem.numbers import Exact, exact_total
-from gpukcsp.problem.reduction import hard_penalties
+from gpukcsp.problem.numbers import Exact, Number, exact_total
+from gpukcsp.problem.reduction import cases_as_clauses, hard_penalties
 from gpukcsp.problem.scale import at_unit_size
+from gpukcsp.relaxation.pairwise.hard_pairs import HardPairs
 from gpukcsp.relaxation.pairwise.mixing import Mixing
 from gpukcsp.relaxation.paper.program import Solution
 from gpukcsp.relaxation.spectrum import random_starts
+from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Float64s, Int64s, positions_in, starts_of
 from gpukcsp.runtime.budget import Effort
 
@@ -38,7 +40,8 @@ def solve_pairwise(
     literals = _literals_from_rows(problem, row_counts)
     matrix = literals.T @ pairs @ literals
     matrix = ((matrix + matrix.T) / 2).tocsr()
-    ascent = Mixing(matrix, row_counts, effort, seed, random_starts(seed, problem.fingerprint)).solve(
+    starts, hard_pairs = random_starts(seed, problem.fingerprint), _hard_pairs(problem, row_counts, scale.unit)
+    ascent = Mixing(matrix, row_counts, effort, seed, starts, hard_pairs).solve(
         rank, lambda bound: report(scale.gain_bound(bound)), scale.value(ceiling)
     )
     value = scale.gain(min(ascent.value, ascent.bound))
@@ -61,11 +64,31 @@ def _penalised_weights(problem: Problem) -> tuple[Float64s, Exact]:
     return weights, exact_total(default_gain) - exact_total(default_penalty)
 
 
+def _hard_pairs(problem: Problem, row_counts: Int64s, unit: Number) -> HardPairs | None:
+    """A literal that is forbidden on its own makes a pair with v₀."""
+    if not problem.has_hard:
+        return None
+    forbidden = np.concatenate([problem.listed.forbidden, problem.default.forbidden])
+    written = cases_as_clauses(problem, forbidden, costs.most_nogood_literals(len(problem.clauses.literals)))
+    clauses = problem.clauses.take(np.flatnonzero(problem.listed.forbidden)) if written is None else written[0]
+    row, sign = _signed_rows(problem, row_counts)
+    second = np.where(clauses.lengths == 2, clauses.literals[clauses.start[1:] - 1], problem.literal_count)
+    ends = np.stack([clauses.literals[clauses.start[:-1]], second], axis=1)
+    penalties = np.minimum(hard_penalties(problem)[clauses.constraint], unit) / unit
+    return HardPairs(np.append(row, 0)[ends], np.append(sign, 1.0)[ends], penalties, 1 + int(row_counts.sum()))
+
+
+def _signed_rows(problem: Problem, row_counts: Int64s) -> tuple[Int64s, Float64s]:
+    """Each literal's vector is (v₀ + sign·row)/2."""
+    variable, value = problem.variable_of, positions_in(problem.sizes)
+    size = problem.sizes[variable]
+    row = np.where(size == 1, 0, 1 + starts_of(row_counts)[variable] + np.where(size > 2, value, 0))
+    return row, np.where((size == 2) & (value == 1), -1.0, 1.0)
+
+
 def _literals_from_rows(problem: Problem, row_counts: Int64s) -> scipy.sparse.csr_array:
     """The map from the unit vectors to the literals' vectors, and then v₀."""
-    variable, value = problem.variable_of, positions_in(problem.sizes)
-    size, literal = problem.sizes[variable], np.arange(problem.literal_count)
-    row = np.where(size == 1, 0, 1 + starts_of(row_counts)[variable] + np.where(size > 2, value, 0))
-    entries = np.concatenate([np.where((size == 2) & (value == 1), -0.5, 0.5), np.full(len(literal), 0.5), [1.0]])
+    (row, sign), literal = _signed_rows(problem, row_counts), np.arange(problem.literal_count)
+    entries = np.concatenate([sign / 2, np.full(len(literal), 0.5), [1.0]])
     places = (np.concatenate([literal, literal, [len(literal)]]), np.concatenate([row, np.zeros_like(row), [0]]))
     return scipy.sparse.csr_array((entries, places), (len(literal) + 1, 1 + int(row_counts.sum())))
