@@ -26,7 +26,7 @@ TARGETS = {
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
 POINTERS = {
-    "*i64": "seeds samples coins first threshold first_row start segment_start segment_scale weights keys hits",
+    "*i64": "seeds samples coins first limit threshold first_row start segment_start segment_scale weights keys hits",
     "*i32": "literal head tail planes literals terms",
     "*fp32": "vectors slack spill",
 }
@@ -41,6 +41,7 @@ def variants(vendor: str) -> Iterator[tuple[str, Any, dict[str, Any]]]:
     yield "draw, rank 64, fp32", triton_kernels.draw_planes, draw(64, False)
     yield "draw, rank 200, fp32, slack, lots", triton_kernels.draw_planes, draw(200, False, 1, 0.5)
     yield "draw, lots only", triton_kernels.draw_planes, draw(0, False)
+    yield "draw, weighted lots", triton_kernels.draw_weighted_planes, triton_backend.weighted_constants(vendor)
     yield "score", triton_kernels.score_planes, triton_backend.SCORE_TILE
     yield "score singly", triton_kernels.score_singly, triton_backend.SINGLY_TILE
     yield "count", triton_kernels.count_hits, triton_backend.COUNT_TILE

@@ -83,6 +83,20 @@ class Rule(nn.Module):
         return backend.draw(self, seed, samples)
 
 
+class WeightedLots(nn.Module):
+    """Every variable on its own takes its first literal whose `limit` is above the variable's word of the lottery."""
+
+    first: Tensor
+    limit: Tensor  # per literal, rising to 2³² at each variable's last
+
+    def __init__(self, sizes: Int64s, limit: Int64s) -> None:
+        super().__init__()
+        register_arrays(self, first=starts_of(sizes), limit=limit)
+
+    def draw(self, backend: "Backend", seed: int, samples: Tensor) -> Tensor:
+        return backend.draw_weighted(self, seed, samples)
+
+
 class ClauseSet(nn.Module):
     """Conjunctions with int64 weights, whose sizes must sum to less than 2⁶²."""
 
@@ -127,6 +141,10 @@ class Backend(ABC):
     @abstractmethod
     def draw(self, rule: Rule, seed: int, samples: Tensor) -> Tensor:
         """The planes of the samples with these indices."""
+
+    @abstractmethod
+    def draw_weighted(self, lots: WeightedLots, seed: int, samples: Tensor) -> Tensor:
+        """The same for weighted lots."""
 
     @abstractmethod
     def score(self, clauses: ClauseSet, planes: Tensor, count: int, hits: Tensor | None = None) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from gpukcsp.errors import first_line
-from gpukcsp.kernels.interface import Backend, ClauseSet, Rule
+from gpukcsp.kernels.interface import Backend, ClauseSet, Rule, WeightedLots
 from gpukcsp.kernels.planes import pack, unpack
 from gpukcsp.kernels.torch.backend import TorchBackend
 from gpukcsp.runtime.budget import clock
@@ -30,6 +30,13 @@ def _samples(device: torch.device) -> Tensor:
 def coins_agree(backend: Backend, reference: Backend) -> bool:
     samples = _samples(backend.device)
     return torch.equal(backend.coins(_SEED, samples), reference.coins(_SEED, samples))
+
+
+def weighted_lots_agree(backend: Backend, reference: Backend) -> bool:
+    limit = np.tile([0, 2**30, 2**31 + 2**30, 2**32, 2**32, 2**32], _VARIABLES // 2)
+    lots, samples = WeightedLots(np.tile([5, 1], _VARIABLES // 2), limit).to(backend.device), _samples(backend.device)
+    ours, theirs = (unpack(it.draw_weighted(lots, _SEED, samples), _SAMPLES) for it in (backend, reference))
+    return torch.equal(ours, theirs)
 
 
 @dataclass(frozen=True)
@@ -127,6 +134,9 @@ class CheckedBackend(Backend):
 
     def draw(self, rule: Rule, seed: int, samples: Tensor) -> Tensor:
         return self._passing(DrawCheck.of(rule)).draw(rule, seed, samples)
+
+    def draw_weighted(self, lots: WeightedLots, seed: int, samples: Tensor) -> Tensor:
+        return self._passing(weighted_lots_agree).draw_weighted(lots, seed, samples)
 
     def score(self, clauses: ClauseSet, planes: Tensor, count: int, hits: Tensor | None = None) -> Tensor:
         return self._passing(ScoreCheck(hits is not None)).score(clauses, planes, count, hits)

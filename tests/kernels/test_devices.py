@@ -99,6 +99,7 @@ def test_kernels_compile_use_tensor_cores_and_fit(target):
     assert {report["kernel"] for report in reports} == {
         "toss_coins",
         "draw_planes",
+        "draw_weighted_planes",
         "score_planes",
         "score_singly",
         "count_hits",

@@ -4,13 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpukcsp.kernels.interface import BLOCK, Backend, ClauseSet, Rule, whole_blocks
+from gpukcsp.kernels.interface import BLOCK, Backend, ClauseSet, Rule, WeightedLots, whole_blocks
 from gpukcsp.kernels.numba import draw as numba_draw
 from gpukcsp.kernels.numba import score as numba_score
 from gpukcsp.kernels.numba.draw import TILE_ROWS, WORDS, Lots, NoiseScratch, Private, ProjectScratch, Tiles
 from gpukcsp.kernels.numba.streams import LANES
 from gpukcsp.runtime import costs
-from gpukcsp.runtime.arrays import UInt64s, owners_of, parts_needed, positions_in, rounded_up
+from gpukcsp.runtime.arrays import Bytes, UInt64s, owners_of, parts_needed, positions_in, rounded_up
 from gpukcsp.runtime.threads import aligned
 
 
@@ -31,7 +31,7 @@ class NumbaBackend(Backend):
         return torch.from_numpy(coins[: len(samples)].astype(np.int64))
 
     def draw(self, rule: Rule, seed: int, samples: Tensor) -> Tensor:
-        planes = aligned((parts_needed(len(samples), BLOCK), len(rule.literal), BLOCK // 8), np.uint8, zeroed=False)
+        planes = _new_planes(len(samples), len(rule.literal))
         if not planes.size:
             return torch.from_numpy(planes)
         lots = Lots(*(it.numpy() for it in (rule.first, rule.literal, rule.head, rule.tail, rule.threshold)))
@@ -46,6 +46,13 @@ class NumbaBackend(Backend):
             numba_draw.keep_last_leaders(lots, _last_is_origin(rule), planes.view(np.int64))
         if self.laid_out(rule, _needs_lots):
             numba_draw.draw_lots(lots, rule.projects, key, padded, words, by_lanes)
+        return torch.from_numpy(planes)
+
+    def draw_weighted(self, lots: WeightedLots, seed: int, samples: Tensor) -> Tensor:
+        planes, words = _new_planes(len(samples), len(lots.limit)), aligned((4, LANES), np.uint32)
+        if planes.size:
+            first, limit, by_lanes = lots.first.numpy(), lots.limit.numpy(), planes.view(f"u{LANES // 8}")
+            numba_draw.draw_weighted_lots(first, limit, np.uint64(seed), _padded(samples), words, by_lanes)
         return torch.from_numpy(planes)
 
     def score(self, clauses: ClauseSet, planes: Tensor, count: int, hits: Tensor | None = None) -> Tensor:
@@ -73,6 +80,10 @@ class NumbaBackend(Backend):
         private = Private(variable, position, slack[rows] if rule.has_slack else slack)
         target, opens = target.reshape(count, TILE_ROWS), (position == 0).reshape(count, TILE_ROWS)
         return Tiles(tiles, target, opens, private, rule.signed, np.float32(floor), self.bf16)
+
+
+def _new_planes(samples: int, literals: int) -> Bytes:
+    return aligned((parts_needed(samples, BLOCK), literals, BLOCK // 8), np.uint8, zeroed=False)
 
 
 def _last_is_origin(rule: Rule) -> bool:

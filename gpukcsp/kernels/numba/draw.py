@@ -11,7 +11,7 @@ from numba import float32, int64, uint32, uint64
 
 from gpukcsp.kernels.interface import BLOCK
 from gpukcsp.kernels.numba.streams import LANES, box_muller, multiply_high, philox
-from gpukcsp.kernels.streams import COIN, GAUSSIAN, LOTTERY, SCRAMBLER, SLACK
+from gpukcsp.kernels.streams import COIN, GAUSSIAN, LOTTERY, SCRAMBLER, SLACK, WORD_MASK
 from gpukcsp.runtime.arrays import Bools, Float32s, Int32s, Int64s, Integers, UInt32s, UInt64s
 from gpukcsp.runtime.compiled.jit import helper, inlined, kernel
 from gpukcsp.runtime.compiled.simd import Vector, fma, load, magnitude, reinterpret, select, splat, store, to_bits
@@ -194,3 +194,20 @@ def draw_lots(lots: Lots, projects: bool, seed: np.uint64, samples: UInt64s, wor
                         plane = block[uint32(literal[uint64(base + p)])]
                         won = plane[uint64(word)] & ~by_lot if projects and p < count else 0
                         plane[uint64(word)] = won | (to_bits(position == p) & by_lot)
+
+
+@kernel
+def draw_weighted_lots(
+    first: Int64s, limit: Int64s, seed: np.uint64, samples: UInt64s, words: UInt32s, planes: Integers
+) -> None:
+    for start in range(0, len(samples), BLOCK):
+        block = planes[start // BLOCK]
+        for quad in range(0, len(first) - 1, 4):
+            for word in range(min(WORDS, (len(samples) - start) // LANES)):
+                philox(seed, samples, start + word * LANES, quad >> 2, LOTTERY, words)
+                for u in range(quad, min(quad + 4, len(first) - 1)):
+                    ticket, taken = load(words, (u & 3) * LANES, LANES), int64(0)
+                    for literal in range(uint64(first[u]), uint64(first[u + 1])):
+                        below = int64(to_bits(ticket < limit[literal])) if limit[literal] <= WORD_MASK else -1
+                        block[literal, uint64(word)] = below & ~taken
+                        taken = below

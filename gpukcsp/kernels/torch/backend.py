@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from gpukcsp.kernels import streams
-from gpukcsp.kernels.interface import Backend, ClauseSet, Rule, free_memory, to_numpy, whole_blocks
+from gpukcsp.kernels.interface import Backend, ClauseSet, Rule, WeightedLots, free_memory, to_numpy, whole_blocks
 from gpukcsp.kernels.planes import pack, unpack
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import groups_of, parts_needed
@@ -29,15 +29,26 @@ class TorchBackend(Backend):
         if rule.projects:
             position = self._largest_projection(rule, seed, samples)
         if rule.has_lottery:
-            variables = len(rule.head)
-            word = streams.philox(seed, samples, self._range(parts_needed(variables, 4)), streams.LOTTERY)
-            word = word.flatten(0, 1)[:variables]
+            word = self._tickets(len(rule.head), seed, samples)
             spread = (word * streams.SCRAMBLER) & streams.WORD_MASK
             if not rule.projects:
                 position = (spread * rule.head[:, None]) >> 32
             in_tail = rule.tail[:, None] + ((spread * (rule.first.diff() - rule.tail)[:, None]) >> 32)
             position = torch.where(word < rule.threshold[:, None], in_tail, position)
         return pack(rule.literal[rule.first[:-1, None] + position], len(rule.literal))
+
+    def draw_weighted(self, lots: WeightedLots, seed: int, samples: Tensor) -> Tensor:
+        variables = len(lots.first) - 1
+        # Each variable gets its own stretch of 2³² numbers, so that one search serves all.
+        stretch = self._range(variables) << 32
+        limits = lots.limit + stretch.repeat_interleave(lots.first.diff(), output_size=len(lots.limit))
+        tickets = self._tickets(variables, seed, samples) + stretch[:, None]
+        return pack(torch.searchsorted(limits, tickets, right=True), len(lots.limit))
+
+    def _tickets(self, variables: int, seed: int, samples: Tensor) -> Tensor:
+        """[variables, samples]."""
+        words = streams.philox(seed, samples, self._range(parts_needed(variables, 4)), streams.LOTTERY)
+        return words.flatten(0, 1)[:variables]
 
     def _largest_projection(self, rule: Rule, seed: int, samples: Tensor) -> Tensor:
         rank = rule.vectors.shape[1]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from triton.runtime import KernelInterface
 
-from gpukcsp.kernels.interface import BLOCK, Backend, ClauseSet, Rule, free_memory, to_numpy, whole_blocks
+from gpukcsp.kernels.interface import BLOCK, Backend, ClauseSet, Rule, WeightedLots, free_memory, to_numpy, whole_blocks
 from gpukcsp.kernels.triton import kernels as triton_kernels
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import parts_needed, positions_in, ranges, rounded_up, stable_order, starts_of
@@ -63,6 +63,10 @@ def draw_constants(rule: Rule, bf16: bool, vendor: str) -> Constants:
         "num_stages": 2,
         **({"maxnreg": 255} if vendor == "cuda" else {}),  # left to itself, ptxas stops at 128 and spills
     }
+
+
+def weighted_constants(vendor: str) -> Constants:
+    return {"VARIABLES": _VARIABLES, "SAMPLES": _samples_per_program(vendor), "num_warps": 8}
 
 
 class Terms(NamedTuple):
@@ -139,6 +143,18 @@ class TritonBackend(Backend):
             rank_tiles,
         )
         self._launch(triton_kernels.draw_planes, grid, arguments, constants)
+        return planes
+
+    def draw_weighted(self, lots: WeightedLots, seed: int, samples: Tensor) -> Tensor:
+        count, variables, literals = len(samples), len(lots.first) - 1, len(lots.limit)
+        planes = torch.empty(parts_needed(count, BLOCK), literals, BLOCK // 8, dtype=torch.uint8, device=self.device)
+        if not planes.numel():
+            return planes
+        programs = parts_needed(count, _samples_per_program(self._vendor))
+        grid = (programs, self._splits(programs, parts_needed(variables, _VARIABLES)))
+        arrays = (lots.first, lots.limit, planes.view(torch.int32))
+        arguments = (self._seed(seed), samples, count, *arrays, variables, literals)
+        self._launch(triton_kernels.draw_weighted_planes, grid, arguments, weighted_constants(self._vendor))
         return planes
 
     def score(self, clauses: ClauseSet, planes: Tensor, count: int, hits: Tensor | None = None) -> Tensor:

@@ -165,6 +165,44 @@ def draw_planes(
             tl.store(planes + target[:, None] + word_offset[None, :], bits, (p < size)[:, None])
 
 
+@triton.jit(do_not_specialize=["count", "variables", "literal_count"])
+def draw_weighted_planes(
+    seeds: tl.tensor,
+    samples: tl.tensor,
+    count: tl.tensor,
+    first: tl.tensor,
+    limit: tl.tensor,
+    planes: tl.tensor,
+    variables: tl.tensor,
+    literal_count: tl.tensor,
+    VARIABLES: tl.constexpr,
+    SAMPLES: tl.constexpr,
+) -> None:
+    """The work is shared out as in draw_planes."""
+    program = tl.program_id(0).to(tl.int64)
+    seed = tl.load(seeds)
+    lane = program * SAMPLES + tl.arange(0, SAMPLES)
+    sample = tl.load(samples + lane, lane < count, 0)
+    word = program * (SAMPLES // 32) + tl.arange(0, SAMPLES // 32)
+    word_offset = word // _BLOCK_WORDS * literal_count * _BLOCK_WORDS + word % _BLOCK_WORDS
+    bit = 1 << (tl.arange(0, SAMPLES) % 32)
+    for base in range(tl.program_id(1) * VARIABLES, variables, tl.num_programs(1) * VARIABLES):
+        u = base + tl.arange(0, VARIABLES)
+        start = tl.load(first + u, u < variables, 0)
+        size = (tl.load(first + u + 1, u < variables, 0) - start).to(tl.int32)
+        quad = base // 4 + tl.arange(0, VARIABLES // 4)
+        t0, t1, t2, t3 = _philox(seed, sample[:, None], quad[None, :], _LOTTERY)
+        ticket = _interleaved(t0, t1, t2, t3)
+        taken = tl.zeros((VARIABLES, SAMPLES // 32), tl.int32)
+        for p in range(tl.max(size)):
+            own_limit = tl.load(limit + start + p, p < size, 0)[:, None]
+            is_below = (ticket < own_limit.to(tl.uint32)) | (own_limit >> 32 != 0)
+            below = tl.sum(tl.reshape(tl.where(is_below, bit[None, :], 0), (VARIABLES, SAMPLES // 32, 32)), 2)
+            target = (start + p) * _BLOCK_WORDS
+            tl.store(planes + target[:, None] + word_offset[None, :], below & ~taken, (p < size)[:, None])
+            taken = below
+
+
 @triton.jit
 def _conjunction(
     words: tl.tensor, inside: tl.tensor, start: tl.tensor, literals: tl.tensor, term: tl.tensor
