@@ -14,8 +14,8 @@ from gpukcsp.estimation.rows import Rows, tabulate
 from gpukcsp.estimation.table import Estimate
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.ranking import rank as rank_clauses
-from gpukcsp.relaxation.model import Relaxation
-from gpukcsp.relaxation.relax import relax_within
+from gpukcsp.relaxation.model import Relaxation, with_beliefs
+from gpukcsp.relaxation.relax import find_beliefs, relax_within
 from gpukcsp.rounding.draws import Setting
 from gpukcsp.rounding.rounder import sample_span
 from gpukcsp.rounding.sampler import Sampler, ranked_clauses
@@ -88,7 +88,7 @@ def estimate(
         job = start_job(problem, options, budget, "fp32", watch.warnings.append)
     try:
         with single_threaded_libraries():
-            rows = Rows(Setting(problem, _relax(problem, job, budget, watch)), by)
+            rows = Rows(Setting(problem, _relax(problem, scheme, job, budget, watch)), by)
             mixture, table = _count(rows, scheme, span, confidence, rare, job, budget, watch)
             if rare:
                 table = _resolve(table, rows, mixture, job, budget, watch)
@@ -113,12 +113,18 @@ class _Watch:
             self._budget.stop.set()
 
 
-def _relax(problem: Problem, job: Job, budget: Budget, watch: _Watch) -> Relaxation:
+def _relax(problem: Problem, scheme: str, job: Job, budget: Budget, watch: _Watch) -> Relaxation:
     if job.given is not None:
         return job.given
     solver = replace(job.solver, needs_clause_values=True)
     thoroughness, share = costs.THOROUGHNESS_OF_ESTIMATE, costs.RELAX_SHARE_OF_ESTIMATE
-    relaxation = job.team.once(lambda: relax_within(problem, solver, budget, thoroughness, share, poll=watch.poll))
+
+    def solved() -> Relaxation:
+        believes = scheme == "marginal" and solver.sdp != "none"
+        beliefs = find_beliefs(problem, budget, thoroughness, watch.warnings.append, watch.poll) if believes else None
+        return with_beliefs(relax_within(problem, solver, budget, thoroughness, share, poll=watch.poll), beliefs)
+
+    relaxation = job.team.once(solved)
     watch.warnings += relaxation.warnings
     return relaxation
 

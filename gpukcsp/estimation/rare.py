@@ -75,7 +75,7 @@ def by_splitting(
         for clause in np.flatnonzero(by_lot > -np.inf):
             literals = clauses.literals[clauses.start[clause] : clauses.start[clause + 1]]
             literals = literals[draw.in_head[literals]]
-            if draw.pick == "uniform" or not len(literals):
+            if draw.pick == "lot" or not len(literals):
                 known = float(np.logaddexp(known, by_lot[clause]))
             elif not (contest := Contest(draw, literals)).impossible:
                 contests.append((float(by_lot[clause]), contest))

@@ -15,7 +15,7 @@ from gpukcsp.problem.clauses import Clauses
 from gpukcsp.problem.labels import Label
 from gpukcsp.rounding import guarantees
 from gpukcsp.rounding.cmm import Restriction
-from gpukcsp.rounding.draws import Setting
+from gpukcsp.rounding.draws import Draw, Setting
 from gpukcsp.rounding.guarantees import Guarantees
 from gpukcsp.rounding.schemes import Mixture
 from gpukcsp.runtime.arrays import Bools, Float64s, Int64s, Objects
@@ -133,6 +133,7 @@ def _identity(setting: Setting, scheme: str, mixture: Mixture) -> str:
     """Equal just when samples have the same law. Saved estimates carry it, so it must not change."""
     digest = hashlib.sha256(f"{setting.problem.fingerprint};{scheme}".encode())
     own_vectors = [part.vectors for _, part in mixture.parts if isinstance(part, Restriction)]
-    for array in (setting.rows, setting.slack, *own_vectors):
+    limits = [part.limit for _, part in mixture.parts if isinstance(part, Draw) and part.limit is not None]
+    for array in (setting.rows, setting.slack, *own_vectors, *limits):
         digest.update(array.astype("<f8").tobytes())
     return digest.hexdigest()

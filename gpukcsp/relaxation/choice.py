@@ -1,5 +1,6 @@
 """Choosing a solver for the relaxation, and what each would need."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 
 from gpukcsp.errors import InputError, one_of, whole_number
 from gpukcsp.problem.model import Problem
+from gpukcsp.problem.numbers import Number
 from gpukcsp.relaxation.paper import lowrank, scs
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Float64s, Int64s
@@ -22,7 +24,7 @@ class SolverOptions:
     device: torch.device
     threads: int
     needs_clause_values: bool = False  # "auto" then keeps to the paper's program
-    for_bound: bool = False  # stop as soon as it is clear that the trivial bound cannot be beaten
+    bound_to_beat: Number = math.inf  # as a gain: stop as soon as it is clear that this cannot be done
 
     def checked(self, problem: Problem) -> "SolverOptions":
         """Refuse what cannot work before anything large is allocated."""

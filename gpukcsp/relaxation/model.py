@@ -4,7 +4,7 @@ import math
 import tokenize
 import zipfile
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
@@ -45,6 +45,7 @@ class Relaxation:
     _clause_values: Float64s | None
     warnings: tuple[str, ...] = ()
     _exact_offset: bool = True  # False for files without the entry of that name; see proven_gain_bound
+    _beliefs: Float64s | None = None  # [literals]
 
     def __repr__(self) -> str:
         return f"<Relaxation: {self.solver}, rank {self.rank}, value {self.value}, bound {self.bound}>"
@@ -63,6 +64,11 @@ class Relaxation:
     def slack(self) -> Tensor:
         """[variables, largest domain]: the length of each vector's private component, orthogonal to all else."""
         return self._padded(self._slack)
+
+    @property
+    def beliefs(self) -> Tensor | None:
+        """[variables, largest domain]: the chances that the marginal scheme draws by. None in files without them."""
+        return None if self._beliefs is None else self._padded(self._beliefs)
 
     @property
     def clause_values(self) -> Tensor | None:
@@ -84,11 +90,15 @@ class Relaxation:
     ) -> "Relaxation":
         """The relaxation with your own `vectors` [variables, largest domain, rank], and optionally `slack`.
 
-        Each variable's vectors must be orthogonal, with squared lengths that sum to at most 1.
+        Each variable's vectors must be orthogonal, with squared lengths that sum to at most 1. Its beliefs are in
+        proportion to those.
         """
         from gpukcsp.relaxation.paper.own_vectors import solution_from_vectors
 
-        return relaxation_of(problem, "vectors", solution_from_vectors(problem, vectors, slack))
+        solution = solution_from_vectors(problem, vectors, slack)
+        squares = np.square(solution.rows).sum(axis=1) + np.square(solution.slack) + 1e-300
+        beliefs = squares / np.bincount(problem.variable_of, squares)[problem.variable_of]
+        return with_beliefs(relaxation_of(problem, "vectors", solution), beliefs)
 
     def save(self, path: PathLike) -> None:
         """Write a .npz file, with a format version and a hash of the problem."""
@@ -105,6 +115,8 @@ class Relaxation:
         }
         if self._clause_values is not None:
             arrays["clause_values"] = self._clause_values
+        if self._beliefs is not None:
+            arrays["beliefs"] = self._beliefs
         with atomic_write(path) as stream:
             np.savez(stream, **arrays)  # type: ignore[arg-type]
 
@@ -160,30 +172,45 @@ def _from_arrays(arrays: dict[str, Stored]) -> Relaxation:
         raise InputError(f"the file has format version {version}, and this gpukcsp reads {FORMAT_VERSION}; upgrade it")
     sizes, rows, slack, values = arrays["sizes"], arrays["rows"], arrays["slack"], arrays.get("clause_values")
     value, bound, solver = float(arrays["value"].item()), float(arrays["bound"].item()), str(arrays["solver"])
-    reals = [array for array in (rows, slack, np.array(bound), values) if array is not None]
+    beliefs = arrays.get("beliefs")
+    reals = [array for array in (rows, slack, np.array(bound), values, beliefs) if array is not None]
     if not all(array.dtype == np.float64 and np.isfinite(array).all() for array in reals):
         raise ValueError("it holds something that is not a finite number")
     shaped = sizes.dtype == np.int64 and sizes.ndim == 1 and rows.ndim == 2 and (values is None or values.ndim == 1)
     if not shaped or slack.shape != (sizes.sum(),) or len(rows) != len(slack) or solver not in _SOLVERS:
         raise ValueError("its parts do not fit together")
+    if beliefs is not None and not _are_probabilities(beliefs, sizes):
+        raise ValueError("its beliefs are no probabilities")
     known_value = None if math.isnan(value) else value
     exact_offset = bool(arrays.get("exact_offset", False))
     return Relaxation(
-        solver, known_value, bound, str(arrays["problem_hash"]), sizes, rows, slack, values, (), exact_offset
+        solver, known_value, bound, str(arrays["problem_hash"]), sizes, rows, slack, values, (), exact_offset, beliefs
     )
+
+
+def _are_probabilities(beliefs: Float64s, sizes: Int64s) -> bool:
+    if beliefs.shape != (sizes.sum(),) or (beliefs < 0).any():
+        return False
+    return np.allclose(np.bincount(owners_of(sizes), beliefs, len(sizes)), 1)
 
 
 def relaxation_of(problem: Problem, solver: str, solution: Solution, warnings: tuple[str, ...] = ()) -> Relaxation:
     value = None if solution.value is None else problem.signed(solution.value)
     parts = (problem.sizes, np.ascontiguousarray(solution.rows), solution.slack, solution.clause_values)
-    return Relaxation(solver, value, problem.signed(solution.bound), problem.fingerprint, *parts, warnings)
+    bound, even = problem.signed(solution.bound), 1 / problem.sizes[problem.variable_of]
+    return Relaxation(solver, value, bound, problem.fingerprint, *parts, warnings, _beliefs=even)
+
+
+def with_beliefs(relaxation: Relaxation, beliefs: Float64s | None) -> Relaxation:
+    """With None, they stay even."""
+    return relaxation if beliefs is None else replace(relaxation, _beliefs=beliefs)
 
 
 def no_relaxation(problem: Problem, reason: str | None = None) -> Relaxation:
     """Independent vectors of equal length, which every scheme rounds as a random assignment, and the trivial bound."""
     slack = 1 / np.sqrt(problem.sizes[problem.variable_of])
     solution = Solution(np.zeros((len(slack), 0)), slack, None, None, float_above(problem.trivial_gain_bound))
-    return relaxation_of(problem, "none", solution, (f"{reason}; the bound is the trivial one",) if reason else ())
+    return relaxation_of(problem, "none", solution, (f"{reason}; its bound is the trivial one",) if reason else ())
 
 
 def require_match(relaxation: Relaxation, problem: Problem) -> None:

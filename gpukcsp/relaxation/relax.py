@@ -1,25 +1,30 @@
 """`relax`: running the chosen solver, with the trivial bound to fall back on."""
 
-import math
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import torch
 
+from gpukcsp.bounds.beliefs import beliefs_of
+from gpukcsp.bounds.panel import Audience, Panel
 from gpukcsp.errors import Warn, checked_seed, first_line
 from gpukcsp.problem.model import Problem
+from gpukcsp.problem.ranking import rank as rank_of
 from gpukcsp.relaxation.choice import SolverOptions, useful_seconds
-from gpukcsp.relaxation.model import Relaxation, no_relaxation, relaxation_of
+from gpukcsp.relaxation.model import Relaxation, no_relaxation, relaxation_of, with_beliefs
 from gpukcsp.relaxation.pairwise.program import solve_pairwise
 from gpukcsp.relaxation.paper import lowrank, scs
 from gpukcsp.relaxation.paper.program import Program, Solution
 from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Float64s
 from gpukcsp.runtime.budget import Budget, Effort, OutOfTime, clock
 from gpukcsp.runtime.devices import CPU, choose_device
-from gpukcsp.runtime.limits import TooLarge, is_out_of_memory
+from gpukcsp.runtime.limits import TooLarge, is_out_of_memory, surviving_lack_of_memory
 from gpukcsp.runtime.progress import Callback, Progress
 from gpukcsp.runtime.threads import Pool, single_threaded_libraries, thread_count
+from gpukcsp.search.landscape import Landscape
 
 
 def relax(
@@ -53,8 +58,28 @@ def relax(
         if callback and callback(Progress("relax", clock.now() - began, bound=bound, compiling=clock.paused)):
             budget.stop.set()
 
-    relaxation = relax_within(problem, options, budget, costs.THOROUGHNESS_OF_RELAX, report=bounds.append, poll=poll)
+    options, thoroughness = options.checked(problem), costs.THOROUGHNESS_OF_RELAX
+    beliefs = None if sdp == "none" else find_beliefs(problem, budget, thoroughness, warnings.append, poll)
+    relaxation = with_beliefs(
+        relax_within(problem, options, budget, thoroughness, report=bounds.append, poll=poll), beliefs
+    )
     return replace(relaxation, warnings=(*warnings, *relaxation.warnings))
+
+
+def find_beliefs(
+    problem: Problem, budget: Budget, thoroughness: float, warn: Warn, poll: Callable[[], None]
+) -> Float64s | None:
+    """By a short round of cost shifting, outside a solve. None if it favours no value over another."""
+
+    def shift() -> Float64s | None:
+        audience = Audience(lambda: (None, problem.trivial_gain_bound), lambda key, by: None, lambda found: None, warn)
+        panel = Panel(Landscape(problem, rank_of(problem)), 0, audience)
+        panel.shift_briefly(budget, costs.first_round_seconds(budget.remaining(), thoroughness), 0.0)
+        return beliefs_of(panel.desk)
+
+    with contextlib.suppress(OutOfTime), surviving_lack_of_memory("cost shifting", warn):
+        return budget.guard(shift, poll)
+    return None
 
 
 def relax_within(
@@ -116,8 +141,7 @@ def _solve(
     report: Callable[[float], None],
     warn: Warn,
 ) -> Solution:
-    rank = options.rank
-    ceiling = problem.trivial_gain_bound if options.for_bound else math.inf
+    rank, ceiling = options.rank, options.bound_to_beat
     if solver == "pairwise":
         return solve_pairwise(problem, rank, effort, options.seed, report, ceiling)
     program = Program(problem)

@@ -6,11 +6,11 @@ from typing import Literal
 
 import numpy as np
 
-from gpukcsp.kernels.interface import Rule
+from gpukcsp.kernels.interface import Rule, WeightedLots
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.reduction import Reduction, positive_form
 from gpukcsp.relaxation.model import Relaxation
-from gpukcsp.runtime.arrays import Bools, Float64s, Int32s, Int64s, positions_in
+from gpukcsp.runtime.arrays import Bools, Float64s, Int32s, Int64s, positions_in, starts_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,8 @@ class Draw:
     literal: Int64s
     head: Int64s
     tail_probability: Float64s
-    pick: Literal["uniform", "absolute", "signed"] = "uniform"
+    pick: Literal["lot", "absolute", "signed"] = "lot"
+    limit: Int64s | None = None  # makes the lots weighted; see kernels.WeightedLots
 
     @cached_property
     def in_head(self) -> Bools:
@@ -80,14 +81,20 @@ class Draw:
     def log_chances(self) -> Float64s:
         """For each literal, the log of its chance by lot. Where vectors pick, the chance that they get to."""
         problem = self.setting.problem
+        if self.limit is not None:
+            tickets = self.limit - np.where(positions_in(problem.sizes) == 0, 0, np.roll(self.limit, 1))
+            with np.errstate(divide="ignore"):
+                return np.log(tickets / 2**32)
         in_tail = self.tail_probability / np.maximum(problem.sizes - self.head, 1)
-        in_head = (1 - self.tail_probability) / (self.head if self.pick == "uniform" else 1)
+        in_head = (1 - self.tail_probability) / (self.head if self.pick == "lot" else 1)
         with np.errstate(divide="ignore"):
             return np.log(np.where(self.in_head, in_head[problem.variable_of], in_tail[problem.variable_of]))
 
-    def module(self) -> Rule:
+    def module(self) -> Rule | WeightedLots:
+        if self.limit is not None:
+            return WeightedLots(self.setting.problem.sizes, self.limit)
         lots = (self.setting.problem.sizes, self.literal, self.head, self.head, self.tail_probability)
-        if self.pick == "uniform":
+        if self.pick == "lot":
             return Rule(*lots)
         rivals = self.literal[self.in_head[self.literal]]
         return Rule(*lots, self.setting.rows[rivals], self.setting.slack[rivals], signed=self.pick == "signed")
@@ -96,6 +103,14 @@ class Draw:
 def at_random(setting: Setting) -> Draw:
     problem = setting.problem
     return Draw(setting, np.arange(problem.literal_count), problem.sizes, np.zeros(problem.variable_count))
+
+
+def by_beliefs(setting: Setting, beliefs: Float64s) -> Draw:
+    first, owner = setting.problem.first_literal, setting.problem.variable_of
+    totals = starts_of(np.rint(beliefs * 2**32).astype(np.int64))
+    within = totals[1:] - totals[first[owner]]
+    limit = np.rint(within / np.diff(totals[first])[owner] * 2**32).astype(np.int64)
+    return replace(at_random(setting), limit=limit)
 
 
 def by_projection(setting: Setting, pick: Literal["absolute", "signed"]) -> Draw:

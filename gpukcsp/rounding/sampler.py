@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gpukcsp.kernels.interface import BLOCK, Backend, ClauseSet, Rule, register_arrays, whole_blocks
+from gpukcsp.kernels.interface import BLOCK, Backend, ClauseSet, Rule, WeightedLots, register_arrays, whole_blocks
 from gpukcsp.kernels.planes import values_of
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.ranking import Ranking
@@ -93,10 +93,10 @@ class Sampler(nn.Module):
         return values, keys
 
     def batch_size(self, backend: Backend) -> int:
-        rank = max(rule.vectors.shape[1] for rule in self.modules() if isinstance(rule, Rule))
+        rank = max((rule.vectors.shape[1] for rule in self.modules() if isinstance(rule, Rule)), default=0)
         entries = len(self.clauses.literals)
         size = backend.batch_size(self._literal_count, rank, self.clauses)
-        if all(isinstance(rule, Rule) for rule in self.rules):
+        if all(isinstance(rule, Rule | WeightedLots) for rule in self.rules):
             return size
         return whole_blocks(costs.VALUE_ENTRIES / (self._literal_count + entries / 4 + 1), size)
 

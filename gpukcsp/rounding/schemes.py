@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpukcsp.errors import InputError
 from gpukcsp.problem.numbers import float_above
 from gpukcsp.relaxation.model import proven_gain_bound
 from gpukcsp.rounding import cmm, draws, guarantees
@@ -88,6 +89,13 @@ def _sharpened(setting: Setting, _: Context) -> Mixture:
     return _unproved(setting, [(1, draws.by_projection(sharp, "absolute"))])
 
 
+def _marginal(setting: Setting, _: Context) -> Mixture:
+    beliefs = setting.relaxation._beliefs
+    if beliefs is None:
+        raise InputError("the marginal scheme needs beliefs, which this relaxation lacks; make it again with `relax`")
+    return _unproved(setting, [(1, draws.by_beliefs(setting, beliefs))])
+
+
 def _uniform(setting: Setting, context: Context) -> Mixture:
     parts = _gaussian(setting, context).parts + _random(setting, context).parts
     return _per_clause(setting, _scaled(0.5, parts), guarantees.uniform)
@@ -158,10 +166,17 @@ def auto_setting(setting: Setting) -> Setting:
 
 
 def auto_shares(setting: Setting) -> dict[str, float]:
-    """The schemes that `auto` mixes in a Rounder, and that `solve` tries in its pilot."""
+    """The schemes that `auto` mixes in a Rounder."""
     if not setting.relaxation.rank:
         return {"random": 1.0}
     return {"sharpened": 0.375, "gaussian": 0.25, "signed": 0.25, "random": 0.125}
+
+
+def auto_candidates(setting: Setting) -> list[str]:
+    """The schemes that `solve` tries in its pilot."""
+    beliefs, problem = setting.relaxation._beliefs, setting.problem
+    informed = beliefs is not None and not np.allclose(beliefs * problem.sizes[problem.variable_of], 1)
+    return ["marginal"] * informed + list(auto_shares(setting))
 
 
 SCHEMES: dict[str, Callable[[Setting, Context], Mixture]] = {
@@ -170,6 +185,7 @@ SCHEMES: dict[str, Callable[[Setting, Context], Mixture]] = {
     "gaussian": _gaussian,
     "signed": _signed,
     "sharpened": _sharpened,
+    "marginal": _marginal,
     "uniform": _uniform,
     "partial": _partial,
     "biased": _biased,

@@ -75,6 +75,12 @@ def test_more_variables_than_a_tile_in_bfloat16(backend, device):
     check(backend, device, *case((2, 3), variables=131, slack=0), "signed", 70, precision="bf16")
 
 
+def test_weighted_lots_on_more_variables_than_a_tile(backend, device):
+    plain, problem, relaxation = case((1, 2, 5), variables=131)
+    values = check(backend, device, plain, problem, relaxation, "marginal", 600, 2**32 - 40)[2]
+    assert torch.equal(values.cpu(), Rounder(problem, relaxation, "marginal", "torch")(600, 2**64 - 3, 2**32 - 40)[0])
+
+
 def test_zero_vectors_tie_to_the_first_value(backend, device):
     plain = Plain([3, 2], [([0], {(1,): 1}, 0)])
     relaxation = Relaxation.from_vectors(plain.build(), np.zeros((2, 3, 2)))
@@ -113,7 +119,12 @@ def test_estimates_count_the_rounders_samples(backend, device):
 
 def test_the_self_test_passes_and_philox_gives_its_published_word(backend, device):
     kernels = choose_backend(backend, torch.device(device), "fp32", 1, print)
-    checks = (selftest.coins_agree, selftest.ScoreCheck(True), selftest.DrawCheck(True, False, True, True, 70))
+    checks = (
+        selftest.coins_agree,
+        selftest.weighted_lots_agree,
+        selftest.ScoreCheck(True),
+        selftest.DrawCheck(True, False, True, True, 70),
+    )
     assert all(check(kernels, TorchBackend(kernels.device, False)) for check in checks)
     assert streams.COIN == 0  # so that the counter is all zero, as in the known-answer test of Philox4x32-10
     assert kernels.coins(0, torch.zeros(1, dtype=torch.int64, device=device)).item() == 0x6627E8D5
