@@ -51,6 +51,10 @@ class Ranking:
             return None
         return self.exact_gain(units) if self.exact else self.scale.gain_bound(units)
 
+    def feasible_key(self, gain: int) -> int:
+        """Of an assignment without violations. Only where the ranking is exact."""
+        return (gain - int(self.scale.offset)) // int(self.scale.unit) + self.base_violations * self.violation_price
+
     def exact_gain(self, units: int) -> int:
         """Only where the ranking is exact."""
         return int(self.scale.offset) + units * int(self.scale.unit)
