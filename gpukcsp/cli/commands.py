@@ -109,6 +109,10 @@ def solve(
     target: Annotated[
         float | None, typer.Option(metavar="V", parser=o.number, help="Stop at an objective this good.")
     ] = None,
+    gap: Annotated[
+        float | None,
+        typer.Option(metavar="G", parser=o.share, help="Stop once the bound is this close: 0.05 or 5%."),
+    ] = None,
     seed: o.Seed = None,
     scheme: o.Scheme = "auto",
     sdp: o.Sdp = "auto",
@@ -150,6 +154,7 @@ def solve(
             time_limit=_left(DEFAULT_SECONDS if time_limit is None and samples is None else time_limit, read_seconds),
             samples=samples,
             target=target,
+            gap=gap,
             seed=seed,
             scheme=scheme,
             sdp=sdp,

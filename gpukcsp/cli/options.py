@@ -17,6 +17,12 @@ def number(text: str) -> int | float:
     return int(value) if value == value.to_integral_value() else float(value)
 
 
+def share(text: str) -> float:
+    """0.05 or 5%."""
+    text = text.strip()
+    return number(text[:-1]) / 100 if text.endswith("%") else float(number(text))
+
+
 File = Annotated[str, typer.Argument(metavar="FILE", help="The problem; '-' is standard input. It may be compressed.")]
 Format = Annotated[
     str | None, typer.Option(help="json, wcsp, cnf, wcnf, gset, col, uai, lg or xcsp3; by default detected.")
@@ -34,8 +40,8 @@ Seed = Annotated[int | None, typer.Option(metavar="N", help="64 bits; by default
 Scheme = Annotated[
     str,
     typer.Option(
-        help="auto, random, gaussian, signed, sharpened, uniform, partial, biased, general, boolean, cmm, greedy "
-        "or paper."
+        help="auto, random, gaussian, signed, sharpened, marginal, uniform, partial, biased, general, boolean, cmm, "
+        "greedy or paper."
     ),
 ]
 Sdp = Annotated[str, typer.Option(help="auto, scs, lowrank, pairwise or none.")]

@@ -39,13 +39,14 @@ class Reporter:
             self._told_of_compiling = True
             say("compiling kernels for this machine; they are cached, and the time limit does not count this")
         words = [progress.stage]
-        for label, number in (
-            ("best", progress.best),
-            ("bound", progress.bound),
-            ("hard violations", progress.hard_violations or None),
-        ):
-            if number is not None:
-                words.append(f"{label} {number:.10g}")
+        if progress.best is not None:
+            words.append(f"best {progress.best:.10g}")
+        if progress.bound is not None:
+            words.append(f"bound {progress.bound:.10g}" + (f" ({progress.bound_by})" if progress.bound_by else ""))
+        if progress.gap is not None:
+            words.append(f"gap {progress.gap:.2%}")
+        if progress.hard_violations:
+            words.append(f"hard violations {progress.hard_violations}")
         if sys.stderr.isatty() and progress.seconds > _FIRST_SHOWN_SECONDS:
             self._draw("  ".join(words), progress.fraction)
         elif progress.seconds - self._last_line > _LINE_SECONDS:

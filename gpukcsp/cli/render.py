@@ -61,9 +61,8 @@ def relaxation_words(summary: Mapping[str, Json]) -> str:
 
 
 def result(result: "Result") -> None:
-    gap = abs(result.bound - result.objective)
-    relative = f", {gap / abs(result.objective):.2%}" if result.objective and gap else ""
-    proven = f" (gap {gap:.6g}{relative})" if result.status == "feasible" else ""
+    relative = "" if result.gap is None else f", {result.gap:.2%}"
+    gap = f" (gap {abs(result.bound - result.objective):.6g}{relative})" if result.status == "feasible" else ""
     seconds = ", ".join(f"{stage} {spent:.2f}" for stage, spent in result.seconds.items())
     workers = f", {result.workers} workers" if result.workers > 1 else ""
     broken = result.best_rounded_violations
@@ -71,8 +70,9 @@ def result(result: "Result") -> None:
     lines = {
         "status": result.status + (f" (stopped: {result.stopped})" if result.stopped != "optimal" else ""),
         "cost" if result.sense == "min" else "gain": result.objective,
-        "proven bound": _number(result.bound) + proven,
+        "proven bound": _number(result.bound) + gap,
         "hard violations": result.hard_violations,
+        "bound by": result.bound_by,
         "relaxation": relaxation_words(result.relaxation),
         "rounding": f"best {rounded} of {result.samples:,} samples ({result.backend} on {result.device}{workers})",
         "seed": result.seed,

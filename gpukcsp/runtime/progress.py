@@ -11,6 +11,7 @@ class Progress:
     stage: "start", "relax", "round" or "polish" while solving; "count" or "rare" while estimating.
     compiling: the clock is stopped while libraries load or kernels compile.
     fraction: of this stage or of the time limit, where that is known.
+    gap, bound_by: while solving, as in a `Result`.
     """
 
     stage: str
@@ -21,6 +22,8 @@ class Progress:
     samples: int = 0
     fraction: float | None = None
     compiling: bool = False
+    gap: float | None = None
+    bound_by: str | None = None
 
 
 Callback = Callable[[Progress], object]  # a true return value stops the run

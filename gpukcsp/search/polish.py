@@ -14,11 +14,20 @@ from gpukcsp.search.engines import Engines, priors_of
 from gpukcsp.search.landscape import Board, Engine, Found, Landscape, Step
 
 
+class Aside(NamedTuple):
+    """What the work that runs beside the search means for its next round."""
+
+    busy_threads: int = 0
+    found: Found | None = None
+    infeasible: bool = False  # proved
+
+
 class Listener(NamedTuple):
     done: Callable[[], bool]  # asked between rounds
     on_found: Callable[[Found], None]  # each new best assignment
     on_ceiling: Callable[[int], None]  # each proved limit on the key of a feasible one
     warn: Warn
+    after_round: Callable[[float], Aside] = lambda seconds: Aside()
 
 
 class _Lane:
@@ -101,11 +110,11 @@ def polish(
     lanes = [_Lane(board, timed, listener.warn) for board in boards]
     engines, priors = Engines(landscape), priors_of(landscape)
     waiting, credit = list(priors), _Credit(priors)
-    ceiling, rounds = landscape.ideal_key, 0
+    ceiling, rounds, aside = landscape.ideal_key, 0, Aside()
     set_up_seconds = costs.engine_set_up_seconds(len(problem.clauses.literals))
 
     def all_idle() -> bool:
-        return all(lane.idle for lane in lanes)
+        return all(lane.idle for lane in lanes[: count - aside.busy_threads])
 
     def bring_in(name: str) -> None:
         effort.spend(set_up_seconds)
@@ -131,7 +140,7 @@ def polish(
             rounds += 1
             seconds, winner = min(costs.lane_round_seconds(rounds), effort.left()), None
             run_lane = partial(_Lane.run, effort=effort, seconds=seconds, claims=credit.claims(), goal=ceiling)
-            for news in pool.map(run_lane, lanes):
+            for news in pool.map(run_lane, lanes[: count - aside.busy_threads]):
                 for name, step in news:
                     if step.ceiling is not None:
                         ceiling = min(ceiling, step.ceiling)
@@ -139,9 +148,14 @@ def polish(
                         best, winner = step.found, name
             effort.spend(seconds)
             credit.note_round(winner)
-            for board in boards:
-                board.best = best
             if winner is not None:
                 listener.on_found(best)
             listener.on_ceiling(ceiling)
+            aside = listener.after_round(seconds)
+            if aside.found is not None and aside.found.key > best.key:
+                best = aside.found
+            if aside.infeasible:
+                ceiling = min(ceiling, landscape.feasible_floor - 1)
+            for board in boards:
+                board.best = best
     listener.on_ceiling(ceiling)

@@ -3,43 +3,54 @@
 import contextlib
 import copy
 import math
+import sys
 import threading
 from collections.abc import Iterable
+from fractions import Fraction
 from typing import Literal
 
 import numpy as np
 
+from gpukcsp.bounds.network import LOSS_BITS
 from gpukcsp.problem.leaders import Leaders
 from gpukcsp.problem.model import Problem, Score
 from gpukcsp.problem.numbers import Number, exact_total, sum_rounded_up
 from gpukcsp.problem.ranking import Ranking
 from gpukcsp.runtime.arrays import Int32s, Integers
 from gpukcsp.runtime.budget import clock
-from gpukcsp.solving.result import Record
+from gpukcsp.solving.result import BoundBy, Record
 
 _REAL_TOLERANCE = 1e-8
 
 
 class Incumbent:
-    def __init__(self, problem: Problem, keep: int, target: Number | None, began: float) -> None:
-        self.problem, self._target, self._began = problem, target, began
+    def __init__(
+        self, problem: Problem, keep: int, target: Number | None, began: float, wanted_gap: float | None = None
+    ) -> None:
+        self.problem, self._target, self._began, self._wanted_gap = problem, target, began, wanted_gap
         self._lock = threading.Lock()
         self.best: Score | None = None
         self._leaders = Leaders[tuple[int, Number]](keep)  # by fewest violations, and then by gain
         self.history: list[Record] = []
         self.infeasible = not problem.satisfiable_alone.all()
         self.gain_bound: Number = problem.trivial_gain_bound
+        self.bound_by: BoundBy = "trivial"
         self._lowest_gain = exact_total(problem.worst_gains)
         self._round_off = self._smallest_weight = 0.0
-        self.tighten(self.gain_bound)
+        self.tighten(self.gain_bound, "trivial")
         self._note()
 
     def allow_round_off(self, ranking: Ranking) -> None:
         """With real weights a proof carries round-off, so `optimal` must hold up to that much."""
         if not self.problem.integral:
-            self._round_off = 4 * float(ranking.scale.error)
+            self._round_off = 4 * float(ranking.scale.error) + self._fixed_point_error()
             sizes = np.abs(np.concatenate([self.problem.listed.gain, self.problem.default.gain]))
             self._smallest_weight = float(sizes[sizes > 0].min(initial=1))
+
+    def _fixed_point_error(self) -> float:
+        """The provers round each constraint's costs down."""
+        spread = float(self.problem.trivial_gain_bound - self._lowest_gain)
+        return math.ldexp(8 * self.problem.constraint_count * spread, -LOSS_BITS)
 
     def offer(self, values: Integers, score: Score | None = None) -> None:
         """A score that comes from a key is trusted only while one answer is kept, which is scored again at the end."""
@@ -66,18 +77,36 @@ class Incumbent:
             leaders = self._leaders.best_first(count)
         return [(Score(self.problem.signed(merit[1]), -merit[0]), values) for merit, values in leaders]
 
-    def tighten(self, gain_bound: Number | None) -> None:
+    def tighten(self, gain_bound: Number | None, by: BoundBy) -> None:
         """Take a proved limit on the gain of feasible assignments; None proves that there are none."""
+        if gain_bound is not None and math.isfinite(gain_bound) and self.problem.integral:
+            gain_bound = math.floor(gain_bound)
         with self._lock:
+            if self.infeasible:
+                return
+            if gain_bound is None or gain_bound < self.gain_bound:
+                self.bound_by = by
             if gain_bound is not None and gain_bound < self.gain_bound:
-                self.gain_bound = math.floor(gain_bound) if self.problem.integral else gain_bound
+                self.gain_bound = gain_bound
                 self._note()
             hopeless = self.gain_bound < self._lowest_gain or self.problem.over_cost_limit(self.gain_bound)
-            self.infeasible |= gain_bound is None or hopeless
+            self.infeasible = gain_bound is None or hopeless
 
-    def proven_gain_bound(self) -> Number | None:
+    def proof(self) -> tuple[Number | None, BoundBy]:
         """As `tighten` takes it."""
-        return None if self.infeasible else self.gain_bound
+        with self._lock:
+            return None if self.infeasible else self.gain_bound, self.bound_by
+
+    def standing(self) -> tuple[Number | None, Number]:
+        """The best gain without violations, and the bound on it, which is −∞ if there can be none."""
+        best = self.best
+        gain = None if best is None or best.hard_violations else self.problem.signed(best.objective)
+        return gain, -math.inf if self.infeasible else self.gain_bound
+
+    def snapshot(self) -> "Incumbent":
+        """A copy to read, whose best score and bound are of one moment."""
+        with self._lock:
+            return copy.copy(self)
 
     def final(self) -> tuple["Incumbent", list[tuple[Score, Int32s]]]:
         """A copy that no stage can reach, and its answers, with the best one scored again from scratch."""
@@ -105,6 +134,14 @@ class Incumbent:
         return self.problem.signed(self.gain_bound)
 
     @property
+    def gap(self) -> float | None:
+        gain, gain_bound = self.standing()[0], self.gain_bound
+        if gain is None or (gain == 0 and gain_bound != 0):
+            return None
+        ratio = abs((Fraction(gain_bound) - Fraction(gain)) / Fraction(gain or 1))
+        return float(ratio) if ratio < sys.float_info.max else sys.float_info.max
+
+    @property
     def status(self) -> Literal["optimal", "feasible", "infeasible", "unknown"]:
         best = self.best
         if best is None or best.hard_violations:
@@ -115,10 +152,11 @@ class Incumbent:
             tolerance += 2 * math.ulp(gain)  # a score is rounded to the nearest float, and a bound upwards
         return "optimal" if self.gain_bound - gain <= tolerance else "feasible"
 
-    def reason_to_stop(self) -> Literal["optimal", "target"] | None:
-        best, problem = self.best, self.problem
+    def reason_to_stop(self) -> Literal["optimal", "target", "gap"] | None:
         if self.status == "optimal":
             return "optimal"
-        if best is None or best.hard_violations or self._target is None:
-            return None
-        return "target" if problem.signed(best.objective) >= problem.signed(self._target) else None
+        gain, _ = self.standing()
+        if gain is not None and self._target is not None and gain >= self.problem.signed(self._target):
+            return "target"
+        gap = None if self._wanted_gap is None else self.gap
+        return "gap" if gap is not None and self._wanted_gap is not None and gap <= self._wanted_gap else None

@@ -8,6 +8,7 @@ from gpukcsp.relaxation.choice import SolverOptions
 from gpukcsp.relaxation.model import Relaxation, require_match
 from gpukcsp.rounding.schemes import SCHEMES
 from gpukcsp.runtime.budget import Budget
+from gpukcsp.runtime.compiled.jit import load_numba
 from gpukcsp.runtime.workers import Team
 from gpukcsp.solving.machine import Machine
 from gpukcsp.solving.options import Options
@@ -23,6 +24,7 @@ class Job(NamedTuple):
 
 def start_job(problem: Problem, options: Options, budget: Budget, precision: str, warn: Warn) -> Job:
     one_of("scheme", options.scheme, SCHEMES)
+    load_numba()
     machine = Machine(options, precision, warn)
     given = _given_relaxation(problem, options)
     solver = SolverOptions(options.sdp, options.rank, options.seed, machine.device, machine.threads).checked(problem)

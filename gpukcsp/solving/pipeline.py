@@ -2,60 +2,82 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import partial
 
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.ranking import rank
-from gpukcsp.relaxation.model import proven_gain_bound
 from gpukcsp.runtime.arrays import Int64s
 from gpukcsp.runtime.budget import Budget
-from gpukcsp.runtime.limits import is_out_of_memory
+from gpukcsp.runtime.limits import is_out_of_memory, surviving_lack_of_memory
 from gpukcsp.runtime.workers import Team
+from gpukcsp.search.landscape import Landscape
 from gpukcsp.solving.incumbent import Incumbent
 from gpukcsp.solving.job import Job
 from gpukcsp.solving.options import SolveOptions
 from gpukcsp.solving.run import Run
 from gpukcsp.solving.stages.polishing import polish_stage
+from gpukcsp.solving.stages.proving import Provers, panel_for, take_free_bound
 from gpukcsp.solving.stages.relaxing import relax_stage
 from gpukcsp.solving.stages.rounding import Crew, Rounded, round_stage
 
 
 def solve_in_stages(problem: Problem, options: SolveOptions, job: Job, run: Run) -> None:
-    """Problem ─relax→ vectors ─round→ millions of samples ─polish→ answers, all of which report to the incumbent."""
+    """Problem ─relax→ vectors ─round→ millions of samples ─polish→ answers, with the provers beside them.
+
+    All of them report to the incumbent.
+    """
     machine, team, seed, solver, relaxation = job
     incumbent, budget, warn = run.incumbent, team.in_step(run.budget), run.warnings.append
-    ranking = cache(partial(rank, problem))  # made by the first stage that needs it, on its own thread and time
     starts: list[Int64s] = []
     if not team.anyone(options.top > 1 or incumbent.reason_to_stop() is None):
         return
+    landscape = _landscape_with_free_bound(problem, run)
+    panel = panel_for(landscape, options, seed, team.rank == 0, incumbent, warn)
 
-    with run.stage("relax"):
-        if relaxation is None:
-            relaxation = team.once(lambda: relax_stage(problem, options, solver, run.budget, incumbent, run.poll))
-            run.warnings += relaxation.warnings
-        run.relaxation = relaxation.summary()
-        incumbent.tighten(proven_gain_bound(relaxation, problem))
+    with Provers(panel, run.budget, machine.threads) as provers:
+        with run.stage("relax"):
+            relax = partial(relax_stage, job.given, provers, options, solver, run.budget, incumbent, run.poll)
+            relaxation = team.once(relax)
+            run.relaxation = relaxation.summary()
+            run.warnings += () if job.given else relaxation.warnings
+            incumbent.tighten(*team.once(incumbent.proof))
 
-    with run.stage("round"), team.together():
-        crew = Crew(team.split, team.anyone, team.agreed)
+        with run.stage("round"), team.together():
+            crew, ranking = Crew(team.split, team.anyone, team.agreed), landscape.ranking
 
-        def draw() -> Rounded:
-            return round_stage(
-                relaxation, ranking(), options, machine.backend, seed, crew, budget, incumbent, run.drawn, warn
-            )
-
-        starts, run.cut_short = budget.guard(partial(machine.on_a_sound_device, draw), run.poll)
-
-    if options.polish:
-        with run.stage("polish"), _racing(team, incumbent, budget) as done:
-            own_starts, own_seed = team.own_part(starts), [seed, team.rank]
-
-            def search() -> bool:
-                return polish_stage(
-                    own_starts, ranking(), options, machine.threads, own_seed, done, budget, incumbent, warn
+            def draw() -> Rounded:
+                return round_stage(
+                    relaxation, ranking, options, machine.backend, seed, crew, budget, incumbent, run.drawn, warn
                 )
 
-            run.cut_short = budget.guard(search, run.poll)
+            starts, run.cut_short = budget.guard(partial(machine.on_a_sound_device, draw), run.poll)
+
+        if options.polish:
+            with run.stage("polish"), _racing(team, incumbent, budget) as done:
+                own_starts, own_seed, threads = team.own_part(starts), [seed, team.rank], machine.threads
+
+                def search() -> bool:
+                    return polish_stage(
+                        own_starts, landscape, provers, options, threads, own_seed, done, budget, incumbent, warn
+                    )
+
+                run.cut_short = budget.guard(search, run.poll)
+
+
+def _landscape_with_free_bound(problem: Problem, run: Run) -> Landscape:
+    """However short the time limit is."""
+
+    def lay_out() -> Landscape:
+        landscape = Landscape(problem, rank(problem))
+        with surviving_lack_of_memory("cost shifting", run.warnings.append):
+            take_free_bound(landscape, run.incumbent)
+        return landscape
+
+    try:
+        return Budget(stop=run.budget.stop).guard(lay_out, run.poll)
+    except MemoryError:
+        run.incumbent.make_sure_of_an_answer()
+        raise
 
 
 @contextlib.contextmanager
@@ -73,8 +95,8 @@ def _racing(team: Team, incumbent: Incumbent, budget: Budget) -> Iterator[Callab
             return
         if budget.timed:
             team.finish_voting(reached())
-        for ranked, gain_bound in team.gather((incumbent.ranked(), incumbent.proven_gain_bound())):
-            incumbent.tighten(gain_bound)
+        for ranked, proof in team.gather((incumbent.ranked(), incumbent.proof())):
+            incumbent.tighten(*proof)
             incumbent.take([values for _, values in ranked], [score for score, _ in ranked])
 
     try:

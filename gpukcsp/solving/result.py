@@ -13,7 +13,8 @@ from gpukcsp.runtime.arrays import Int32s
 from gpukcsp.runtime.files import FORMAT_VERSION, Json, PathLike, path_name, write_text
 from gpukcsp.solving.plot import plot_history
 
-Stopped = Literal["optimal", "target", "samples", "time", "interrupt", "memory", "device"]
+Stopped = Literal["optimal", "target", "gap", "samples", "time", "interrupt", "memory", "device"]
+BoundBy = Literal["trivial", "sdp", "shifting", "buckets", "sat", "search"]
 
 
 class Record(dict[str, Json]):
@@ -31,6 +32,8 @@ class Result:
 
     status: "optimal" and "infeasible" are proved; "unknown" means that hard violations remain.
     bound: no assignment that keeps the hard constraints has a better objective.
+    gap: |bound − objective| / |objective|; None while hard constraints are violated, or if only the objective is 0.
+    bound_by: what proved the bound: "trivial", "sdp", "shifting", "buckets", "sat" or "search".
     best_rounded, best_rounded_violations, best_sample: the score and the index of the best rounding, before polish.
     guaranteed_ratio: the share of the reduced optimum that one sample of the scheme reaches in expectation.
     top: the best distinct assignments, this one first. violated: the hard constraints that it breaks.
@@ -42,6 +45,8 @@ class Result:
     sense: str
     objective: Number
     bound: Number
+    gap: float | None
+    bound_by: BoundBy
     hard_violations: int
     best_rounded: Number | None
     best_rounded_violations: int | None

@@ -99,8 +99,20 @@ class Run:
             fraction = min(1.0, elapsed / max(self.budget.deadline - self._began, 1e-9))
         elif self._stage == "round" and self._samples_wanted:
             fraction = min(1.0, samples / self._samples_wanted)
-        best, violations = self.incumbent.best or (None, None)
-        return Progress(self._stage, elapsed, best, self.incumbent.bound, violations, samples, fraction, clock.paused)
+        incumbent = self.incumbent.snapshot()
+        best, violations = incumbent.best or (None, None)
+        return Progress(
+            stage=self._stage,
+            seconds=elapsed,
+            best=best,
+            bound=incumbent.bound,
+            hard_violations=violations,
+            samples=samples,
+            fraction=fraction,
+            compiling=clock.paused,
+            gap=incumbent.gap,
+            bound_by=incumbent.bound_by,
+        )
 
     def result(self) -> Result:
         interrupted, out_of_time = self.budget.stop.is_set(), self.budget.expired()
@@ -116,6 +128,8 @@ class Run:
             sense=problem.sense,
             objective=best.objective,
             bound=final.bound,
+            gap=final.gap,
+            bound_by=final.bound_by,
             hard_violations=best.hard_violations,
             best_rounded=rounded.objective if rounded else None,
             best_rounded_violations=rounded.hard_violations if rounded else None,

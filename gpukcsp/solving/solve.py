@@ -34,6 +34,7 @@ def solve(
     time_limit: float | None = None,
     samples: int | None = None,
     target: float | None = None,
+    gap: float | None = None,
     seed: int | None = None,
     scheme: str = "auto",
     sdp: str = "auto",
@@ -53,6 +54,7 @@ def solve(
     time_limit: seconds, not counting imports and one-time compilation; 10 if neither this nor `samples` is given.
     samples: roundings to draw. With no time limit all work is fixed, and the same seed gives the same result.
     target: stop as soon as the objective is this good.
+    gap: stop as soon as the result's `gap` is at most this; 0.05 is 5%.
     scheme, backend, threads: as for `Rounder`. sdp, rank, device: as for `relax`.
     relaxation: a Relaxation, or the path of a saved one, to use in place of solving one.
     polish: False returns the best rounding as it is.
@@ -67,6 +69,9 @@ def solve(
     target = None if target is None else real_number("the target", target)
     if isinstance(target, float) and math.isnan(target):
         raise InputError(f"the target must be a number, not {shown(target)}")
+    gap = None if gap is None else real_number("the gap", gap)
+    if gap is not None and not gap >= 0:
+        raise InputError(f"the gap must be 0 or more, not {shown(gap)}")
     options = SolveOptions(
         samples=None if samples is None else whole_number("the number of samples", samples, 1),
         seed=checked_seed(seed),
@@ -83,7 +88,7 @@ def solve(
     )
     began = clock.now()
     budget = Budget.of(costs.DEFAULT_SECONDS if time_limit is None and samples is None else time_limit)
-    incumbent = Incumbent(problem, options.top, target, began)
+    incumbent = Incumbent(problem, options.top, target, began, gap)
     if initial is not None:
         incumbent.offer(problem.indices(initial))
     run = Run(incumbent, options, budget, began, callback)

@@ -3,6 +3,7 @@
 import json
 
 import pytest
+from oracle import cut_problem
 from samples import SAMPLES
 from typer.testing import CliRunner
 
@@ -94,3 +95,11 @@ def test_a_bad_output_path_is_found_before_the_work(option, cause, monkeypatch):
     monkeypatch.setattr(gpukcsp, "read", lambda *_, **__: pytest.fail("the work began"), raising=False)
     with pytest.raises(InputError, match=cause):
         output(f"solve sample.json {option}")
+
+
+@pytest.mark.parametrize("gap", ["0.5", "50%"])
+def test_a_gap_is_a_fraction_or_a_percentage(gap, tmp_path):
+    edges = [(u, (u * u + step) % 101) for u in range(101) for step in range(1, 9) if (u * u + step) % 101 != u]
+    gpukcsp.write(cut_problem(101, edges), tmp_path / "cut.json")
+    result = document(f"solve cut.json --gap {gap} --seed 1 --time-limit 300")
+    assert result["stopped"] == "gap" and 0 < result["gap"] <= 0.5

@@ -66,5 +66,5 @@ def test_a_vast_weight_elsewhere_does_not_make_a_poor_answer_optimal(tables):
     incumbent = Incumbent(problem, 1, None, 0.0)
     incumbent.allow_round_off(rank(problem))
     incumbent.offer(np.array([0, 1]))
-    incumbent.tighten(problem.score([1, 1]).objective)
+    incumbent.tighten(problem.score([1, 1]).objective, "sdp")
     assert incumbent.status == "feasible"

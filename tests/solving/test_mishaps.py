@@ -6,6 +6,8 @@ import torch
 
 import gpukcsp
 from gpukcsp import InputError
+from gpukcsp.bounds import free
+from gpukcsp.bounds.messages.passing import Passing
 from gpukcsp.estimation.counting import Counter
 from gpukcsp.kernels.numba.backend import NumbaBackend
 from gpukcsp.relaxation.paper.certificate import Certifier
@@ -14,8 +16,7 @@ from gpukcsp.rounding.sampler import Sampler
 from gpukcsp.runtime import devices
 from gpukcsp.runtime.limits import require_memory
 from gpukcsp.search.annealing.moves import Moves
-from gpukcsp.solving import machine
-from gpukcsp.solving.stages import polishing
+from gpukcsp.solving import machine, pipeline
 
 needs_no_gpu = pytest.mark.skipif(torch.cuda.is_available(), reason="a GPU is present")
 
@@ -35,7 +36,9 @@ PLACES = {
     "first step": (Objective, "__call__"),
     "certificate": (Certifier, "bound"),
     "rounding": (Sampler, "batch"),
-    "landscape": (polishing, "Landscape"),
+    "landscape": (pipeline, "Landscape"),
+    "free bound": (free, "check"),
+    "messages": (Passing, "sweep"),
     "engine": (Moves, "table"),
 }
 

@@ -45,7 +45,7 @@ def test_an_initial_assignment_is_never_made_worse():
 
 def test_a_relaxation_that_cannot_pay_is_skipped_with_a_warning():
     result = gpukcsp.solve(gpukcsp.generate(2000, 8, 6, 30_000, seed=1)[0], time_limit=0.5)
-    assert result.relaxation.solver == "none" and result.bound == 30_000 and "trivial" in result.warnings[0]
+    assert result.relaxation.solver == "none" and result.relaxation.bound == 30_000 and "trivial" in result.warnings[0]
 
 
 @pytest.mark.parametrize("factor", [1e-6, 10**6])

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TypeVar, cast
 
 import numba
-from numba.core import caching, event
+from numba.core import caching, event, registry
 from numba.cpython.unsafe import numbers
 
 from gpukcsp.runtime.budget import clock
@@ -77,6 +77,12 @@ class _CacheFiles(caching.IndexDataCacheFile):
         with contextlib.suppress(OSError):  # a full disk costs the cache, not the run
             self._save_data(name, data)
             self._save_index({**self._load_index(), key: name})
+
+
+def load_numba() -> None:
+    """numba imports most of itself when it first runs a kernel, which would be charged to whichever stage that is."""
+    if not numba.config.DISABLE_JIT:
+        registry.cpu_target.target_context.refresh()
 
 
 def kernel(function: Function) -> Function:

@@ -62,11 +62,10 @@ def round_stage(
     warn: Warn,
 ) -> Rounded:
     problem = incumbent.problem
-    incumbent.allow_round_off(ranking)
     setting, names = Setting(problem, relaxation or no_relaxation(problem)), [options.scheme]
     if options.scheme == "auto":
         setting = schemes.auto_setting(setting)
-        names = list(schemes.auto_shares(setting))[: options.samples]
+        names = schemes.auto_candidates(setting)[: options.samples]
     context = schemes.Context(crew.agreed(budget.share(costs.SCHEME_SHARE)), seed)
     mixtures = {name: schemes.SCHEMES[name](setting, context) for name in names}
     drawing = _Drawing(mixtures, ranking, backend, seed, options.top, incumbent, drawn)
