@@ -60,6 +60,7 @@ BLIND_SAMPLES_BEFORE_POLISH = 2**14  # with no vectors, more would be no better 
 ESTIMATE_SAMPLES = 10**6
 ROUND_SECONDS = 0.3  # rounds stop growing here, so that the best scheme is chosen again in time
 STARTS = 32  # roundings of each scheme that go on to polish
+MARGINAL_STARTS = 2  # its best are nearly the same, and would crowd out the other schemes
 NEIGHBOURED_ANSWERS = 1024  # the best of `top`, from which its neighbours are sought
 LEADERS_FOR_ROUNDED_KEYS = 16  # exact scores decide among them
 UNTIMED_RESTRICTIONS, MOST_RESTRICTIONS = 8, 64  # of the cmm scheme

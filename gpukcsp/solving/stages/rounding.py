@@ -221,7 +221,8 @@ class _Drawing:
         batch = count if self._top == 1 else self._problem.scoring_batch
         scored = []
         for stream in self._streams:
-            leaders = stream.summary.leaders[:count]
+            alike = stream.name == "marginal" and self._top == 1 and len(self._streams) > 1
+            leaders = stream.summary.leaders[: min(count, costs.MARGINAL_STARTS) if alike else count]
             for at in range(0, len(leaders), batch):
                 scored += self._redraw(stream, leaders[at : at + batch])
         scored.sort(key=lambda pair: self._problem.order_of(pair[0]))
