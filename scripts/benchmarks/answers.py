@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import gpukcsp
 from benchmarks import peers
@@ -47,13 +48,68 @@ def checked(problem: Problem, assignment: object) -> Score:
         return problem.score(gpukcsp.read_solution(problem, Path(folder, "answer.sol")))
 
 
-def peer_score(peer: Callable[..., peers.Values], instance: Instance, problem: Problem, seconds: float) -> Score | None:
+class Reached(NamedTuple):
+    score: Score | None
+    bound: float | None
+
+
+def reached_by(peer: Callable[..., peers.Answer], instance: Instance, problem: Problem, seconds: float) -> Reached:
     try:
-        values, _ = in_fresh_process(peer, instance, seconds)
+        (values, bound), _ = in_fresh_process(peer, instance, seconds)
     except BrokenProcessPool:
         print(f"warning: {peer.__name__} crashed on {instance.name}", file=sys.stderr)
-        return None
-    return None if values is None else checked(problem, values)
+        return Reached(None, None)
+    return Reached(None if values is None else checked(problem, values), bound)
+
+
+class Outcome(NamedTuple):
+    lost: bool
+    won: bool
+    broken: bool  # where a peer is feasible
+    best_known: bool
+    cut_shortfall: float
+    bound_as_good: bool | None  # None on a cut graph
+
+
+def _compared(instance: Instance, problem: Problem, ours: Reached, theirs: list[Reached]) -> Outcome:
+    own, rival = gain(problem, ours.score), max(gain(problem, it.score) for it in theirs)
+    known, slop = problem.signed(instance.best_known), 0 if problem.integral else 1e-3  # manifests round reals
+    own_bound = problem.signed(ours.bound)
+    rival_bound = min((problem.signed(it.bound) for it in theirs if it.bound is not None), default=math.inf)
+    if own_bound < max(known, rival) - slop:
+        raise AssertionError(f"the bound {ours.bound} excludes a known answer for {instance.name}")
+    is_cut = problem.format == "gset"
+    return Outcome(
+        lost=own < rival - slop / 1000,
+        won=own > rival + slop / 1000,
+        broken=own == -math.inf < rival,
+        best_known=own >= known - slop,
+        cut_shortfall=1 - own / known if is_cut else 0,
+        bound_as_good=None if is_cut else own_bound <= rival_bound + slop,
+    )
+
+
+def _answer_and_bound(problem: Problem, reached: Reached) -> str:
+    if reached.bound is None:
+        return words(reached.score)
+    return f"{words(reached.score)} ({words(Score(round(reached.bound) if problem.integral else reached.bound, 0))})"
+
+
+def _summary(outcomes: list[Outcome]) -> list[list[object]]:
+    def share(label: str, flags: list[bool], least: float) -> list[object]:
+        count, total = sum(flags), len(flags)
+        return [label, f"{count} of {total}, {count / max(total, 1):.0%}", f"{least:.0%}", met(count >= least * total)]
+
+    broken, shortfall = sum(it.broken for it in outcomes), max(it.cut_shortfall for it in outcomes)
+    bounds = [it.bound_as_good for it in outcomes if it.bound_as_good is not None]
+    return [
+        share("no worse than the best peer", [not it.lost for it in outcomes], 0.9),
+        share("better than every peer", [it.won for it in outcomes], 0.25),
+        share("the best known value", [it.best_known for it in outcomes], 0.7),
+        share("a bound no worse than the best peer's, cut graphs aside", bounds, 0.5),
+        ["hard violations where a peer is feasible", broken, 0, met(not broken)],
+        ["furthest from the best known cut", f"{shortfall:.2%}", "0.5%", met(shortfall <= 5e-3)],
+    ]
 
 
 def against_peers(plan: Plan) -> Iterator[str]:
@@ -64,57 +120,33 @@ def against_peers(plan: Plan) -> Iterator[str]:
     seconds, outcomes = plan.seconds(_SECONDS), []
 
     def row(instance: Instance) -> list[str]:
-        problem, cut = instance.read(), instance.colors == 2
+        problem = instance.read()
         result = gpukcsp.solve(problem, time_limit=seconds, seed=1, device=plan.device)
-        score = checked(problem, result.assignment)
-        theirs = {
-            name: peer_score(peer, instance, problem, seconds)
-            for name, peer in _PEERS.items()
-            if cut or name != "annealer"
-        }
-        ours, rival = gain(problem, score), max(gain(problem, it) for it in theirs.values())
-        known, slop = problem.signed(instance.best_known), 0 if problem.integral else 1e-3  # manifests round reals
-        if problem.signed(result.bound) < max(known - slop, rival - slop):
-            raise AssertionError(f"the bound {result.bound} excludes a known answer for {instance.name}")
-        short = 1 - ours / known if problem.format == "gset" else 0
-        lost, won = ours < rival - slop / 1000, ours > rival + slop / 1000
-        outcomes.append((lost, won, score.hard_violations > 0 and rival > -math.inf, ours >= known - slop, short))
-        cells = [
-            words(score),
-            words(Score(result.bound, 0)),
-            *(words(theirs[it]) if it in theirs else "" for it in _PEERS),
-        ]
+        ours = Reached(checked(problem, result.assignment), result.bound)
+        names = [name for name in _PEERS if instance.colors == 2 or name != "annealer"]
+        theirs = {name: reached_by(_PEERS[name], instance, problem, seconds) for name in names}
+        outcome = _compared(instance, problem, ours, list(theirs.values()))
+        outcomes.append(outcome)
+        verdicts = {"**lost**": outcome.lost, "won": outcome.won, "weaker bound": outcome.bound_as_good is False}
         return [
             f"{instance.name} ({problem.sense})",
             f"{instance.best_known:.10g}",
-            *cells,
-            "**lost**" if lost else "won" * won,
+            _answer_and_bound(problem, ours),
+            f"{result.bound_by}, {result.seconds.total:.1f} s",
+            *(_answer_and_bound(problem, theirs[name]) if name in theirs else "" for name in _PEERS),
+            ", ".join(verdict for verdict, holds in verdicts.items() if holds),
         ]
 
-    yield table(["Instance", "Best known", "gpukcsp", "Our bound", *_PEERS, ""], map(row, plan.instances()))
-    lost, won, broken, best, short = zip(*outcomes, strict=True)
-
-    def share(label: str, count: int, least: float) -> list[str]:
-        return [
-            label,
-            f"{count} of {len(lost)}, {count / len(lost):.0%}",
-            f"{least:.0%}",
-            met(count >= least * len(lost)),
-        ]
-
-    summary = [
-        share("no worse than the best peer", len(lost) - sum(lost), 0.9),
-        share("better than every peer", sum(won), 0.25),
-        share("the best known value", sum(best), 0.7),
-        ["hard violations where a peer is feasible", sum(broken), 0, met(not any(broken))],
-        ["furthest from the best known cut", f"{max(short):.2%}", "0.5%", met(max(short) <= 5e-3)],
-    ]
-    yield table(TARGET_HEADERS, summary)
-    yield f"{seconds:g} s each, seed 1; {versions('pytoulbar2', 'ortools', 'dwave-samplers')}."
+    yield table(["Instance", "Best known", "gpukcsp", "Bound by, and time", *_PEERS, ""], map(row, plan.instances()))
+    yield table(TARGET_HEADERS, _summary(outcomes))
+    yield (
+        f"Each solver's answer, with its bound in brackets. {seconds:g} s each, seed 1; "
+        f"{versions('pytoulbar2', 'ortools', 'dwave-samplers')}."
+    )
 
 
 def on_hard_files(plan: Plan) -> Iterator[str]:
-    """The same on the subfolder `hard`, which played no part in choosing the defaults."""
+    """The same on the subfolder `hard`."""
     if plan.folder is None or not (plan.folder / "hard").is_dir():
         yield "The rows on hard instances were not run: name a folder with `--instances` that has a subfolder `hard`."
         return

@@ -1,4 +1,4 @@
-"""The other solvers. Each gets its time for search alone, and returns value indices, or None if it found nothing."""
+"""The other solvers. Each gets its time for search alone."""
 
 import os
 import tempfile
@@ -6,7 +6,7 @@ import time
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,10 +15,13 @@ from gpukcsp import Problem
 from gpukcsp.formats.text import load
 from gpukcsp.problem.ranking import rank
 
-Values = list[int] | None
+
+class Answer(NamedTuple):
+    values: list[int] | None  # indices; None if it found nothing
+    bound: float | None = None  # in the problem's own terms
 
 
-def toulbar2(instance: Instance, seconds: float) -> Values:
+def toulbar2(instance: Instance, seconds: float) -> Answer:
     """It reads wcsp, cnf, wcnf and uai files itself, and gets the rest as cost tables."""
     import pytoulbar2
 
@@ -32,7 +35,12 @@ def toulbar2(instance: Instance, seconds: float) -> Values:
         network = pytoulbar2.CFN(resolution=7 if problem.format == "uai" else 0)
         network.Read(str(path))
     solution = network.Solve(timeLimit=max(1, round(seconds)))
-    return list(solution[0][: problem.variable_count]) if solution else None
+    if not solution:
+        return Answer(None, network.GetDDualBound() if native and problem.format != "uai" else None)
+    values = list(solution[0][: problem.variable_count])
+    gap = solution[1] - network.GetDDualBound()  # its costs differ from ours by a constant
+    gain = problem.signed(problem.score(values).objective) + gap * (1 if native else rank(problem).scale.unit)
+    return Answer(values, problem.signed(gain))
 
 
 def _clause_lists(problem: Problem) -> list[list[int]]:
@@ -54,7 +62,7 @@ def _as_wcsp(problem: Problem) -> str:
     return "\n".join([head, " ".join(map(str, problem.sizes)), *lines, ""])
 
 
-def cp_sat(instance: Instance, seconds: float) -> Values:
+def cp_sat(instance: Instance, seconds: float) -> Answer:
     """Boolean or one-hot variables. Hard cases are clauses; soft cases of equal cost share a relaxation literal."""
     from ortools.sat.python import cp_model
 
@@ -65,8 +73,9 @@ def cp_sat(instance: Instance, seconds: float) -> Values:
         literal += [~own[0], own[0]] if size == 2 else own
         if size != 2:
             model.add_exactly_one(own)
-    soft = rank(problem).soft
-    units = (soft if problem.integral else np.rint(soft * (1e9 / np.abs(soft).sum())).astype(int)).tolist()
+    ranking = rank(problem)
+    factor = 1 if problem.integral else 1e9 / np.abs(ranking.soft).sum()
+    units = (ranking.soft if problem.integral else np.rint(ranking.soft * factor).astype(int)).tolist()
     clauses, terms = _clause_lists(problem), []
     for constraint, default_forbidden in enumerate(problem.default.forbidden & problem.default_reachable):
         chosen, costs = [], defaultdict(lambda: model.new_bool_var(""))
@@ -87,13 +96,17 @@ def cp_sat(instance: Instance, seconds: float) -> Values:
     model.maximize(sum(terms))
     solver = cp_model.CpSolver()
     solver.parameters.max_time_in_seconds = seconds
-    if solver.solve(model) not in (cp_model.OPTIMAL, cp_model.FEASIBLE):
-        return None
-    true = np.flatnonzero([solver.boolean_value(it) for it in literal])
-    return (true - problem.first_literal[:-1]).tolist()
+    bounds: list[float] = []  # the final answer says 0 when it has none
+    solver.best_bound_callback = bounds.append
+    values = None
+    if solver.solve(model) in (cp_model.OPTIMAL, cp_model.FEASIBLE):
+        true = np.flatnonzero([solver.boolean_value(it) for it in literal])
+        values = (true - problem.first_literal[:-1]).tolist()
+        bounds.append(solver.best_objective_bound)
+    return Answer(values, problem.signed(ranking.scale.gain(min(bounds) / factor)) if bounds else None)
 
 
-def annealer(instance: Instance, seconds: float) -> Values:
+def annealer(instance: Instance, seconds: float) -> Answer:
     """For Max-Cut: one long run on each core, as an Ising model."""
     import dimod
     from dwave.samplers import SimulatedAnnealingSampler
@@ -115,4 +128,4 @@ def annealer(instance: Instance, seconds: float) -> Values:
     set_up, sweeps = anneal(1)[1], 2 * 10**7 // problem.variable_count
     runs, _ = anneal(int(sweeps * seconds / max(anneal(sweeps)[1] - set_up, 1e-3)))
     spins = min(runs, key=lambda run: run.energy).sample
-    return [int(spins[variable] > 0) for variable in range(problem.variable_count)]
+    return Answer([int(spins[variable] > 0) for variable in range(problem.variable_count)])
