@@ -33,15 +33,19 @@ POINTERS = {
 
 
 def variants(vendor: str) -> Iterator[tuple[str, Any, dict[str, Any]]]:
-    def draw(rank: int, bf16: bool, slack: float = 0, tail: float = 0) -> dict[str, Any]:
+    def draw(rank: int, bf16: bool, slack: float = 0, tail: float = 0, paired: bool = False) -> dict[str, Any]:
         one, vectors = np.ones(1, int), np.ones((1, rank)) if rank else None
-        return triton_backend.draw_constants(Rule(one, one, one, one, one * tail, vectors, one * slack), bf16, vendor)
+        rule = Rule(one, one, one, one, one * tail, vectors, one * slack)
+        return triton_backend.draw_constants(rule, bf16, vendor, paired)
 
     yield "draw, rank 64, bf16", triton_kernels.draw_planes, draw(64, True)
     yield "draw, rank 64, fp32", triton_kernels.draw_planes, draw(64, False)
     yield "draw, rank 200, fp32, slack, lots", triton_kernels.draw_planes, draw(200, False, 1, 0.5)
     yield "draw, lots only", triton_kernels.draw_planes, draw(0, False)
     yield "draw, weighted lots", triton_kernels.draw_weighted_planes, triton_backend.weighted_constants(vendor)
+    yield "paired, rank 64, bf16", triton_kernels.draw_planes, draw(64, True, paired=True)
+    yield "paired, rank 200, fp32, slack, lots", triton_kernels.draw_planes, draw(200, False, 1, 0.5, paired=True)
+    yield "paired, weighted lots", triton_kernels.draw_weighted_planes, triton_backend.weighted_constants(vendor, True)
     yield "score", triton_kernels.score_planes, triton_backend.SCORE_TILE
     yield "score singly", triton_kernels.score_singly, triton_backend.SINGLY_TILE
     yield "count", triton_kernels.count_hits, triton_backend.COUNT_TILE

@@ -79,8 +79,8 @@ class Rule(nn.Module):
             slack=np.zeros(0, np.float32) if slack is None or not self.has_slack else slack.astype(np.float32),
         )
 
-    def draw(self, backend: "Backend", seed: int, samples: Tensor) -> Tensor:
-        return backend.draw(self, seed, samples)
+    def draw(self, backend: "Backend", seed: int, samples: Tensor, paired: bool) -> Tensor:
+        return backend.draw(self, seed, samples, paired)
 
 
 class WeightedLots(nn.Module):
@@ -93,8 +93,8 @@ class WeightedLots(nn.Module):
         super().__init__()
         register_arrays(self, first=starts_of(sizes), limit=limit)
 
-    def draw(self, backend: "Backend", seed: int, samples: Tensor) -> Tensor:
-        return backend.draw_weighted(self, seed, samples)
+    def draw(self, backend: "Backend", seed: int, samples: Tensor, paired: bool) -> Tensor:
+        return backend.draw_weighted(self, seed, samples, paired)
 
 
 class ClauseSet(nn.Module):
@@ -139,11 +139,11 @@ class Backend(ABC):
         """The COIN word of each sample index, as int64."""
 
     @abstractmethod
-    def draw(self, rule: Rule, seed: int, samples: Tensor) -> Tensor:
-        """The planes of the samples with these indices."""
+    def draw(self, rule: Rule, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
+        """The planes of the samples with these indices or, if `paired`, of the children of these parents."""
 
     @abstractmethod
-    def draw_weighted(self, lots: WeightedLots, seed: int, samples: Tensor) -> Tensor:
+    def draw_weighted(self, lots: WeightedLots, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
         """The same for weighted lots."""
 
     @abstractmethod

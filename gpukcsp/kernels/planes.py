@@ -25,6 +25,16 @@ def pack(true_literals: Tensor, literal_count: int) -> Tensor:
     return planes.scatter_add_(0, byte.flatten(), bit.flatten()).view(blocks, literal_count, BLOCK // 8)
 
 
+def take(planes: Tensor, places: Tensor) -> Tensor:
+    """The planes of the samples at these places."""
+    places = torch.cat([places, places.new_zeros(-len(places) % 8)])
+    truth = (planes[places // BLOCK, :, places % BLOCK // 8] >> (places % 8).to(torch.uint8)[:, None]) & 1
+    shifts = torch.arange(8, dtype=torch.uint8, device=planes.device)[:, None]
+    in_bytes = (truth.unflatten(0, (-1, 8)) << shifts).sum(dim=1, dtype=torch.uint8)
+    padding = in_bytes.new_zeros(-len(in_bytes) % (BLOCK // 8), planes.shape[1])
+    return torch.cat([in_bytes, padding]).unflatten(0, (-1, BLOCK // 8)).transpose(1, 2).contiguous()
+
+
 def values_of(planes: Tensor, count: int, first_literal: Tensor) -> Tensor:
     """Value indices, int64 [variables, count]."""
     literal = torch.arange(planes.shape[1], device=planes.device)

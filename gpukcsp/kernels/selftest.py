@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gpukcsp.errors import first_line
 from gpukcsp.kernels.interface import Backend, ClauseSet, Rule, WeightedLots
+from gpukcsp.kernels.pairing import PARENTS, drawn_count
 from gpukcsp.kernels.planes import pack, unpack
 from gpukcsp.kernels.torch.backend import TorchBackend
 from gpukcsp.runtime.budget import clock
@@ -27,16 +28,31 @@ def _samples(device: torch.device) -> Tensor:
     return torch.arange(2**32 - _SAMPLES // 2, 2**32 + _SAMPLES // 2, device=device)
 
 
+def _truths(
+    draw: Callable[[Backend, Tensor], Tensor], paired: bool, backend: Backend, reference: Backend
+) -> tuple[Tensor, Tensor]:
+    sources = _samples(backend.device)[_SAMPLES // 2 - PARENTS :][: 2 * PARENTS] if paired else _samples(backend.device)
+    ours, theirs = (unpack(draw(it, sources), drawn_count(sources, paired)) for it in (backend, reference))
+    return ours, theirs
+
+
 def coins_agree(backend: Backend, reference: Backend) -> bool:
     samples = _samples(backend.device)
     return torch.equal(backend.coins(_SEED, samples), reference.coins(_SEED, samples))
 
 
-def weighted_lots_agree(backend: Backend, reference: Backend) -> bool:
-    limit = np.tile([0, 2**30, 2**31 + 2**30, 2**32, 2**32, 2**32], _VARIABLES // 2)
-    lots, samples = WeightedLots(np.tile([5, 1], _VARIABLES // 2), limit).to(backend.device), _samples(backend.device)
-    ours, theirs = (unpack(it.draw_weighted(lots, _SEED, samples), _SAMPLES) for it in (backend, reference))
-    return torch.equal(ours, theirs)
+@dataclass(frozen=True)
+class WeightedLotsCheck:
+    paired: bool = False
+
+    def __call__(self, backend: Backend, reference: Backend) -> bool:
+        limit = np.tile([0, 2**30, 2**31 + 2**30, 2**32, 2**32, 2**32], _VARIABLES // 2)
+        lots = WeightedLots(np.tile([5, 1], _VARIABLES // 2), limit).to(backend.device)
+
+        def draw(by: Backend, sources: Tensor) -> Tensor:
+            return by.draw_weighted(lots, _SEED, sources, self.paired)
+
+        return torch.equal(*_truths(draw, self.paired, backend, reference))
 
 
 @dataclass(frozen=True)
@@ -66,11 +82,12 @@ class DrawCheck:
     has_slack: bool
     has_lottery: bool
     rank: int
+    paired: bool = False
 
     @staticmethod
-    def of(rule: Rule) -> "DrawCheck":
+    def of(rule: Rule, paired: bool) -> "DrawCheck":
         rank = min(rule.vectors.shape[1], _HIGHEST_RANK)
-        return DrawCheck(rule.projects, rule.signed, rule.has_slack, rule.has_lottery, rank)
+        return DrawCheck(rule.projects, rule.signed, rule.has_slack, rule.has_lottery, rank, paired)
 
     def small_rule(self) -> Rule:
         random = np.random.default_rng(0)
@@ -81,8 +98,12 @@ class DrawCheck:
         return Rule(sizes, np.arange(sizes.sum()), head, head, 1 - head / sizes, vectors, slack, self.signed)
 
     def __call__(self, backend: Backend, reference: Backend) -> bool:
-        rule, samples = self.small_rule().to(backend.device), _samples(backend.device)
-        ours, theirs = (unpack(it.draw(rule, _SEED, samples), _SAMPLES) for it in (backend, reference))
+        rule = self.small_rule().to(backend.device)
+
+        def draw(by: Backend, sources: Tensor) -> Tensor:
+            return by.draw(rule, _SEED, sources, self.paired)
+
+        ours, theirs = _truths(draw, self.paired, backend, reference)
         return int((ours != theirs).sum()) <= _NEAR_TIES
 
 
@@ -132,11 +153,11 @@ class CheckedBackend(Backend):
     def coins(self, seed: int, samples: Tensor) -> Tensor:
         return self._passing(coins_agree).coins(seed, samples)
 
-    def draw(self, rule: Rule, seed: int, samples: Tensor) -> Tensor:
-        return self._passing(DrawCheck.of(rule)).draw(rule, seed, samples)
+    def draw(self, rule: Rule, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
+        return self._passing(DrawCheck.of(rule, paired)).draw(rule, seed, samples, paired)
 
-    def draw_weighted(self, lots: WeightedLots, seed: int, samples: Tensor) -> Tensor:
-        return self._passing(weighted_lots_agree).draw_weighted(lots, seed, samples)
+    def draw_weighted(self, lots: WeightedLots, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
+        return self._passing(WeightedLotsCheck(paired)).draw_weighted(lots, seed, samples, paired)
 
     def score(self, clauses: ClauseSet, planes: Tensor, count: int, hits: Tensor | None = None) -> Tensor:
         return self._passing(ScoreCheck(hits is not None)).score(clauses, planes, count, hits)

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from gpukcsp.kernels.interface import Backend, ClauseSet, Rule, register_arrays
+from gpukcsp.kernels.pairing import drawn_count
 from gpukcsp.kernels.planes import pack, values_of
 from gpukcsp.problem.ranking import rank
 from gpukcsp.relaxation.spectrum import Starts, random_starts
@@ -163,9 +164,9 @@ class CmmRule(nn.Module):
             literal=restriction.literal,
         )
 
-    def draw(self, backend: Backend, seed: int, samples: Tensor) -> Tensor:
-        count = len(samples)
-        signs = values_of(backend.draw(self.signs, seed, samples), count, self.first_sign)
+    def draw(self, backend: Backend, seed: int, samples: Tensor, paired: bool) -> Tensor:
+        count = drawn_count(samples, paired)
+        signs = values_of(backend.draw(self.signs, seed, samples, paired), count, self.first_sign)
         codes = signs.new_zeros(len(self.all_ones), count).index_add_(0, self.owner, signs << self.place[:, None])
         drawn, negated = (
             self.literal[self.first_literal[:, None] + it] for it in (codes, codes ^ self.all_ones[:, None])

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from gpukcsp.kernels.interface import Backend, Rule, register_arrays
+from gpukcsp.kernels.pairing import drawn_count
 from gpukcsp.kernels.planes import pack, values_of
 from gpukcsp.rounding.draws import Setting
 from gpukcsp.runtime import costs
@@ -59,8 +60,9 @@ class GreedyRule(nn.Module):
             weights=np.ceil(reduction.weights / 2.0 ** math.ceil(math.log2(unit))).astype(np.int64),
         )
 
-    def draw(self, backend: Backend, seed: int, samples: Tensor) -> Tensor:
-        values = values_of(backend.draw(self.lots, seed, samples), len(samples), self.first_position)
+    def draw(self, backend: Backend, seed: int, samples: Tensor, paired: bool) -> Tensor:
+        planes = backend.draw(self.lots, seed, samples, paired)
+        values = values_of(planes, drawn_count(samples, paired), self.first_position)
         step = max(1, costs.TORCH_CHUNK_ENTRIES // (len(self.literals) + len(self.variable_of) + 1))
         completed = torch.cat([self._completed(part) for part in values.split(step, dim=1)], dim=1)
         return pack(completed, len(self.variable_of))

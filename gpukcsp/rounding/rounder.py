@@ -18,7 +18,7 @@ from gpukcsp.problem.numbers import INT64_SAFE, Number, exact_sum
 from gpukcsp.problem.ranking import rank
 from gpukcsp.relaxation.model import Relaxation, no_relaxation, require_match
 from gpukcsp.rounding.draws import Setting
-from gpukcsp.rounding.sampler import Sampler, ranked_clauses
+from gpukcsp.rounding.sampler import SAMPLINGS, Sampler, ranked_clauses
 from gpukcsp.rounding.schemes import SCHEMES, Context
 from gpukcsp.rounding.tally import Tally, soft_units
 from gpukcsp.runtime import costs
@@ -49,6 +49,8 @@ class Rounder(nn.Module):
     backend: auto, torch, numba or triton.
     precision: of the projections: fp32, bf16, or auto for the fastest. It changes which samples are drawn.
     threads: for the numba backend; all cores by default.
+    sampling: independent, or paired, which is several times as fast. Each paired sample has the scheme's law, but those
+        of one block of 512 depend on each other. Here auto means independent.
     """
 
     @plain_torch()
@@ -61,6 +63,7 @@ class Rounder(nn.Module):
         precision: str = "fp32",
         *,
         threads: int | None = None,
+        sampling: str = "independent",
     ) -> None:
         super().__init__()
         relaxation = no_relaxation(problem) if relaxation is None else relaxation
@@ -68,10 +71,11 @@ class Rounder(nn.Module):
         self.problem, self.scheme = problem, one_of("scheme", scheme, SCHEMES)
         self._wanted = (one_of("backend", backend, BACKENDS), one_of("precision", precision, PRECISIONS))
         self._threads = thread_count(threads)
+        paired = one_of("sampling", sampling, SAMPLINGS) == "paired"
         self._ranking = rank(problem)
         with single_threaded_libraries():
             mixture = SCHEMES[scheme](Setting(problem, relaxation), Context())
-        self._sampler = Sampler(problem, ranked_clauses(problem, self._ranking), mixture.parts)
+        self._sampler = Sampler(problem, ranked_clauses(problem, self._ranking), mixture.parts, paired)
         self._chosen: Backend | None = None
         self.register_state_dict_post_hook(_note_problem)
         self.register_load_state_dict_pre_hook(_refuse_other_problems)
@@ -111,6 +115,11 @@ class Rounder(nn.Module):
     def backend(self) -> str:
         """The backend in use on the current device."""
         return self._backend().name
+
+    @property
+    def sampling(self) -> str:
+        """independent or paired."""
+        return "paired" if self._sampler.paired else "independent"
 
     @property
     def precision(self) -> str:

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from gpukcsp.kernels import pairing
 from gpukcsp.kernels.interface import BLOCK, Backend, ClauseSet, Rule, WeightedLots, register_arrays, whole_blocks
-from gpukcsp.kernels.planes import values_of
+from gpukcsp.kernels.planes import take, values_of
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.ranking import Ranking
 from gpukcsp.rounding.schemes import Parts
@@ -20,19 +21,20 @@ from gpukcsp.runtime.budget import Budget
 from gpukcsp.runtime.limits import is_out_of_memory
 from gpukcsp.runtime.threads import Pool
 
+SAMPLINGS = ("auto", "independent", "paired")
+
 
 class Drawer(Protocol):
     """A Rule, or a module that is built from some."""
 
-    def draw(self, backend: Backend, seed: int, samples: Tensor) -> Tensor: ...
+    def draw(self, backend: Backend, seed: int, samples: Tensor, paired: bool) -> Tensor: ...
 
 
 class Batch(NamedTuple):
-    samples: Tensor  # indices, rising
+    span: range  # the samples
     keys: Tensor
     hits: Tensor | None
     tags: Tensor | None  # the score under a second set of clauses
-    span: range = range(0)  # the indices again, in a scan
 
 
 class Sampler(nn.Module):
@@ -40,9 +42,11 @@ class Sampler(nn.Module):
 
     first_literal: Tensor
     thresholds: Tensor
+    paired = False
 
-    def __init__(self, problem: Problem, clauses: ClauseSet, parts: Parts) -> None:
+    def __init__(self, problem: Problem, clauses: ClauseSet, parts: Parts, paired: bool = False) -> None:
         super().__init__()
+        self.paired = paired
         self.rules = nn.ModuleList(component.module() for _, component in parts)
         self.clauses = clauses
         self._literal_count = problem.literal_count
@@ -56,7 +60,8 @@ class Sampler(nn.Module):
         rules = cast(list[Drawer], list(self.rules))
         if len(rules) == 1:
             return [(rules[0], torch.arange(len(samples), device=samples.device))]
-        chosen = torch.bucketize(backend.coins(seed, samples), self.thresholds, right=True).to(torch.uint8)
+        coins = backend.coins(seed, samples // BLOCK * BLOCK if self.paired else samples)
+        chosen = torch.bucketize(coins, self.thresholds, right=True).to(torch.uint8)
         chosen, order = chosen.sort(stable=True)
         numbers = torch.arange(len(rules) + 1, dtype=torch.uint8, device=samples.device)
         counts = torch.searchsorted(chosen, numbers).diff().tolist()
@@ -66,20 +71,32 @@ class Sampler(nn.Module):
         self,
         backend: Backend,
         seed: int,
-        samples: Tensor,
+        span: range,
         counted: ClauseSet | None = None,
         tagged: ClauseSet | None = None,
     ) -> Batch:
-        """`counted` ranks in place of the problem's own clauses, and has its hits counted."""
-        keys = torch.empty_like(samples)
-        tags = None if tagged is None else torch.empty_like(samples)
+        """`counted` ranks in place of the problem's own clauses, and has its hits counted; not for paired samples."""
+        unit = BLOCK if self.paired else 1  # samples that are drawn together
+        units = torch.arange(span.start // unit, parts_needed(span.stop, unit), device=backend.device)
+        keys = units.new_empty(len(units), unit)
+        tags = None if tagged is None else torch.empty_like(keys)
         hits = None if counted is None else torch.zeros_like(counted.weights)
-        for rule, places in self._by_rule(backend, seed, samples):
-            planes = rule.draw(backend, seed, samples[places])
-            keys[places] = backend.score(self.clauses if counted is None else counted, planes, len(places), hits)
+        for rule, places in self._by_rule(backend, seed, units * unit):
+            sources = pairing.parents_of_blocks(units[places]) if self.paired else units[places]
+            planes, count = rule.draw(backend, seed, sources, self.paired), len(places) * unit
+            keys[places] = backend.score(self.clauses if counted is None else counted, planes, count, hits).view(
+                -1, unit
+            )
             if tags is not None and tagged is not None:
-                tags[places] = backend.score(tagged, planes, len(places))
-        return Batch(samples, keys, hits, tags)
+                tags[places] = backend.score(tagged, planes, count).view(-1, unit)
+        wanted = slice(span.start % unit, span.start % unit + len(span))
+        return Batch(span, keys.flatten()[wanted], hits, None if tags is None else tags.flatten()[wanted])
+
+    def _planes(self, rule: Drawer, backend: Backend, seed: int, samples: Tensor) -> Tensor:
+        if not self.paired:
+            return rule.draw(backend, seed, samples, False)
+        parents, places = pairing.parents_for(samples)
+        return take(rule.draw(backend, seed, parents, True), places)
 
     def assignments(self, backend: Backend, seed: int, samples: Tensor) -> tuple[Tensor, Tensor]:
         """Value indices [samples, variables], and keys."""
@@ -87,7 +104,7 @@ class Sampler(nn.Module):
         step = max(64, costs.VALUE_ENTRIES // (self._literal_count + 1))
         for at in range(0, len(samples), step):
             for rule, places in self._by_rule(backend, seed, samples[at : at + step]):
-                planes = rule.draw(backend, seed, samples[at + places])
+                planes = self._planes(rule, backend, seed, samples[at + places])
                 values[at + places] = values_of(planes, len(places), self.first_literal).T
                 keys[at + places] = backend.score(self.clauses, planes, len(places))
         return values, keys
@@ -126,7 +143,7 @@ class Sampler(nn.Module):
                 if backend.threads > 1:  # batches shrink towards the end, so that the threads finish together
                     most = whole_blocks(max((span.stop - begin) / (2 * backend.threads), most / 4), most)
                 if begin == span.start or not (budget.expired() or failed.is_set()):
-                    cursor = min(begin + most, span.stop)
+                    cursor = min(begin + most - (begin % BLOCK if self.paired else 0), span.stop)
                 return range(begin, cursor)
 
         def work(_: int) -> None:
@@ -135,8 +152,7 @@ class Sampler(nn.Module):
                 while own:
                     part = own[:most]
                     try:
-                        samples = torch.arange(part.start, part.stop, device=backend.device)
-                        consume(self.batch(backend, seed, samples, counted, tagged)._replace(span=part))
+                        consume(self.batch(backend, seed, part, counted, tagged))
                     except Exception as error:
                         if most <= BLOCK or not is_out_of_memory(error):
                             raise

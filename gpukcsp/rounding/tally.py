@@ -56,8 +56,8 @@ class Tally:
         units = soft_units(batch.keys, self._ranking)
         sums = torch.stack([(units >> 31).sum(), (units & (2**31 - 1)).sum()])
         tagged = batch.tags is not None
-        tags = batch.samples if batch.tags is None else batch.tags
-        own = self._best(torch.stack([batch.keys, batch.samples, tags]), tagged)
+        samples = torch.arange(batch.span.start, batch.span.stop, device=batch.keys.device)
+        own = self._best(torch.stack([batch.keys, samples, samples if batch.tags is None else batch.tags]), tagged)
         with self._lock:
             both = torch.cat([self._leaders, own], dim=1)
             leaders = self._best(both[:, both[_SAMPLE].argsort()], tagged)

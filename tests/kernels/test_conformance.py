@@ -21,6 +21,7 @@ needs_gpu = pytest.mark.skipif(not GPU, reason="no GPU is present")
 needs_interpreter = pytest.mark.skipif(
     GPU or not importlib.util.find_spec("triton"), reason="Triton is not interpreted"
 )
+samplings = pytest.mark.parametrize("sampling", ["independent", "paired"])
 pytestmark = pytest.mark.parametrize(
     ("backend", "device"),
     [
@@ -39,27 +40,35 @@ def case(sizes=(1, 2, 3, 5), rank=7, slack=0.2, variables=9, arities=(1, 2, 4)):
     return plain, problem, Relaxation.from_vectors(problem, *random_vectors(problem, rank, 0, slack))
 
 
-def check(backend, device, plain, problem, relaxation, scheme, count, start=0, precision="fp32"):
+def check(
+    backend, device, plain, problem, relaxation, scheme, count, start=0, precision="fp32", sampling="independent"
+):
     seed = 2**64 - 3
-    rounder = Rounder(problem, relaxation, scheme, backend, precision).to(device)
+    rounder = Rounder(problem, relaxation, scheme, backend, precision, sampling=sampling).to(device)
     values, objectives = rounder(count, seed=seed, start=start)
-    reference, _ = Rounder(problem, relaxation, scheme, "torch", precision)(count, seed=seed, start=start)
+    reference, _ = Rounder(problem, relaxation, scheme, "torch", precision, sampling=sampling)(
+        count, seed=seed, start=start
+    )
     assert (values.cpu() != reference).sum() <= values.numel() / 1000  # near-ties
     scores = [plain.score(row) for row in values.tolist()]
     assert objectives.tolist() == [objective for objective, _ in scores]
     return rounder, seed, values, scores
 
 
+@samplings
 @pytest.mark.parametrize("scheme", SCHEMES)
-def test_every_scheme_gives_the_references_samples(backend, device, scheme):
+def test_every_scheme_gives_the_references_samples(backend, device, scheme, sampling):
     sizes = (2, 4) if scheme in ("cmm", "paper") else (1, 2, 3, 5)
-    check(backend, device, *case(sizes), scheme, 150)
+    check(backend, device, *case(sizes), scheme, 150, 430, sampling=sampling)
 
 
+@samplings
 @pytest.mark.parametrize("count", [1, 63, 511, 512, 513])
-def test_awkward_counts_across_the_32_bit_boundary(backend, device, count):
+def test_awkward_counts_across_the_32_bit_boundary(backend, device, count, sampling):
     plain, problem, relaxation = case(slack=0)
-    rounder, seed, values, scores = check(backend, device, plain, problem, relaxation, "gaussian", count, 2**32 - 40)
+    rounder, seed, values, scores = check(
+        backend, device, plain, problem, relaxation, "gaussian", count, 2**32 - 40, sampling=sampling
+    )
     best = rounder.best(count, seed=seed, start=2**32 - 40)
     winner = min(range(count), key=lambda at: plain.order(scores[at]))
     assert best.index == 2**32 - 40 + winner
@@ -67,12 +76,14 @@ def test_awkward_counts_across_the_32_bit_boundary(backend, device, count):
     assert torch.equal(best.assignment, values[winner])
 
 
-def test_large_mixed_domains_at_a_high_rank(backend, device):
-    check(backend, device, *case((2, 130), rank=131, variables=4, arities=(1,)), "partial", 40)
+@samplings
+def test_large_mixed_domains_at_a_high_rank(backend, device, sampling):
+    check(backend, device, *case((2, 130), rank=131, variables=4, arities=(1,)), "partial", 40, sampling=sampling)
 
 
-def test_more_variables_than_a_tile_in_bfloat16(backend, device):
-    check(backend, device, *case((2, 3), variables=131, slack=0), "signed", 70, precision="bf16")
+@samplings
+def test_more_variables_than_a_tile_in_bfloat16(backend, device, sampling):
+    check(backend, device, *case((2, 3), variables=131, slack=0), "signed", 70, precision="bf16", sampling=sampling)
 
 
 def test_weighted_lots_on_more_variables_than_a_tile(backend, device):
@@ -121,7 +132,9 @@ def test_the_self_test_passes_and_philox_gives_its_published_word(backend, devic
     kernels = choose_backend(backend, torch.device(device), "fp32", 1, print)
     checks = (
         selftest.coins_agree,
-        selftest.weighted_lots_agree,
+        selftest.WeightedLotsCheck(),
+        selftest.WeightedLotsCheck(paired=True),
+        selftest.DrawCheck(True, True, True, True, 70, paired=True),
         selftest.ScoreCheck(True),
         selftest.DrawCheck(True, False, True, True, 70),
     )
@@ -130,6 +143,7 @@ def test_the_self_test_passes_and_philox_gives_its_published_word(backend, devic
     assert kernels.coins(0, torch.zeros(1, dtype=torch.int64, device=device)).item() == 0x6627E8D5
 
 
+@samplings
 @pytest.mark.parametrize(("scheme", "slack"), [("gaussian", 0.2), ("signed", 0)])
-def test_more_vectors_than_stay_in_the_cache(backend, device, scheme, slack):
-    check(backend, device, *case((1, 7), rank=150, variables=110, slack=slack), scheme, 70)
+def test_more_vectors_than_stay_in_the_cache(backend, device, scheme, slack, sampling):
+    check(backend, device, *case((1, 7), rank=150, variables=110, slack=slack), scheme, 70, sampling=sampling)

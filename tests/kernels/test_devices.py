@@ -45,7 +45,7 @@ class Watch(TorchDispatchMode):
 def test_a_batch_stays_on_its_device_and_needs_no_float64(scheme):
     rounder, meta = rounder_for(scheme), torch.device("meta")
     sampler, backend = rounder._sampler, TorchBackend(torch.device("cpu"), False)
-    sampler.batch(backend, 1, torch.arange(600))  # layouts read the buffers, which meta tensors cannot give
+    sampler.batch(backend, 1, range(600))  # layouts read the buffers, which meta tensors cannot give
     layouts = torch.utils._pytree.tree_map(lambda tensor: tensor.to(meta), list(backend._layouts.values()))
     backend._layouts, backend.device = dict(zip(backend._layouts, layouts, strict=True)), meta
     rounder.to(meta)
@@ -55,7 +55,7 @@ def test_a_batch_stays_on_its_device_and_needs_no_float64(scheme):
         backend.coins(1, samples)
         for rule in list(sampler.rules):
             sampler.rules = torch.nn.ModuleList([rule])  # the split of a mixture reads counts back, as meta cannot
-            tally.add(sampler.batch(backend, 1, samples, counted=sampler.clauses, tagged=sampler.clauses))
+            tally.add(sampler.batch(backend, 1, range(len(samples)), counted=sampler.clauses, tagged=sampler.clauses))
     assert {device for device, _ in watch.seen} == {"meta"}
     assert torch.float64 not in {dtype for _, dtype in watch.seen}
     assert ("scatter_reduce_", torch.int64) not in watch.operations  # MPS has it only from macOS 15

@@ -25,15 +25,15 @@ class Sound(NumbaBackend):
 
 
 class WrongWhenSigned(Sound):
-    def draw(self, rule, seed, samples):
-        return super().draw(rule, seed, samples & 0xFFFFFFFF if rule.signed else samples)
+    def draw(self, rule, seed, samples, paired=False):
+        return super().draw(rule, seed, samples & 0xFFFFFFFF if rule.signed else samples, paired)
 
 
 class NoCompilerWhenSigned(Sound):
-    def draw(self, rule, seed, samples):
+    def draw(self, rule, seed, samples, paired=False):
         if rule.signed:
             raise RuntimeError("`ptxas` failed")
-        return super().draw(rule, seed, samples)
+        return super().draw(rule, seed, samples, paired)
 
 
 def rounder_for(scheme, rank=5, slack=0.1):
@@ -58,7 +58,7 @@ def test_the_small_rule_compiles_to_the_kernel_that_will_run(rank, slack):
     draw_constants = pytest.importorskip("gpukcsp.kernels.triton.backend").draw_constants
     rules = [it for scheme in SCHEMES for it in rounder_for(scheme, rank, slack).modules() if isinstance(it, Rule)]
     for rule in rules:
-        small = selftest.DrawCheck.of(rule).small_rule()
+        small = selftest.DrawCheck.of(rule, paired=False).small_rule()
         assert draw_constants(small, True, "cuda") == draw_constants(rule, True, "cuda")
 
 

@@ -7,8 +7,20 @@ from torch import Tensor
 from gpukcsp.kernels.interface import BLOCK, Backend, ClauseSet, Rule, WeightedLots, whole_blocks
 from gpukcsp.kernels.numba import draw as numba_draw
 from gpukcsp.kernels.numba import score as numba_score
-from gpukcsp.kernels.numba.draw import TILE_ROWS, WORDS, Lots, NoiseScratch, Private, ProjectScratch, Tiles
-from gpukcsp.kernels.numba.streams import LANES
+from gpukcsp.kernels.numba.draw import (
+    BROOD,
+    PAIRED_PANEL,
+    TILE_ROWS,
+    WORDS,
+    NoiseScratch,
+    PairedScratch,
+    Private,
+    ProjectScratch,
+    Tiles,
+)
+from gpukcsp.kernels.numba.lots import Lots, Lottery, draw_lots, draw_weighted_lots
+from gpukcsp.kernels.numba.streams import LANES, WORD
+from gpukcsp.kernels.pairing import PARENTS, drawn_count
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Bytes, UInt64s, owners_of, parts_needed, positions_in, rounded_up
 from gpukcsp.runtime.threads import aligned
@@ -30,29 +42,37 @@ class NumbaBackend(Backend):
         numba_draw.toss_coins(np.uint64(seed), padded, aligned((4, LANES), np.uint32), coins)
         return torch.from_numpy(coins[: len(samples)].astype(np.int64))
 
-    def draw(self, rule: Rule, seed: int, samples: Tensor) -> Tensor:
-        planes = _new_planes(len(samples), len(rule.literal))
+    def draw(self, rule: Rule, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
+        planes = _new_planes(drawn_count(samples, paired), len(rule.literal))
         if not planes.size:
             return torch.from_numpy(planes)
-        lots = Lots(*(it.numpy() for it in (rule.first, rule.literal, rule.head, rule.tail, rule.threshold)))
-        key, padded, words = np.uint64(seed), _padded(samples), aligned((4, LANES), np.uint32)
-        by_lanes = planes.view(f"u{LANES // 8}")
+        lots = self.laid_out(rule, _lots)
         if rule.projects:
-            rank = rule.vectors.shape[1]
-            gaussians = aligned((WORDS, rank + rank % 2, LANES), np.float32, zeroed=False)
-            leaders, pair, noise = (aligned((rows, LANES), np.float32) for rows in (WORDS, 2, TILE_ROWS))
-            scratch = ProjectScratch(gaussians, leaders, NoiseScratch(words, pair, noise))
-            numba_draw.project(self.laid_out(rule, self._tiled), key, padded, scratch, by_lanes)
+            self._project(rule, np.uint64(seed), _padded(samples), paired, planes)
             numba_draw.keep_last_leaders(lots, _last_is_origin(rule), planes.view(np.int64))
         if self.laid_out(rule, _needs_lots):
-            numba_draw.draw_lots(lots, rule.projects, key, padded, words, by_lanes)
+            draw_lots(lots, rule.projects, _lottery(seed, samples, paired), planes.view(np.int64))
         return torch.from_numpy(planes)
 
-    def draw_weighted(self, lots: WeightedLots, seed: int, samples: Tensor) -> Tensor:
-        planes, words = _new_planes(len(samples), len(lots.limit)), aligned((4, LANES), np.uint32)
+    def _project(self, rule: Rule, seed: np.uint64, samples: UInt64s, paired: bool, planes: Bytes) -> None:
+        tiles, rank = self.laid_out(rule, self._tiled), rounded_up(rule.vectors.shape[1], 2)
+        pair, noise = aligned((2, LANES), np.float32), aligned((TILE_ROWS, LANES), np.float32)
+        for_noise = NoiseScratch(aligned((4, LANES), np.uint32), pair, noise)
+        gaussians = aligned((BROOD // LANES if paired else WORDS, rank, LANES), np.float32, zeroed=False)
+        if paired:
+            leaders = aligned((BROOD // PARENTS, BLOCK), np.float32)
+            projections = aligned((PAIRED_PANEL * TILE_ROWS, BROOD), np.float32, zeroed=False)
+            for_pairs = PairedScratch(gaussians, leaders, for_noise, projections)
+            numba_draw.project_paired(tiles, seed, samples, for_pairs, planes.view(np.int64))
+        else:
+            scratch = ProjectScratch(gaussians, aligned((WORDS, LANES), np.float32), for_noise)
+            numba_draw.project(tiles, seed, samples, scratch, planes.view(f"u{LANES // 8}"))
+
+    def draw_weighted(self, lots: WeightedLots, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
+        planes = _new_planes(drawn_count(samples, paired), len(lots.limit))
         if planes.size:
-            first, limit, by_lanes = lots.first.numpy(), lots.limit.numpy(), planes.view(f"u{LANES // 8}")
-            numba_draw.draw_weighted_lots(first, limit, np.uint64(seed), _padded(samples), words, by_lanes)
+            lottery = _lottery(seed, samples, paired)
+            draw_weighted_lots(lots.first.numpy(), lots.limit.numpy(), lottery, planes.view(np.int64))
         return torch.from_numpy(planes)
 
     def score(self, clauses: ClauseSet, planes: Tensor, count: int, hits: Tensor | None = None) -> Tensor:
@@ -82,6 +102,16 @@ class NumbaBackend(Backend):
         return Tiles(tiles, target, opens, private, rule.signed, np.float32(floor), self.bf16)
 
 
+def _lots(rule: Rule) -> Lots:
+    return Lots(*(it.numpy() for it in (rule.first, rule.literal, rule.head, rule.tail, rule.threshold)))
+
+
+def _lottery(seed: int, samples: Tensor, paired: bool) -> Lottery:
+    words, inherited, tickets = (aligned((4, width), np.uint32, zeroed=False) for width in (LANES, WORD, BLOCK))
+    spare = WORD if paired else 0  # a vector of parents may reach past the last block
+    return Lottery(np.uint64(seed), _padded(samples, WORD, spare), paired, words, inherited, tickets)
+
+
 def _new_planes(samples: int, literals: int) -> Bytes:
     return aligned((parts_needed(samples, BLOCK), literals, BLOCK // 8), np.uint8, zeroed=False)
 
@@ -99,7 +129,7 @@ def _circuit(clauses: ClauseSet) -> numba_score.Circuit:
     return numba_score.build_circuit(clauses.start.numpy(), clauses.literals.numpy(), clauses.weights.numpy())
 
 
-def _padded(samples: Tensor) -> UInt64s:
-    padded = np.zeros(rounded_up(len(samples), LANES), np.uint64)
+def _padded(samples: Tensor, multiple: int = LANES, spare: int = 0) -> UInt64s:
+    padded = np.zeros(rounded_up(len(samples), multiple) + spare, np.uint64)
     padded[: len(samples)] = samples.numpy()
     return padded

@@ -1,4 +1,4 @@
-"""Draw, project, pick and pack. Projections never leave the registers.
+"""Draw, project, pick and pack. Projections stay in the registers, and those of parents in the first-level cache.
 
 Planes are seen as [blocks, literals, BLOCK / LANES] words of LANES bits, or as int64 for whole blocks.
 len(samples) is a multiple of LANES.
@@ -10,8 +10,10 @@ import numpy as np
 from numba import float32, int64, uint32, uint64
 
 from gpukcsp.kernels.interface import BLOCK
-from gpukcsp.kernels.numba.streams import LANES, box_muller, multiply_high, philox
-from gpukcsp.kernels.streams import COIN, GAUSSIAN, LOTTERY, SCRAMBLER, SLACK, WORD_MASK
+from gpukcsp.kernels.numba.lots import Lots
+from gpukcsp.kernels.numba.streams import LANES, WORD, box_muller, children, philox
+from gpukcsp.kernels.pairing import PARENTS
+from gpukcsp.kernels.streams import COIN, GAUSSIAN, SLACK
 from gpukcsp.runtime.arrays import Bools, Float32s, Int32s, Int64s, Integers, UInt32s, UInt64s
 from gpukcsp.runtime.compiled.jit import helper, inlined, kernel
 from gpukcsp.runtime.compiled.simd import Vector, fma, load, magnitude, reinterpret, select, splat, store, to_bits
@@ -19,17 +21,9 @@ from gpukcsp.runtime.compiled.simd import Vector, fma, load, magnitude, reinterp
 TILE_ROWS = 6
 WORDS = BLOCK // LANES
 _INT64S = BLOCK // 64
+BROOD = max(LANES, PARENTS)  # parents that are projected together
+PAIRED_PANEL = 16  # tiles
 _PANEL_ENTRIES = 2**15  # of the vectors: they stay in the second-level cache for all the words of a block
-
-
-class Lots(NamedTuple):
-    """The fields of these names in a Rule."""
-
-    first: Int64s
-    literal: Int32s
-    head: Int32s
-    tail: Int32s
-    threshold: Int64s
 
 
 class Private(NamedTuple):
@@ -62,6 +56,13 @@ class ProjectScratch(NamedTuple):
     gaussians: Float32s  # [WORDS, rank, LANES]
     leaders: Float32s  # [WORDS, LANES]
     for_noise: NoiseScratch
+
+
+class PairedScratch(NamedTuple):
+    gaussians: Float32s  # [BROOD / LANES, rank, LANES]
+    leaders: Float32s  # [BROOD / PARENTS, BLOCK]
+    for_noise: NoiseScratch
+    projections: Float32s  # [PAIRED_PANEL·TILE_ROWS, BROOD]
 
 
 @kernel
@@ -103,7 +104,7 @@ def _draw_noise(
 
 @inlined
 def _contest(
-    rival: Vector, best: Vector, opens: bool, signed: bool, floor: np.float32, plane: Integers, word: int
+    rival: Vector, best: Vector, opens: bool, signed: bool, floor: Vector, plane: Integers, word: int
 ) -> Vector:
     """Note in which samples this row takes the lead of its variable, and return the leading projection."""
     if not signed:
@@ -111,15 +112,29 @@ def _contest(
         if opens:
             return rival
     elif opens:
-        best = splat(floor, LANES)
+        best = floor
     plane[word] = to_bits(rival > best)
     return select(best > rival, best, rival)
+
+
+@inlined
+def _tile_product(tile: Float32s, gaussian: Float32s, noise: Float32s, has_slack: bool) -> tuple[Vector, ...]:
+    a = b = c = d = e = f = splat(float32(0), LANES)
+    if has_slack:
+        a, b, c = load(noise, 0, LANES), load(noise, LANES, LANES), load(noise, 2 * LANES, LANES)
+        d, e, f = load(noise, 3 * LANES, LANES), load(noise, 4 * LANES, LANES), load(noise, 5 * LANES, LANES)
+    for j in range(tile.shape[0]):
+        g = load(gaussian, j * LANES, LANES)
+        a, b, c = fma(g, tile[j, 0], a), fma(g, tile[j, 1], b), fma(g, tile[j, 2], c)
+        d, e, f = fma(g, tile[j, 3], d), fma(g, tile[j, 4], e), fma(g, tile[j, 5], f)
+    return a, b, c, d, e, f
 
 
 @kernel
 def project(layout: Tiles, seed: np.uint64, samples: UInt64s, scratch: ProjectScratch, planes: Integers) -> None:
     """Six rows of the product at a time. Each literal's plane gets the samples in which it took the lead."""
-    tiles, target, opens, private, signed, floor, bf16 = layout
+    tiles, target, opens, private, signed, _, bf16 = layout
+    floor = splat(layout.floor, LANES)
     gaussians, leaders, noise_scratch = scratch
     noise, has_slack = noise_scratch.noise, len(private.slack) > 0
     panel = 1 + _PANEL_ENTRIES // (TILE_ROWS * tiles.shape[1] + 1)
@@ -132,17 +147,11 @@ def project(layout: Tiles, seed: np.uint64, samples: UInt64s, scratch: ProjectSc
                 gaussian, best, w = gaussians[word], load(leaders, word * LANES, LANES), uint64(word)
                 for index in range(begin, min(begin + panel, len(tiles))):
                     tile, row = tiles[uint64(index)], index * TILE_ROWS
-                    a = b = c = d = e = f = splat(float32(0), LANES)
                     if has_slack:
                         store(leaders, word * LANES, best)
                         _draw_noise(seed, samples, first + word * LANES, private, row, index == begin, noise_scratch)
-                        a, b, c = load(noise, 0, LANES), load(noise, LANES, LANES), load(noise, 2 * LANES, LANES)
-                        d, e = load(noise, 3 * LANES, LANES), load(noise, 4 * LANES, LANES)
-                        f, best = load(noise, 5 * LANES, LANES), load(leaders, word * LANES, LANES)
-                    for j in range(tile.shape[0]):
-                        g = load(gaussian, j * LANES, LANES)
-                        a, b, c = fma(g, tile[j, 0], a), fma(g, tile[j, 1], b), fma(g, tile[j, 2], c)
-                        d, e, f = fma(g, tile[j, 3], d), fma(g, tile[j, 4], e), fma(g, tile[j, 5], f)
+                        best = load(leaders, word * LANES, LANES)
+                    a, b, c, d, e, f = _tile_product(tile, gaussian, noise, has_slack)
                     own, opening = target[uint64(index)], opens[uint64(index)]
                     best = _contest(a, best, opening[0], signed, floor, block[own[0]], w)
                     best = _contest(b, best, opening[1], signed, floor, block[own[1]], w)
@@ -151,6 +160,63 @@ def project(layout: Tiles, seed: np.uint64, samples: UInt64s, scratch: ProjectSc
                     best = _contest(e, best, opening[4], signed, floor, block[own[4]], w)
                     best = _contest(f, best, opening[5], signed, floor, block[own[5]], w)
                 store(leaders, word * LANES, best)
+
+
+@helper
+def _project_parents(
+    layout: Tiles, seed: np.uint64, parents: UInt64s, first: int, begin: int, end: int, scratch: PairedScratch
+) -> None:
+    """Tiles begin..end − 1, for the brood from parents[first]."""
+    tiles, private, projections = layout.vectors, layout.private, scratch.projections
+    has_slack = len(private.slack) > 0
+    for lane in range(0, BROOD, LANES):
+        gaussian = scratch.gaussians[lane // LANES]
+        for index in range(begin, end):
+            if has_slack:
+                _draw_noise(seed, parents, first + lane, private, index * TILE_ROWS, index == begin, scratch.for_noise)
+            a, b, c, d, e, f = _tile_product(tiles[uint64(index)], gaussian, scratch.for_noise.noise, has_slack)
+            out = (index - begin) * TILE_ROWS * BROOD + lane
+            store(projections, out, a)
+            store(projections, out + BROOD, b)
+            store(projections, out + 2 * BROOD, c)
+            store(projections, out + 3 * BROOD, d)
+            store(projections, out + 4 * BROOD, e)
+            store(projections, out + 5 * BROOD, f)
+
+
+@inlined
+def _contest_children(
+    layout: Tiles, signed: bool, begin: int, end: int, projections: Float32s, at: int, leaders: Float32s, block: Int64s
+) -> None:
+    """The same tiles, for the block whose parents stand `at` this place in the brood."""
+    floor = splat(layout.floor, WORD)
+    for word in range(BLOCK // WORD):
+        best, own = load(leaders, word * WORD, WORD), at
+        for index in range(begin, end):
+            target, opens = layout.target[uint64(index)], layout.opens[uint64(index)]
+            for row in range(TILE_ROWS):
+                rival = children(projections, own, word)
+                best = _contest(rival, best, opens[row], signed, floor, block[target[row]], uint64(word))
+                own += BROOD
+        store(leaders, word * WORD, best)
+
+
+@kernel
+def project_paired(layout: Tiles, seed: np.uint64, parents: UInt64s, scratch: PairedScratch, planes: Int64s) -> None:
+    """As `project`, at one addition for each literal and sample."""
+    gaussians, leaders, noise_scratch, projections = scratch
+    for first in range(0, len(planes) * PARENTS, BROOD):
+        for lane in range(0, BROOD, LANES):
+            _draw_gaussian(seed, parents, first + lane, layout.bf16, noise_scratch.words, gaussians[lane // LANES])
+        for begin in range(0, len(layout.vectors), PAIRED_PANEL):
+            end = min(begin + PAIRED_PANEL, len(layout.vectors))
+            _project_parents(layout, seed, parents, first, begin, end, scratch)
+            for at in range(0, min(BROOD, len(planes) * PARENTS - first), PARENTS):
+                own_leaders, block = leaders[at // PARENTS], planes[(first + at) // PARENTS]
+                if layout.signed:  # as a constant, it leaves no test in the loop
+                    _contest_children(layout, True, begin, end, projections, at, own_leaders, block)
+                else:
+                    _contest_children(layout, False, begin, end, projections, at, own_leaders, block)
 
 
 @kernel
@@ -171,43 +237,3 @@ def keep_last_leaders(lots: Lots, last_is_origin: bool, planes: Int64s) -> None:
                 store(block, at, led & (taken ^ -1))
                 taken = taken | led
             store(block, int64(lots.literal[origin]) * _INT64S, taken ^ -1)
-
-
-@kernel
-def draw_lots(lots: Lots, projects: bool, seed: np.uint64, samples: UInt64s, words: UInt32s, planes: Integers) -> None:
-    """Overrule the projections, if there were any, in the samples where a variable goes by lot."""
-    first, literal, head, tail, threshold = lots
-    for start in range(0, len(samples), BLOCK):
-        block = planes[start // BLOCK]
-        for quad in range(0, len(head), 4):
-            for word in range(min(WORDS, (len(samples) - start) // LANES)):
-                philox(seed, samples, start + word * LANES, quad >> 2, LOTTERY, words)
-                for u in range(quad, min(quad + 4, len(head))):
-                    base, count, size = first[u], head[u], first[u + 1] - first[u]
-                    ticket = load(words, (u & 3) * LANES, LANES)
-                    in_tail, spread = ticket < threshold[u], ticket * SCRAMBLER
-                    position = multiply_high(spread, size - tail[u]) + tail[u]
-                    if not projects:
-                        position = select(in_tail, position, multiply_high(spread, count))
-                    by_lot = to_bits(in_tail) if projects else -1
-                    for p in range(size):
-                        plane = block[uint32(literal[uint64(base + p)])]
-                        won = plane[uint64(word)] & ~by_lot if projects and p < count else 0
-                        plane[uint64(word)] = won | (to_bits(position == p) & by_lot)
-
-
-@kernel
-def draw_weighted_lots(
-    first: Int64s, limit: Int64s, seed: np.uint64, samples: UInt64s, words: UInt32s, planes: Integers
-) -> None:
-    for start in range(0, len(samples), BLOCK):
-        block = planes[start // BLOCK]
-        for quad in range(0, len(first) - 1, 4):
-            for word in range(min(WORDS, (len(samples) - start) // LANES)):
-                philox(seed, samples, start + word * LANES, quad >> 2, LOTTERY, words)
-                for u in range(quad, min(quad + 4, len(first) - 1)):
-                    ticket, taken = load(words, (u & 3) * LANES, LANES), int64(0)
-                    for literal in range(uint64(first[u]), uint64(first[u + 1])):
-                        below = int64(to_bits(ticket < limit[literal])) if limit[literal] <= WORD_MASK else -1
-                        block[literal, uint64(word)] = below & ~taken
-                        taken = below

@@ -5,12 +5,26 @@ import math
 import numpy as np
 from numba import float32, uint32, uint64
 
+from gpukcsp.kernels.pairing import SIDE
 from gpukcsp.kernels.streams import KEY_STEPS, MULTIPLIERS, ROUNDS, WORD_MASK
 from gpukcsp.runtime.arrays import Float32s, UInt32s, UInt64s
 from gpukcsp.runtime.compiled.jit import helper, inlined
-from gpukcsp.runtime.compiled.simd import HAS_AVX512, Vector, convert, fma, load, reinterpret, root, splat, store
+from gpukcsp.runtime.compiled.simd import (
+    HAS_AVX512,
+    Vector,
+    convert,
+    fma,
+    joined,
+    load,
+    reinterpret,
+    root,
+    splat,
+    store,
+    total,
+)
 
 LANES = 64 if HAS_AVX512 else 16  # samples in a tile: the product's accumulators must fit the registers
+WORD = 64  # samples
 _PHILOX_LANES = LANES // 4
 _ROOT_HALF_BITS = 0x3F3504F3  # √½ as a float32
 
@@ -33,6 +47,14 @@ def philox(seed: np.uint64, samples: UInt64s, at: int, index: int, stream: int, 
         store(words, LANES + lane, convert(c1, uint32))
         store(words, 2 * LANES + lane, convert(c2, uint32))
         store(words, 3 * LANES + lane, convert(c3, uint32))
+
+
+@inlined
+def children(numbers: Float32s | UInt32s, at: int, word: int) -> Vector:
+    """One word of a paired block, from its parents' numbers at this flat offset."""
+    first, second = total(load(numbers, at + 2 * word, 1)), total(load(numbers, at + 2 * word + 1, 1))
+    other = load(numbers, at + SIDE, SIDE)
+    return joined(joined(first + other, first - other), joined(second + other, second - other))
 
 
 @inlined

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from gpukcsp.kernels import streams
 from gpukcsp.kernels.interface import Backend, ClauseSet, Rule, WeightedLots, free_memory, to_numpy, whole_blocks
+from gpukcsp.kernels.pairing import children, drawn_count
 from gpukcsp.kernels.planes import pack, unpack
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import groups_of, parts_needed
@@ -25,11 +26,11 @@ class TorchBackend(Backend):
     def coins(self, seed: int, samples: Tensor) -> Tensor:
         return streams.philox(seed, samples, self._range(1), streams.COIN)[0, 0]
 
-    def draw(self, rule: Rule, seed: int, samples: Tensor) -> Tensor:
+    def draw(self, rule: Rule, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
         if rule.projects:
-            position = self._largest_projection(rule, seed, samples)
+            position = self._largest_projection(rule, seed, samples, paired)
         if rule.has_lottery:
-            word = self._tickets(len(rule.head), seed, samples)
+            word = self._tickets(len(rule.head), seed, samples, paired)
             spread = (word * streams.SCRAMBLER) & streams.WORD_MASK
             if not rule.projects:
                 position = (spread * rule.head[:, None]) >> 32
@@ -37,25 +38,26 @@ class TorchBackend(Backend):
             position = torch.where(word < rule.threshold[:, None], in_tail, position)
         return pack(rule.literal[rule.first[:-1, None] + position], len(rule.literal))
 
-    def draw_weighted(self, lots: WeightedLots, seed: int, samples: Tensor) -> Tensor:
+    def draw_weighted(self, lots: WeightedLots, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
         variables = len(lots.first) - 1
         # Each variable gets its own stretch of 2³² numbers, so that one search serves all.
         stretch = self._range(variables) << 32
         limits = lots.limit + stretch.repeat_interleave(lots.first.diff(), output_size=len(lots.limit))
-        tickets = self._tickets(variables, seed, samples) + stretch[:, None]
+        tickets = self._tickets(variables, seed, samples, paired) + stretch[:, None]
         return pack(torch.searchsorted(limits, tickets, right=True), len(lots.limit))
 
-    def _tickets(self, variables: int, seed: int, samples: Tensor) -> Tensor:
+    def _tickets(self, variables: int, seed: int, samples: Tensor, paired: bool) -> Tensor:
         """[variables, samples]."""
         words = streams.philox(seed, samples, self._range(parts_needed(variables, 4)), streams.LOTTERY)
-        return words.flatten(0, 1)[:variables]
+        tickets = words.flatten(0, 1)[:variables]
+        return children(tickets) & streams.WORD_MASK if paired else tickets
 
-    def _largest_projection(self, rule: Rule, seed: int, samples: Tensor) -> Tensor:
+    def _largest_projection(self, rule: Rule, seed: int, samples: Tensor, paired: bool) -> Tensor:
         rank = rule.vectors.shape[1]
         words = streams.philox(seed, samples, self._range(parts_needed(rank, 4)), streams.GAUSSIAN)
         gaussian = streams.normals(words).flatten(0, 1)[:rank]
         projections = full_product(self.rounded(rule.vectors), self.rounded(gaussian))  # [rows, samples]
-        position = torch.zeros(len(rule.head), len(samples), dtype=torch.int64, device=self.device)
+        position = torch.zeros(len(rule.head), drawn_count(samples, paired), dtype=torch.int64, device=self.device)
         for variables, rows in self.laid_out(rule, self._variables_by_head):
             rivals = projections[rows]  # [variables, head, samples]
             if rule.has_slack:
@@ -66,6 +68,8 @@ class TorchBackend(Backend):
                 )
                 noise = noise.reshape(len(variables), 4 * quads, len(samples))[:, : rows.shape[1]]
                 rivals = rivals + rule.slack[rows][:, :, None].to(torch.float32) * noise
+            if paired:
+                rivals = children(rivals)
             position[variables] = (rivals if rule.signed else rivals.abs()).max(dim=1).indices
         return position
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from triton.runtime import KernelInterface
 
 from gpukcsp.kernels.interface import BLOCK, Backend, ClauseSet, Rule, WeightedLots, free_memory, to_numpy, whole_blocks
+from gpukcsp.kernels.pairing import PARENTS, drawn_count
 from gpukcsp.kernels.triton import kernels as triton_kernels
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import parts_needed, positions_in, ranges, rounded_up, stable_order, starts_of
@@ -20,7 +21,6 @@ SCORE_TILE = {"WORDS": 128, "num_warps": 4}
 SINGLY_TILE = {"TERMS": 1024, "WORDS": 64, "num_warps": 4}
 COUNT_TILE = {"CLAUSES": 32, "WORDS": 32, "num_warps": 4}
 COIN_TILE = {"SAMPLES": 1024, "num_warps": 4}
-_VARIABLES = 64  # in a tile of the draw kernel
 SEGMENT_TERMS = 1024  # at most 8·255, or the kernel's byte-wide counters overflow
 LEAST_SEGMENT = 8  # fewer clauses of one weight are not worth their own counters
 Constants = Mapping[str, int | str]  # of a kernel, at compile time
@@ -31,8 +31,23 @@ def _depth(rank: int) -> int:
     return min(64, max(16, 1 << (rank - 1).bit_length()))
 
 
-def _samples_per_program(vendor: str) -> int:
-    return BLOCK if vendor == "interpreter" else 64  # the interpreter pays per program
+class _Tile(NamedTuple):
+    """What a program of the draw kernels holds at once."""
+
+    variables: int
+    samples: int
+    sources: int  # the samples, or their parents
+
+
+def _tile(vendor: str, paired: bool) -> _Tile:
+    if vendor == "interpreter":  # it pays per program
+        return _Tile(64, BLOCK, PARENTS if paired else BLOCK)
+    return _Tile(16, BLOCK, PARENTS) if paired else _Tile(64, 64, 64)
+
+
+def _tile_constants(vendor: str, paired: bool) -> Constants:
+    tile = _tile(vendor, paired)
+    return {"PAIRED": paired, "VARIABLES": tile.variables, "SAMPLES": tile.samples}
 
 
 def _dot_precision(bf16: bool, vendor: str) -> str:
@@ -44,7 +59,7 @@ def _dot_precision(bf16: bool, vendor: str) -> str:
     return "tf32x3" if vendor == "cuda" else "ieee"
 
 
-def draw_constants(rule: Rule, bf16: bool, vendor: str) -> Constants:
+def draw_constants(rule: Rule, bf16: bool, vendor: str, paired: bool = False) -> Constants:
     """The compile-time settings of the draw kernel; `vendor` is "cuda", "hip" or "interpreter"."""
     rank = rule.vectors.shape[1]
     depth = _depth(rank)
@@ -56,17 +71,16 @@ def draw_constants(rule: Rule, bf16: bool, vendor: str) -> Constants:
         "BF16": bf16,
         "DOT": _dot_precision(bf16, vendor),
         "SPILLS": rank > depth,
-        "VARIABLES": _VARIABLES,
-        "SAMPLES": _samples_per_program(vendor),
+        **_tile_constants(vendor, paired),
         "DEPTH": depth,
-        "num_warps": 4 if vendor == "hip" or (bf16 and not rule.has_slack) else 8,
+        "num_warps": 4 if not paired and (vendor == "hip" or (bf16 and not rule.has_slack)) else 8,
         "num_stages": 2,
         **({"maxnreg": 255} if vendor == "cuda" else {}),  # left to itself, ptxas stops at 128 and spills
     }
 
 
-def weighted_constants(vendor: str) -> Constants:
-    return {"VARIABLES": _VARIABLES, "SAMPLES": _samples_per_program(vendor), "num_warps": 8}
+def weighted_constants(vendor: str, paired: bool = False) -> Constants:
+    return {**_tile_constants(vendor, paired), "num_warps": 8}
 
 
 class Terms(NamedTuple):
@@ -117,18 +131,16 @@ class TritonBackend(Backend):
         self._launch(triton_kernels.toss_coins, grid, (self._seed(seed), samples, len(samples), coins), COIN_TILE)
         return coins
 
-    def draw(self, rule: Rule, seed: int, samples: Tensor) -> Tensor:
-        constants = draw_constants(rule, self.bf16, self._vendor)
+    def draw(self, rule: Rule, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
+        constants = draw_constants(rule, self.bf16, self._vendor, paired)
         count, variables, literals = len(samples), len(rule.head), len(rule.literal)
-        planes = torch.empty(parts_needed(count, BLOCK), literals, BLOCK // 8, dtype=torch.uint8, device=self.device)
+        planes = self._new_planes(drawn_count(samples, paired), literals)
         if not planes.numel():
             return planes
         vectors = self.laid_out(rule, self._padded_vectors)
-        depth, per_program = _depth(rule.vectors.shape[1]), _samples_per_program(self._vendor)
+        depth, grid = _depth(rule.vectors.shape[1]), self._draw_grid(count, variables, paired)
         rank_tiles = vectors.shape[1] // depth
-        programs = parts_needed(count, per_program)
-        grid = (programs, self._splits(programs, parts_needed(variables, _VARIABLES)))
-        spill_size = grid[0] * grid[1] * (rank_tiles - 1) * depth * per_program
+        spill_size = grid[0] * grid[1] * (rank_tiles - 1) * depth * _tile(self._vendor, paired).sources
         spill = torch.empty(spill_size + 1, dtype=torch.float32, device=self.device)
         slack = rule.slack.float() if rule.has_slack else spill
         arrays = (rule.first, rule.literal, rule.head, rule.tail, rule.threshold, rule.first_row, vectors, slack, spill)
@@ -145,16 +157,15 @@ class TritonBackend(Backend):
         self._launch(triton_kernels.draw_planes, grid, arguments, constants)
         return planes
 
-    def draw_weighted(self, lots: WeightedLots, seed: int, samples: Tensor) -> Tensor:
+    def draw_weighted(self, lots: WeightedLots, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
         count, variables, literals = len(samples), len(lots.first) - 1, len(lots.limit)
-        planes = torch.empty(parts_needed(count, BLOCK), literals, BLOCK // 8, dtype=torch.uint8, device=self.device)
+        planes = self._new_planes(drawn_count(samples, paired), literals)
         if not planes.numel():
             return planes
-        programs = parts_needed(count, _samples_per_program(self._vendor))
-        grid = (programs, self._splits(programs, parts_needed(variables, _VARIABLES)))
+        grid = self._draw_grid(count, variables, paired)
         arrays = (lots.first, lots.limit, planes.view(torch.int32))
         arguments = (self._seed(seed), samples, count, *arrays, variables, literals)
-        self._launch(triton_kernels.draw_weighted_planes, grid, arguments, weighted_constants(self._vendor))
+        self._launch(triton_kernels.draw_weighted_planes, grid, arguments, weighted_constants(self._vendor, paired))
         return planes
 
     def score(self, clauses: ClauseSet, planes: Tensor, count: int, hits: Tensor | None = None) -> Tensor:
@@ -178,6 +189,14 @@ class TritonBackend(Backend):
             splits = self._splits(programs, parts_needed(count, 32 * COUNT_TILE["WORDS"]))
             self._launch(triton_kernels.count_hits, (programs, splits), (*shared, len(hits), hits), COUNT_TILE)
         return keys
+
+    def _new_planes(self, count: int, literals: int) -> Tensor:
+        return torch.empty(parts_needed(count, BLOCK), literals, BLOCK // 8, dtype=torch.uint8, device=self.device)
+
+    def _draw_grid(self, sources: int, variables: int, paired: bool) -> tuple[int, int]:
+        tile = _tile(self._vendor, paired)
+        programs = parts_needed(sources, tile.sources)
+        return programs, self._splits(programs, parts_needed(variables, tile.variables))
 
     def _splits(self, programs: int, most: int) -> int:
         """Into how many shares to cut the inner loop so that a small batch still fills the device."""

@@ -7,6 +7,7 @@ import triton.language as tl
 
 from gpukcsp.kernels import streams
 from gpukcsp.kernels.interface import BLOCK
+from gpukcsp.kernels.pairing import PARENTS, SIDE
 
 _COIN = tl.constexpr(streams.COIN)
 _GAUSSIAN = tl.constexpr(streams.GAUSSIAN)
@@ -14,6 +15,8 @@ _LOTTERY = tl.constexpr(streams.LOTTERY)
 _SLACK = tl.constexpr(streams.SLACK)
 _SCRAMBLER = tl.constexpr(streams.SCRAMBLER)
 _BLOCK_WORDS = tl.constexpr(BLOCK // 32)
+_PARENTS = tl.constexpr(PARENTS)
+_SIDE = tl.constexpr(SIDE)
 _TO_UNIT = tl.constexpr(2.0**-31)
 _TO_ANGLE = tl.constexpr(math.pi * 2.0**-31)
 
@@ -39,6 +42,28 @@ def _interleaved(a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor) -> tl.t
     """[samples, q] four times, to [4q, samples] with rows a0, b0, c0, d0, a1, ..."""
     joined = tl.join(tl.join(a, c), tl.join(b, d))
     return tl.trans(tl.reshape(joined, (a.shape[0], 4 * a.shape[1])))
+
+
+@triton.jit
+def _children(numbers: tl.tensor) -> tl.tensor:
+    """From [rows, parents] to [rows, samples], for one block."""
+    rows: tl.constexpr = numbers.shape[0]
+    first, second = tl.split(tl.permute(tl.reshape(numbers, (rows, 2, _SIDE)), (0, 2, 1)))
+    first, second = first[:, :, None, None], second[:, None, None, :]
+    adds = (tl.arange(0, 2) == 0)[None, None, :, None]
+    return tl.reshape(first + tl.where(adds, second, 0 - second), (rows, _SIDE * _PARENTS))
+
+
+@triton.jit
+def _tickets(
+    seed: tl.tensor, sample: tl.tensor, base: tl.tensor, VARIABLES: tl.constexpr, PAIRED: tl.constexpr
+) -> tl.tensor:
+    quad = base // 4 + tl.arange(0, VARIABLES // 4)
+    t0, t1, t2, t3 = _philox(seed, sample[:, None], quad[None, :], _LOTTERY)
+    tickets = _interleaved(t0, t1, t2, t3)
+    if PAIRED:
+        tickets = _children(tickets)
+    return tickets
 
 
 @triton.jit
@@ -85,7 +110,7 @@ def draw_planes(
     first_row: tl.tensor,
     vectors: tl.tensor,  # [rows, rank_tiles·DEPTH]
     slack: tl.tensor,
-    spill: tl.tensor,  # [programs, rank_tiles − 1, DEPTH, SAMPLES]: the part of g that does not stay on the chip
+    spill: tl.tensor,  # [programs, rank_tiles − 1, DEPTH, SOURCES]: the part of g that does not stay on the chip
     planes: tl.tensor,
     variables: tl.tensor,
     literal_count: tl.tensor,
@@ -97,14 +122,19 @@ def draw_planes(
     BF16: tl.constexpr,
     DOT: tl.constexpr,
     SPILLS: tl.constexpr,
+    PAIRED: tl.constexpr,
     VARIABLES: tl.constexpr,
     SAMPLES: tl.constexpr,
     DEPTH: tl.constexpr,
 ) -> None:
-    """A program takes SAMPLES samples through its share of the variables, one position of VARIABLES at a time."""
+    """A program takes SAMPLES samples through its share of the variables, one position of VARIABLES at a time.
+
+    If they are PAIRED, they are one block, and only their parents are projected.
+    """
+    SOURCES: tl.constexpr = _PARENTS if PAIRED else SAMPLES
     program = tl.program_id(0).to(tl.int64)
     seed = tl.load(seeds)
-    lane = program * SAMPLES + tl.arange(0, SAMPLES)
+    lane = program * SOURCES + tl.arange(0, SOURCES)
     sample = tl.load(samples + lane, lane < count, 0)
     word = program * (SAMPLES // 32) + tl.arange(0, SAMPLES // 32)
     word_offset = word // _BLOCK_WORDS * literal_count * _BLOCK_WORDS + word % _BLOCK_WORDS
@@ -113,9 +143,9 @@ def draw_planes(
         gaussian = _gaussian_tile(seed, sample, 0, DEPTH, BF16)
     if SPILLS:
         own = (program * tl.num_programs(1) + tl.program_id(1)) * (rank_tiles - 1) - 1
-        spilled = spill + own * (DEPTH * SAMPLES) + depth[:, None] * SAMPLES + tl.arange(0, SAMPLES)[None, :]
+        spilled = spill + own * (DEPTH * SOURCES) + depth[:, None] * SOURCES + tl.arange(0, SOURCES)[None, :]
         for tile in range(1, rank_tiles):
-            tl.store(spilled + tile * (DEPTH * SAMPLES), _gaussian_tile(seed, sample, tile, DEPTH, BF16))
+            tl.store(spilled + tile * (DEPTH * SOURCES), _gaussian_tile(seed, sample, tile, DEPTH, BF16))
         tl.debug_barrier()
 
     for base in range(tl.program_id(1) * VARIABLES, variables, tl.num_programs(1) * VARIABLES):
@@ -128,11 +158,11 @@ def draw_planes(
             row = tl.load(first_row + u, real, 0)
             best = tl.full((VARIABLES, SAMPLES), -3e38, tl.float32)
             if SLACK:
-                next_noise = tl.zeros((VARIABLES, SAMPLES), tl.float32)
+                next_noise = tl.zeros((VARIABLES, SOURCES), tl.float32)
             for p in range(tl.max(heads)):
                 live = p < heads
                 entries = vectors + (row + p)[:, None] * (rank_tiles * DEPTH) + depth[None, :]
-                rival = tl.zeros((VARIABLES, SAMPLES), tl.float32)
+                rival = tl.zeros((VARIABLES, SOURCES), tl.float32)
                 if SLACK:
                     noise = next_noise
                     if p % 2 == 0:  # recomputing Philox for a quad's second pair is cheaper than two more live tiles
@@ -143,15 +173,15 @@ def draw_planes(
                 if SPILLS:
                     for tile in range(1, rank_tiles):
                         rows = tl.load(entries + tile * DEPTH, live[:, None], 0.0)
-                        rival = _product(rows, tl.load(spilled + tile * (DEPTH * SAMPLES)), rival, DOT)
+                        rival = _product(rows, tl.load(spilled + tile * (DEPTH * SOURCES)), rival, DOT)
+                if PAIRED:
+                    rival = _children(rival)
                 if not SIGNED:
                     rival = tl.abs(rival)
                 leads = (rival > best) & live[:, None]
                 best, position = tl.where(leads, rival, best), tl.where(leads, p, position)
         if LOTTERY:
-            quad = base // 4 + tl.arange(0, VARIABLES // 4)
-            t0, t1, t2, t3 = _philox(seed, sample[:, None], quad[None, :], _LOTTERY)
-            ticket = _interleaved(t0, t1, t2, t3)
+            ticket = _tickets(seed, sample, base, VARIABLES, PAIRED)
             spread = ticket * tl.full((1, 1), _SCRAMBLER, tl.uint32)
             if not PROJECTS:
                 position = tl.umulhi(spread, heads.to(tl.uint32)[:, None]).to(tl.int32)
@@ -175,13 +205,15 @@ def draw_weighted_planes(
     planes: tl.tensor,
     variables: tl.tensor,
     literal_count: tl.tensor,
+    PAIRED: tl.constexpr,
     VARIABLES: tl.constexpr,
     SAMPLES: tl.constexpr,
 ) -> None:
     """The work is shared out as in draw_planes."""
+    SOURCES: tl.constexpr = _PARENTS if PAIRED else SAMPLES
     program = tl.program_id(0).to(tl.int64)
     seed = tl.load(seeds)
-    lane = program * SAMPLES + tl.arange(0, SAMPLES)
+    lane = program * SOURCES + tl.arange(0, SOURCES)
     sample = tl.load(samples + lane, lane < count, 0)
     word = program * (SAMPLES // 32) + tl.arange(0, SAMPLES // 32)
     word_offset = word // _BLOCK_WORDS * literal_count * _BLOCK_WORDS + word % _BLOCK_WORDS
@@ -190,9 +222,7 @@ def draw_weighted_planes(
         u = base + tl.arange(0, VARIABLES)
         start = tl.load(first + u, u < variables, 0)
         size = (tl.load(first + u + 1, u < variables, 0) - start).to(tl.int32)
-        quad = base // 4 + tl.arange(0, VARIABLES // 4)
-        t0, t1, t2, t3 = _philox(seed, sample[:, None], quad[None, :], _LOTTERY)
-        ticket = _interleaved(t0, t1, t2, t3)
+        ticket = _tickets(seed, sample, base, VARIABLES, PAIRED)
         taken = tl.zeros((VARIABLES, SAMPLES // 32), tl.int32)
         for p in range(tl.max(size)):
             own_limit = tl.load(limit + start + p, p < size, 0)[:, None]

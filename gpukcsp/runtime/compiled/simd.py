@@ -200,6 +200,17 @@ def total(_: object, vector: Vector) -> Lowering:
 
 
 @intrinsic
+def joined(_: object, low: Vector, high: Vector) -> Lowering:
+    """One vector of twice the length."""
+    result = Vector(low.dtype, 2 * low.lanes)
+
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values) -> ir.Value:
+        return builder.shuffle_vector(*values, ir.VectorType(ir.IntType(32), result.lanes)(list(range(result.lanes))))
+
+    return (result(low, high), emit) if low == high else None
+
+
+@intrinsic
 def select(_: object, mask: Vector, a: types.Type, b: types.Type) -> Lowering:
     def emit(context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values) -> ir.Value:
         return builder.select(values[0], *_operands(context, builder, (a, b), values[1:])[1])
