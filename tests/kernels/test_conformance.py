@@ -99,7 +99,7 @@ def test_zero_vectors_tie_to_the_first_value(backend, device):
         assert not check(backend, device, plain, plain.build(), relaxation, scheme, 5)[2].any()
 
 
-@pytest.mark.parametrize("weights", [(1,), (0, 1, -1, 2**40 + 1, -(2**53)), (3, 1000)])
+@pytest.mark.parametrize("weights", [(1,), (0, 1, -1, 2**40 + 1, -(2**53)), (3, 1000), (-7, -7, -7, 5, 6)])
 def test_scores_and_hits_match_plain_sums(backend, device, weights):
     random, count = np.random.default_rng(0), 777
     total = (1100 if weights == (1,) else 30) if (backend, device) == ("triton", "cpu") else 300

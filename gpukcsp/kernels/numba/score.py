@@ -14,6 +14,7 @@ from gpukcsp.runtime.arrays import (
     grouped,
     groups_of,
     parts_needed,
+    positions_in,
     stable_order,
 )
 from gpukcsp.runtime.compiled.jit import inlined, kernel
@@ -24,18 +25,20 @@ WORDS = BLOCK // 64
 GROUP = 4  # clauses whose planes are fetched side by side
 CHUNK = 128  # clauses whose planes, with their carries, stay in the first-level cache
 _ZERO_SLOT = CHUNK
-_NEGATIVE, _UNIT, _LENGTH_SHIFT = 1, 2, 2  # two flags in a group's kind, and where its length starts
+_NEGATIVE, _IN_RUN, _ENDS_RUN, _LENGTH_SHIFT = 1, 2, 4, 3  # flags in a group's kind, and where its length starts
+_LEAST_RUN = 2 * GROUP
 
 
 class Circuit(NamedTuple):
     """Clauses in groups, and groups in chunks. For each chunk and bit of the weights, the slots that have that bit.
 
-    A group of unit weights is added up on the spot, and only its carry, which weighs 4, gets a slot.
+    A run of groups of one weight is counted on the spot. Only each group's carry, which weighs four times as much,
+    gets a slot, and at the end of the run so do the two digits that are left.
     A negative weight counts when its clause fails, and `offset` makes up for that.
     """
 
     order: Int64s  # −1 for the padding that fills a group
-    kinds: UInt32s  # for each group: its length, and the flags _UNIT and _NEGATIVE
+    kinds: UInt32s  # for each group: its length, and flags
     literals: Integers  # group after group, [length, GROUP], as the offsets of their planes
     slot_start: Int64s  # [chunks·levels + 1]; every list has an even length
     slots: Integers
@@ -57,15 +60,27 @@ def new_scratch(circuit: Circuit) -> ScoreScratch:
     return ScoreScratch(*(aligned(shape, np.int64) for shape in shapes))
 
 
+def _runs_first(members: Int64s, weights: Int64s) -> tuple[Int64s, Int64s]:
+    """These clauses in a stable order that brings whole groups of equal weight together, and each group's flags."""
+    kind, counts = np.unique(weights[members], return_inverse=True, return_counts=True)[1:]
+    by_weight = stable_order(kind)
+    in_run = np.where(counts < _LEAST_RUN, 0, counts // GROUP * GROUP)
+    joins = positions_in(counts) < np.repeat(in_run, counts)
+    flags = np.zeros(parts_needed(len(members), GROUP), np.int64)
+    flags[: in_run.sum() // GROUP] = _IN_RUN
+    flags[np.cumsum(in_run[in_run > 0]) // GROUP - 1] |= _ENDS_RUN
+    return members[np.concatenate([by_weight[joins], np.sort(by_weight[~joins])])], flags
+
+
 def _in_groups(start: Int64s, literals: Int32s, weights: Int64s) -> tuple[Int64s, UInt32s, Int32s]:
     orders, kinds, columns = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], [np.zeros(0, literals.dtype)]
-    flags = _UNIT * (np.abs(weights) == 1) + _NEGATIVE * (weights < 0)
-    for kind, members in groups_of((np.diff(start) << _LENGTH_SHIFT) + flags):
+    for kind, members in groups_of((np.diff(start) << _LENGTH_SHIFT) + _NEGATIVE * (weights < 0)):
         length = kind >> _LENGTH_SHIFT
         if length:  # neighbours then share their first plane, which stays in the first-level cache
             members = members[stable_order(literals[start[members]])]
+        members, flags = _runs_first(members, weights)
         orders.append(np.pad(members, (0, -len(members) % GROUP), constant_values=-1))
-        kinds.append(np.full(len(orders[-1]) // GROUP, kind))
+        kinds.append(kind | flags)
         first = start[np.pad(members, (0, -len(members) % GROUP), "edge")]
         columns.append(literals[first.reshape(-1, 1, GROUP) + np.arange(length)[:, None]].ravel())
     return np.concatenate(orders), np.concatenate(kinds).astype(np.uint32), np.concatenate(columns)
@@ -76,9 +91,9 @@ def build_circuit(start: Int64s, literals: Int32s, weights: Int64s) -> Circuit:
     weights = np.where(order < 0, 0, weights[order])
     sizes = np.abs(weights)
     levels = max(2, int(sizes.sum()).bit_length())
-    padded = order[GROUP - 1 :: GROUP] < 0
-    kinds[padded] &= ~np.uint32(_UNIT)
-    sizes.reshape(-1, GROUP)[(kinds & _UNIT) != 0] = (4, 0, 0, 0)  # only the carry has a slot
+    by_group, ends_run = sizes.reshape(-1, GROUP), (kinds & _ENDS_RUN) != 0
+    by_group[((kinds & _IN_RUN) != 0) & ~ends_run] *= (4, 0, 0, 0)
+    by_group[ends_run] *= (4, 2, 1, 0)
     narrow = columns.max(initial=0) < 2**32 // WORDS
     offsets: Integers = columns.astype(np.uint32) * WORDS if narrow else columns.astype(np.uint64) * WORDS
     used = int(np.bitwise_or.reduce(sizes, initial=0))
@@ -141,9 +156,8 @@ def score_planes(
             valid[word] = -1 if left >= 64 else (1 << max(left, 0)) - 1
         for level in range(levels):
             store(digits, level * WORDS, zero)
-        entry = 0
+        entry, ones, twos = 0, zero, zero
         for chunk in range(0, len(order), CHUNK):
-            ones, twos = load(digits, 0, WORDS), load(digits, WORDS, WORDS)
             for at in range(chunk, min(chunk + CHUNK, len(order)), GROUP):
                 a = b = c = d = load(valid, 0, WORDS)
                 kind = int64(kinds[uint64(at) // uint64(GROUP)])
@@ -159,17 +173,19 @@ def score_planes(
                 out, flip = (at - chunk) * WORDS, -(kind & _NEGATIVE)
                 if flip:
                     a, b, c, d = a ^ flip, b ^ flip, c ^ flip, d ^ flip
-                if kind & _UNIT:
+                if kind & _IN_RUN:
                     first, ones = _carry(ones, a, b), ones ^ a ^ b
                     second, ones = _carry(ones, c, d), ones ^ c ^ d
                     twos = _add_pair(twos, first, second, held, at - chunk)
+                    if kind & _ENDS_RUN:
+                        store(held, out + WORDS, twos)
+                        store(held, out + 2 * WORDS, ones)
+                        ones = twos = zero
                 else:
                     store(held, out, a)
                     store(held, out + WORDS, b)
                     store(held, out + 2 * WORDS, c)
                     store(held, out + 3 * WORDS, d)
-            store(digits, 0, ones)
-            store(digits, WORDS, twos)
             waiting, lists = 0, chunk // CHUNK * levels
             for level in range(levels):
                 digit, out = load(digits, level * WORDS, WORDS), 0
