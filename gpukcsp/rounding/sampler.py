@@ -21,8 +21,6 @@ from gpukcsp.runtime.budget import Budget
 from gpukcsp.runtime.limits import is_out_of_memory
 from gpukcsp.runtime.threads import Pool
 
-SAMPLINGS = ("auto", "independent", "paired")
-
 
 class Drawer(Protocol):
     """A Rule, or a module that is built from some."""
@@ -112,7 +110,8 @@ class Sampler(nn.Module):
     def batch_size(self, backend: Backend) -> int:
         rank = max((rule.vectors.shape[1] for rule in self.modules() if isinstance(rule, Rule)), default=0)
         entries = len(self.clauses.literals)
-        size = backend.batch_size(self._literal_count, rank, self.clauses)
+        projected_rank = parts_needed(rank * pairing.PARENTS, BLOCK) if self.paired else rank  # for each sample
+        size = backend.batch_size(self._literal_count, projected_rank, self.clauses)
         if all(isinstance(rule, Rule | WeightedLots) for rule in self.rules):
             return size
         return whole_blocks(costs.VALUE_ENTRIES / (self._literal_count + entries / 4 + 1), size)

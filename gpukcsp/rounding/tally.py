@@ -19,6 +19,12 @@ def soft_units(keys: Tensor, ranking: Ranking) -> Tensor:
     return ((keys + half) & (ranking.violation_price - 1)) - half
 
 
+def _without_repeats(keys: Tensor, tags: Tensor) -> Tensor:
+    in_order, order = tags.sort(stable=True)
+    repeated = torch.zeros_like(keys, dtype=torch.bool).scatter_(0, order[1:], in_order[1:] == in_order[:-1])
+    return keys.masked_fill(repeated, _LOWEST)
+
+
 class Leader(NamedTuple):
     key: int
     sample: int
@@ -56,32 +62,31 @@ class Tally:
         units = soft_units(batch.keys, self._ranking)
         sums = torch.stack([(units >> 31).sum(), (units & (2**31 - 1)).sum()])
         tagged = batch.tags is not None
-        samples = torch.arange(batch.span.start, batch.span.stop, device=batch.keys.device)
-        own = self._best(torch.stack([batch.keys, samples, samples if batch.tags is None else batch.tags]), tagged)
+        keys = batch.keys if batch.tags is None else _without_repeats(batch.keys, batch.tags)
+        places = self._leading(keys)
+        samples = places + batch.span.start
+        own = torch.stack([keys[places], samples, samples if batch.tags is None else batch.tags[places]])
         with self._lock:
             both = torch.cat([self._leaders, own], dim=1)
-            leaders = self._best(both[:, both[_SAMPLE].argsort()], tagged)
+            both = both[:, both[_SAMPLE].argsort()]
+            if tagged:
+                both[_KEY] = _without_repeats(both[_KEY], both[_TAG])
+            leaders = both[:, self._leading(both[_KEY])]
             high, low = sums + self._sums
             carried = torch.stack([high + (low >> 31), low & (2**31 - 1)])
             self._leaders, self._sums, self.count = leaders, carried, self.count + len(batch.keys)
 
-    def _best(self, entries: Tensor, tagged: bool) -> Tensor:
-        """The leading columns of entries [key, sample, tag], which are in the order of their samples."""
-        keys = entries[_KEY]
-        if tagged:
-            tags, order = entries[_TAG].sort(stable=True)
-            repeated = torch.zeros_like(keys, dtype=torch.bool).scatter_(0, order[1:], tags[1:] == tags[:-1])
-            keys = keys.masked_fill(repeated, _LOWEST)
-            entries = torch.cat([keys[None], entries[_SAMPLE:]])
+    def _leading(self, keys: Tensor) -> Tensor:
+        """The places of the best keys, which are in the order of their samples."""
         if len(keys) <= self._keep:
-            return entries
+            return torch.arange(len(keys), device=keys.device)
         if self._keep == 1:
-            return entries[:, keys.argmax(dim=0, keepdim=True)]
+            return keys.argmax(dim=0, keepdim=True)
         cut = keys.topk(self._keep, sorted=False).values.min()
         # topk breaks ties as it likes, so rank the keys above the cut first and those at it by their place.
         tier = (keys > cut).long() + (keys >= cut).long()
         priority = tier * len(keys) - torch.arange(len(keys), device=keys.device)
-        return entries[:, priority.topk(self._keep, sorted=False).indices]
+        return priority.topk(self._keep, sorted=False).indices
 
     def summary(self) -> Summary:
         with self._lock:
