@@ -67,6 +67,7 @@ def result(result: "Result") -> None:
     workers = f", {result.workers} workers" if result.workers > 1 else ""
     broken = result.best_rounded_violations
     rounded = _number(result.best_rounded) + (f", with {broken} hard violations," if broken else "")
+    samples = f"{result.samples:,} {result.sampling} samples"
     lines = {
         "status": result.status + (f" (stopped: {result.stopped})" if result.stopped != "optimal" else ""),
         "cost" if result.sense == "min" else "gain": result.objective,
@@ -74,7 +75,7 @@ def result(result: "Result") -> None:
         "hard violations": result.hard_violations,
         "bound by": result.bound_by,
         "relaxation": relaxation_words(result.relaxation),
-        "rounding": f"best {rounded} of {result.samples:,} samples ({result.backend} on {result.device}{workers})",
+        "rounding": f"best {rounded} of {samples} ({result.backend} on {result.device}{workers})",
         "seed": result.seed,
         "seconds": seconds,
     }

@@ -1,1 +1,3 @@
 """The rounding schemes, their guarantees, and the Rounder that draws and scores samples."""
+
+SAMPLINGS = ("auto", "independent", "paired")

@@ -17,8 +17,9 @@ from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import INT64_SAFE, Number, exact_sum
 from gpukcsp.problem.ranking import rank
 from gpukcsp.relaxation.model import Relaxation, no_relaxation, require_match
+from gpukcsp.rounding import SAMPLINGS
 from gpukcsp.rounding.draws import Setting
-from gpukcsp.rounding.sampler import SAMPLINGS, Sampler, ranked_clauses
+from gpukcsp.rounding.sampler import Sampler, ranked_clauses
 from gpukcsp.rounding.schemes import SCHEMES, Context
 from gpukcsp.rounding.tally import Tally, soft_units
 from gpukcsp.runtime import costs

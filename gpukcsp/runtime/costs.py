@@ -25,6 +25,7 @@ RELAX_SHARE_WITHOUT_POLISH = 0.75
 RELAX_SHARE_OF_ESTIMATE = 0.5
 SCHEME_SHARE = 0.3  # for a scheme that solves a relaxation of its own
 ROUND_SHARE = 0.03  # before polish, which gains more from the time
+MOST_ROUND_SHARES = 5  # it gets that much again each time that its samples have told
 ROUND_SHARE_FOR_GIVEN_SAMPLES = 0.8  # where the user or the paper's theorem has set their number
 COUNT_SHARE_BEFORE_RARE = 0.3
 TOP_SHARE_BEFORE_POLISH = 0.2  # for scoring many roundings, most of which polish will displace
@@ -55,7 +56,11 @@ def top_share(top: int, literals: int, seconds_left: float) -> float:
 
 # Rounding
 
-SAMPLES_BEFORE_POLISH = 10**6
+SAMPLES_BEFORE_POLISH = 10**6  # under a deadline a fast device draws more, while they gain
+BARREN_SAMPLES_FACTOR = 16  # they gain nothing once there are this many times as many as when the best last changed
+TELLING_ROUND_GAIN = 0.05  # of the gap, from four times the samples
+LEAST_PAIRED_SAMPLES = 2**14  # in a few blocks, samples are too alike
+PAIRED_PILOT_FACTOR = 4
 BLIND_SAMPLES_BEFORE_POLISH = 2**14  # with no vectors, more would be no better as starts
 ESTIMATE_SAMPLES = 10**6
 ROUND_SECONDS = 0.3  # rounds stop growing here, so that the best scheme is chosen again in time
@@ -69,9 +74,9 @@ RESTRICTION_SHARE = 0.25
 RESTRICTION_PROOF_SHARE = 0.1
 
 
-def pilot_samples(wanted: int) -> int:
+def pilot_samples(wanted: int, paired: bool) -> int:
     """Each scheme's first round."""
-    return max(1, min(1024, wanted // 16))
+    return max(1, min(1024 * (PAIRED_PILOT_FACTOR if paired else 1), wanted // 16))
 
 
 def next_round_samples(last: int, wanted: int) -> int:
@@ -102,7 +107,7 @@ SINGLE_WEIGHT_OPERATIONS = 3  # for each sample, to add a clause's weight on its
 def numba_batch(literals: int, rank: int, clause_literals: int) -> float:
     """Long enough to hide Python, and short enough to share out evenly, to stop on time and to stay in the cache."""
     cycles = literals * (rank + 8) / 32 + clause_literals / 128 + 1
-    return min(6e7 / cycles, 8 * 2**22 / (literals + 1), 2**14)
+    return min(6e7 / cycles, 8 * 2**23 / (literals + 1), 2**15)
 
 
 def torch_batch(free_bytes: int, literals: int, rank: int, on_cpu: bool) -> float:

@@ -30,7 +30,7 @@ def start_job(problem: Problem, options: Options, budget: Budget, precision: str
     solver = SolverOptions(options.sdp, options.rank, options.seed, machine.device, machine.threads).checked(problem)
 
     team = Team(options.distributed, budget)
-    team.require_same(lambda: (problem.fingerprint, options.scheme, options.samples))
+    team.require_same(lambda: (problem.fingerprint, options.of_drawing))
     if team.anyone(not machine.backend.bf16) and machine.backend.bf16:  # all must draw the same samples
         machine.use_precision("fp32")
     return Job(machine, team, team.once(lambda: options.seed), solver, given)

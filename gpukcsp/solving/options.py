@@ -29,11 +29,21 @@ class Options:
     threads: int | None
     distributed: bool
 
+    @property
+    def of_drawing(self) -> tuple[object, ...]:
+        """Those on which all workers must agree."""
+        return self.scheme, self.samples
+
 
 @dataclass(frozen=True, kw_only=True)
 class SolveOptions(Options):
+    sampling: str
     polish: bool
     top: int
+
+    @property
+    def of_drawing(self) -> tuple[object, ...]:
+        return *super().of_drawing, self.sampling
 
     def top_share(self, problem: Problem, budget: Budget) -> float:
         """Of the time that is left: what each stage keeps back for collecting `top` answers."""

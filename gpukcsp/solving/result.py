@@ -52,6 +52,7 @@ class Result:
     best_rounded_violations: int | None
     best_sample: int | None
     samples: int
+    sampling: Literal["independent", "paired"]
     seed: int
     device: str
     backend: str

@@ -21,6 +21,7 @@ class Drawn:
     """What rounding has done so far. It stands even if that stage is left behind."""
 
     samples: int = 0
+    paired: bool = False
     under_way: Callable[[], int] | None = None  # this worker's samples in the present round
     best: tuple[Score, int] | None = None  # and its index
     schemes: dict[str, Record] = field(default_factory=dict)
@@ -135,6 +136,7 @@ class Run:
             best_rounded_violations=rounded.hard_violations if rounded else None,
             best_sample=best_sample,
             samples=drawn.samples,
+            sampling="paired" if drawn.paired else "independent",
             seed=setup.seed,
             device=setup.device,
             backend=setup.backend,

@@ -8,8 +8,9 @@ import math
 import subprocess
 from typing import TYPE_CHECKING
 
-from gpukcsp.errors import InputError, checked_seed, real_number, shown, whole_number
+from gpukcsp.errors import InputError, checked_seed, one_of, real_number, shown, whole_number
 from gpukcsp.problem.model import Assignment, Problem
+from gpukcsp.rounding import SAMPLINGS
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.budget import Budget, OutOfTime, clock
 from gpukcsp.runtime.children import child_running
@@ -48,6 +49,7 @@ def solve(
     initial: Assignment | None = None,
     callback: Callback | None = None,
     distributed: bool = False,
+    sampling: str = "auto",
 ) -> Result:
     """Find a good assignment, and prove how far from the optimum it can be.
 
@@ -56,6 +58,7 @@ def solve(
     target: stop as soon as the objective is this good.
     gap: stop as soon as the result's `gap` is at most this; 0.05 is 5%.
     scheme, backend, threads: as for `Rounder`. sdp, rank, device: as for `relax`.
+    sampling: independent or paired, as for `Rounder`. auto is paired where the scheme is auto too and that pays.
     relaxation: a Relaxation, or the path of a saved one, to use in place of solving one.
     polish: False returns the best rounding as it is.
     top: how many distinct assignments to keep in the result's `top`.
@@ -83,6 +86,7 @@ def solve(
         backend=backend,
         threads=threads,
         distributed=distributed,
+        sampling=one_of("sampling", sampling, SAMPLINGS),
         polish=bool(polish),
         top=whole_number("top", top, 1, MAX_TOP),
     )

@@ -29,16 +29,18 @@ def test_reported_objectives_are_the_true_ones(plain, scheme):
     assert torch.equal(best.assignment, assignments[best.index - 5])
 
 
+@pytest.mark.parametrize("sampling", ["independent", "paired"])
 @pytest.mark.parametrize("scheme", SCHEMES)
-def test_a_sample_depends_on_the_seed_and_its_index_alone(scheme, monkeypatch):
+def test_a_sample_depends_on_the_seed_and_its_index_alone(scheme, sampling, monkeypatch):
     problem = random_plain(2, variables=30, sizes=(2, 3, 5), constraints=90, hard=0.02).build()
     relaxation = relaxation_for(problem)
-    rounder = Rounder(problem, relaxation, scheme, threads=1)
+    rounder = Rounder(problem, relaxation, scheme, threads=1, sampling=sampling)
     whole, best = rounder(3000, seed=2**63 + 1)[0], rounder.best(30_000, seed=4)
     assert torch.equal(rounder(700, seed=2**63 + 1, start=1234)[0], whole[1234:1934])
+    assert torch.equal(rounder(5, seed=2**63 + 1, start=1533)[0], whole[1533:1538])
     assert not torch.equal(rounder(3000, seed=1)[0], whole)
     monkeypatch.setattr(NumbaBackend, "batch_size", lambda *_: 1536)
-    assert Rounder(problem, relaxation, scheme, threads=3).best(30_000, seed=4).index == best.index
+    assert Rounder(problem, relaxation, scheme, threads=3, sampling=sampling).best(30_000, seed=4).index == best.index
 
 
 def test_it_is_a_module_with_buffers_that_can_be_copied_and_pickled():

@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 import scipy.stats
+import torch
 from oracle import random_vectors
 
 import gpukcsp
@@ -77,13 +78,21 @@ class PlainSchemes:
         return [self.one_of(pair) for pair in zip(self.gaussian(), self.random(), strict=True)]
 
 
-def chance_of_so_great_a_difference(scheme, plain_scheme, sizes):
+def independent_draws(rounder):
+    if rounder.sampling == "independent":
+        return rounder(100_000, seed=1)[0]
+    blocks = torch.arange(50_000)  # one sample of each, from every place in turn
+    return rounder._sampler.assignments(rounder._backend(), 1, 512 * blocks + blocks % 512)[0]
+
+
+def chance_of_so_great_a_difference(scheme, plain_scheme, sizes, sampling="independent"):
     problem = gpukcsp.Problem.from_clauses(sizes, [[0, 1]], [[0, 0]])
     vectors, slack = random_vectors(problem, max(sizes), 3, slack=0.05)
     vectors[1], slack[1] = vectors[0], slack[0]  # strongly correlated variables show whose coin is whose
     draw = getattr(PlainSchemes(sizes, vectors, slack, 0), plain_scheme)
     plain = collections.Counter(tuple(draw()) for _ in range(20_000))
-    drawn, _ = Rounder(problem, Relaxation.from_vectors(problem, vectors, slack), scheme)(100_000, seed=1)
+    relaxation = Relaxation.from_vectors(problem, vectors, slack)
+    drawn = independent_draws(Rounder(problem, relaxation, scheme, sampling=sampling))
     ours = collections.Counter(map(tuple, drawn.tolist()))
     table = np.array([[plain[row], ours[row]] for row in plain | ours])
     rare = table.sum(axis=1) < 60
@@ -98,6 +107,11 @@ def chance_of_so_great_a_difference(scheme, plain_scheme, sizes):
 )
 def test_joint_frequencies_match_the_plain_loop(scheme, sizes):
     assert chance_of_so_great_a_difference(scheme, scheme, sizes) > 1e-4
+
+
+@pytest.mark.parametrize("scheme", ["gaussian", "signed", "sharpened", "general", "boolean"])
+def test_a_paired_sample_has_its_schemes_law(scheme):
+    assert chance_of_so_great_a_difference(scheme, scheme, [5, 5, 4], "paired") > 1e-4
 
 
 def test_that_comparison_notices_a_coin_in_the_wrong_place():

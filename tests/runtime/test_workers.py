@@ -39,8 +39,9 @@ def test_two_workers_find_the_best_sample_that_one_does_and_both_polish(files):
     problem, path = files
     two = document("solve", path, "--samples", 30_001, "--seed", 3, command=torchrun())
     one = gpukcsp.solve(problem, samples=30_001, seed=3)
+    assert one.sampling == "paired"
     assert two["workers"] == 2 and two["objective"] == problem.score(two["assignment"]).objective >= one.best_rounded
-    for key in ("best_rounded", "best_sample", "samples", "schemes", "relaxation"):
+    for key in ("best_rounded", "best_sample", "samples", "sampling", "schemes", "relaxation"):
         assert two[key] == getattr(one, key)
 
 

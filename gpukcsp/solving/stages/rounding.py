@@ -21,17 +21,16 @@ from gpukcsp.rounding.draws import Setting
 from gpukcsp.rounding.sampler import Sampler, identity_tags, ranked_clauses
 from gpukcsp.rounding.tally import NOTHING, Leader, Summary, Tally
 from gpukcsp.runtime import costs
-from gpukcsp.runtime.arrays import Int64s
+from gpukcsp.runtime.arrays import Int64s, parts_needed
 from gpukcsp.runtime.budget import Budget, clock
 from gpukcsp.runtime.workers import Split
 from gpukcsp.solving.incumbent import Incumbent
 from gpukcsp.solving.options import SolveOptions
 from gpukcsp.solving.result import Record
 from gpukcsp.solving.run import Drawn
+from gpukcsp.solving.stages.quota import Quota, is_paired
 from gpukcsp.solving.stages.scoring import batches_in_time, score_by_key
 
-_ENDLESS = 2**62
-_LARGEST_LOG_ROUNDS = 42  # more could not be numbered
 _EXPLORING_PERIOD = 4  # one round in so many goes to the scheme in second place
 _TELLING_LEADERS = 8  # a scheme is judged by the mean of so many
 
@@ -68,36 +67,25 @@ def round_stage(
         names = schemes.auto_candidates(setting)[: options.samples]
     context = schemes.Context(crew.agreed(budget.share(costs.SCHEME_SHARE)), seed)
     mixtures = {name: schemes.SCHEMES[name](setting, context) for name in names}
+    drawn.paired = is_paired(options, setting)
     drawing = _Drawing(mixtures, ranking, backend, seed, options.top, incumbent, drawn)
 
     log_rounds = mixtures[names[0]].log_rounds
-    share = 1 - options.top_share(problem, budget)
-    if options.polish:
-        number_is_set = options.samples is not None or log_rounds > 0
-        share = min(share, costs.ROUND_SHARE_FOR_GIVEN_SAMPLES if number_is_set else costs.ROUND_SHARE)
-    cut_short = drawing.draw_rounds(_samples_wanted(options, setting, log_rounds), budget.share(share), crew)
+    quota = Quota(options, setting, log_rounds, budget, incumbent)
+    cut_short = drawing.draw_rounds(quota, crew)
     starts = drawing.redraw_best_of_each(1 if options.top == 1 and budget.expired() else costs.STARTS)
     if options.top > costs.STARTS:
         drawing.redraw_rest_of_top(budget.share(costs.TOP_SHARE_BEFORE_POLISH if options.polish else 1.0), warn)
 
     if options.scheme != "auto":
         drawn.guaranteed_ratio = schemes.expected_ratio(setting, mixtures[options.scheme])
-        if math.log(drawn.samples + 0.5) < log_rounds:
+        rounds = parts_needed(drawn.samples, quota.samples_per_round)
+        if math.log(rounds + 0.5) < log_rounds:
             warn(
                 f"the paper's theorem asks for dᵏ = 10^{log_rounds / math.log(10):.1f} rounds and only "
-                f"{drawn.samples} were drawn, so its ratio holds in expectation but not with constant probability"
+                f"{rounds} were drawn, so its ratio holds in expectation but not with constant probability"
             )
     return Rounded(starts, cut_short)
-
-
-def _samples_wanted(options: SolveOptions, setting: Setting, log_rounds: float) -> int:
-    if options.samples is not None:
-        return options.samples
-    if log_rounds:
-        return round(math.exp(min(log_rounds, _LARGEST_LOG_ROUNDS)))
-    if not options.polish:
-        return _ENDLESS
-    return costs.SAMPLES_BEFORE_POLISH if setting.relaxation.rank else costs.BLIND_SAMPLES_BEFORE_POLISH
 
 
 @dataclass
@@ -138,28 +126,38 @@ class _Drawing:
         self._top, self._incumbent, self._drawn = top, incumbent, drawn
         clauses = ranked_clauses(problem, ranking)
         self._streams = [
-            _Stream(name, Sampler(problem, clauses, mixture.parts).to(backend.device), mixture.restrictions)
+            _Stream(
+                name, Sampler(problem, clauses, mixture.parts, drawn.paired).to(backend.device), mixture.restrictions
+            )
             for name, mixture in mixtures.items()
         ]
         self._keep = max(top, costs.starts_to_keep(problem.variable_count))
         self._tags = identity_tags(problem).to(backend.device) if top > 1 else None
 
-    def draw_rounds(self, wanted: int, budget: Budget, crew: Crew) -> bool:
+    def draw_rounds(self, quota: Quota, crew: Crew) -> bool:
         """A pilot for each scheme, then growing rounds. Returns whether the clock ended them.
 
         Without a deadline the rounds depend on nothing but the samples, so any number of workers agree.
         """
-        cursor, size = 0, costs.pilot_samples(wanted)
+        wanted = quota.samples
+        cursor, size = 0, costs.pilot_samples(wanted, self._drawn.paired)
         for turn in itertools.count():
             stream, span = self._stream_for(turn), range(cursor, min(cursor + size, wanted))
-            parts = crew.split(span, partial(self._scan, stream, budget))
+            parts = crew.split(span, partial(self._scan, stream, quota.budget))
             self._add(stream, [part.summary for part in parts])
-            cursor = span.stop
-            cut_short = any(part.expired for part in parts) and self._drawn.samples < wanted
-            if cursor >= wanted or cut_short or crew.anyone(self._incumbent.reason_to_stop() is not None):
+            cursor, samples = span.stop, self._drawn.samples
+            assert self._drawn.best is not None
+            quota.note(samples, self._drawn.best[0])
+            cut_short = any(part.expired for part in parts) and samples < wanted
+            if cut_short and crew.anyone(quota.deserves_more_time(samples)):
+                quota.extend()
+                cut_short = False
+            if cursor >= wanted or cut_short or quota.is_barren(samples):
+                break
+            if crew.anyone(self._incumbent.reason_to_stop() is not None):
                 break
             pilots_are_over = turn >= len(self._streams) - 1
-            long_enough = budget.timed and max(part.seconds for part in parts) > costs.ROUND_SECONDS
+            long_enough = quota.budget.timed and max(part.seconds for part in parts) > costs.ROUND_SECONDS
             if pilots_are_over and not long_enough:
                 size = costs.next_round_samples(size, wanted)
         return cut_short

@@ -1,0 +1,70 @@
+"""How many samples the rounding stage draws, of which kind, and for how long."""
+
+import math
+
+from gpukcsp.kernels.interface import BLOCK
+from gpukcsp.problem.model import Score
+from gpukcsp.rounding.draws import Setting
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.budget import Budget
+from gpukcsp.solving.incumbent import Incumbent
+from gpukcsp.solving.options import SolveOptions
+
+_ENDLESS = 2**62
+_LARGEST_LOG_ROUNDS = 36  # more could not be numbered
+
+
+def is_paired(options: SolveOptions, setting: Setting) -> bool:
+    """A winner costs more to draw again if it is paired, so `auto` keeps a long `top` independent."""
+    if options.sampling != "auto":
+        return options.sampling == "paired"
+    enough = options.samples is None or options.samples >= costs.LEAST_PAIRED_SAMPLES
+    return options.scheme == "auto" and setting.relaxation.rank > 0 and enough and options.top <= costs.STARTS
+
+
+class Quota:
+    """Before polish and under a deadline no number is set: drawing goes on while there is time and the samples gain."""
+
+    def __init__(
+        self, options: SolveOptions, setting: Setting, log_rounds: float, budget: Budget, incumbent: Incumbent
+    ) -> None:
+        self.samples_per_round = BLOCK if is_paired(options, setting) else 1  # a theorem's rounds are independent
+        number_is_set = options.samples is not None or log_rounds > 0
+        has_vectors = setting.relaxation.rank > 0
+        self._is_open = options.polish and not number_is_set and has_vectors and budget.timed
+        if options.samples is not None:
+            self.samples = options.samples
+        elif log_rounds:
+            self.samples = round(math.exp(min(log_rounds, _LARGEST_LOG_ROUNDS))) * self.samples_per_round
+        elif self._is_open or not options.polish:
+            self.samples = _ENDLESS
+        else:
+            self.samples = costs.SAMPLES_BEFORE_POLISH if has_vectors else costs.BLIND_SAMPLES_BEFORE_POLISH
+        self._share = 1 - options.top_share(incumbent.problem, budget)
+        if options.polish:
+            self._share = min(self._share, costs.ROUND_SHARE_FOR_GIVEN_SAMPLES if number_is_set else costs.ROUND_SHARE)
+        self.budget, self._whole, self._shares_taken = budget.share(self._share), budget, 1
+        self._incumbent = incumbent
+        self._records: list[tuple[int, Score]] = []  # the samples by then, and the new best
+
+    def note(self, samples: int, best: Score) -> None:
+        if not self._records or best != self._records[-1][1]:
+            self._records.append((samples, best))
+
+    def is_barren(self, samples: int) -> bool:
+        enough = max(costs.SAMPLES_BEFORE_POLISH, costs.BARREN_SAMPLES_FACTOR * self._records[-1][0])
+        return self._is_open and samples >= enough
+
+    def deserves_more_time(self, samples: int) -> bool:
+        """If rounding leads, and has lately closed a telling part of the gap."""
+        best, earlier = self._records[-1][1], [score for count, score in self._records if 4 * count <= samples]
+        if not (self._is_open and earlier and self._shares_taken < costs.MOST_ROUND_SHARES):
+            return False
+        gain, gain_bound = self._incumbent.standing()
+        if gain is None or earlier[-1].hard_violations or best != self._incumbent.best:
+            return False
+        lately = gain - self._incumbent.problem.signed(earlier[-1].objective)
+        return lately >= costs.TELLING_ROUND_GAIN * (gain_bound - gain)
+
+    def extend(self) -> None:
+        self.budget, self._shares_taken = self._whole.share(self._share), self._shares_taken + 1
