@@ -1,13 +1,14 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import answers, estimation, growth, processes, relaxation, rounding
+from benchmarks import answers, estimation, growth, pairing, processes, relaxation, rounding
 from benchmarks.measure import Plan, machine
 from benchmarks.report import replace_section
 from gpukcsp import InputError
 
 SECTIONS = {
     "rounding": rounding.measure,
+    "pairing": pairing.measure,
     "relaxation": relaxation.measure,
     "planted": relaxation.measure_planted,
     "estimation": estimation.measure,

@@ -11,6 +11,8 @@ import torch
 import gpukcsp
 from benchmarks.measure import Plan, in_fresh_process, wall_seconds
 from benchmarks.report import TARGET_HEADERS, met, table
+from gpukcsp.kernels.interface import BLOCK
+from gpukcsp.kernels.pairing import parents_of_blocks
 from gpukcsp.relaxation.model import relaxation_of
 from gpukcsp.relaxation.paper.program import Solution
 
@@ -84,8 +86,11 @@ def rates_for(shape: tuple[int, ...], plan: Plan) -> dict[str, float]:
         own = rates({str(chunk): make(chunk) for chunk in chunks}, Plan(True, plan.device, None, ""), chunks[-1])
         return make(int(max(own, key=own.__getitem__)))
 
-    def best(on: gpukcsp.Problem, scheme: str = "gaussian", precision: str = "auto", slack: float = 0) -> Sampling:
-        rounder = gpukcsp.Rounder(on, random_relaxation(on, shape[4], slack), scheme, precision=precision)
+    def best(
+        on: gpukcsp.Problem, scheme: str = "gaussian", precision: str = "auto", slack: float = 0, paired: bool = False
+    ) -> Sampling:
+        own, sampling = random_relaxation(on, shape[4], slack), "paired" if paired else "independent"
+        rounder = gpukcsp.Rounder(on, own, scheme, precision=precision, sampling=sampling)
         return functools.partial(rounder.to(plan.device).best, seed=1)
 
     samplings = {
@@ -93,6 +98,10 @@ def rates_for(shape: tuple[int, ...], plan: Plan) -> dict[str, float]:
         "product": fastest(functools.partial(product_alone, vectors)),
         "auto": best(problem),
         "fp32": best(problem, precision="fp32"),
+        "paired": best(problem, paired=True),
+        "paired slack": best(problem, slack=0.05, paired=True),
+        "paired weights": best(weighted, paired=True),
+        "paired general": best(problem, "general", slack=0.05, paired=True),
         "weights": best(weighted),
         "general": best(problem, "general"),
         "slack": best(problem, slack=0.05),
@@ -102,19 +111,22 @@ def rates_for(shape: tuple[int, ...], plan: Plan) -> dict[str, float]:
         "uncounted": samplings["fp32"],
     }
     found = rates(samplings, plan, chunks[-1]) | rates(whole_runs, plan, plan.size(10**6), turns=3)
-    return found | {"drawing": drawing_share(problem, relaxation, plan)}
+    return found | {"drawing": paired_drawing_share(problem, relaxation, plan)}
 
 
-def drawing_share(problem: gpukcsp.Problem, relaxation: gpukcsp.Relaxation, plan: Plan) -> float:
+def paired_drawing_share(problem: gpukcsp.Problem, relaxation: gpukcsp.Relaxation, plan: Plan) -> float:
     """The share of the kernels' time that goes to drawing, projecting and picking; scoring has the rest."""
-    rounder = gpukcsp.Rounder(problem, relaxation, precision="auto").to(plan.device)
+    rounder = gpukcsp.Rounder(problem, relaxation, precision="auto", sampling="paired").to(plan.device)
     backend, sampler = rounder._backend(), rounder._sampler
-    batch = torch.arange(sampler.batch_size(backend), device=plan.device)
-    planes = backend.draw(sampler.rules[0], 1, batch)
+    count = sampler.batch_size(backend)
+    parents = parents_of_blocks(torch.arange(count // BLOCK, device=plan.device))
+    planes = backend.draw(sampler.rules[0], 1, parents, paired=True)
     own = rates(
         {
-            "draw": lambda times: [backend.draw(sampler.rules[0], 1, batch).numel() for _ in range(times)],
-            "score": lambda times: [backend.score(sampler.clauses, planes, len(batch)) for _ in range(times)],
+            "draw": lambda times: [
+                backend.draw(sampler.rules[0], 1, parents, paired=True).numel() for _ in range(times)
+            ],
+            "score": lambda times: [backend.score(sampler.clauses, planes, count) for _ in range(times)],
         },
         plan,
         1,
@@ -136,12 +148,28 @@ def measure(plan: Plan) -> Iterator[str]:
         verdict = target and met(least <= min(ratios) and max(ratios) <= most)
         return [label, *(f"{ratio:{form}}" for ratio in ratios), target, verdict]
 
+    def paired_row(label: str, key: str, *least: float) -> list[str]:
+        """The targets are for the first shapes."""
+        ratios = [own[key] / own["product"] for own in found]
+        verdict = met(all(ratio >= it for ratio, it in zip(ratios, least, strict=False))) if least else ""
+        return [f"{label} ÷ product", *(f"{it:.2f}" for it in ratios), ", ".join(f"≥ {it:g}" for it in least), verdict]
+
     shapes = ["n={:,} d={} k={} m={:,} rank {}".format(*shape) for shape in SHAPES]
     rows = [
         *(
             [f"{label}, samples a second", *(f"{own[key]:,.0f}" for own in found), "", ""]
-            for label, key in (("plain torch", "plain"), ("fp32 product alone", "product"), ("`best`", "auto"))
+            for label, key in (
+                ("plain torch", "plain"),
+                ("fp32 product alone", "product"),
+                ("`best`", "auto"),
+                ("paired", "paired"),
+            )
         ),
+        paired_row("paired", "paired", 4, 4, 2.5),
+        paired_row("paired with slack", "paired slack", 3, 3),
+        paired_row("paired with weights to 1,000", "paired weights", 3),
+        paired_row("paired `general` with slack", "paired general"),
+        ["paired: time in drawing; scoring has the rest", *(f"{own['drawing']:.0%}" for own in found), "", ""],
         row("`best` ÷ plain torch", "auto", "plain", ".1f", least=8),
         row("`best` ÷ product", "auto", "product", ".0%", least=0.8 if plan.device == "cpu" else 0.5),
         row("`best` in fp32 ÷ product", "fp32", "product", ".0%"),
@@ -156,7 +184,6 @@ def measure(plan: Plan) -> Iterator[str]:
         ),
         row("with slack: time ÷ `best`'s", "auto", "slack", ".2f"),
         row("`estimate` ÷ `best` in fp32", "count", "uncounted", ".0%", least=0.7),
-        ["time in drawing; scoring has the rest", *(f"{own['drawing']:.0%}" for own in found), "", ""],
     ]
     yield table(["`gaussian` scheme", *shapes, "Target", "Met"], rows)
     if plan.device == "cpu":
