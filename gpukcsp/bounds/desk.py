@@ -60,6 +60,13 @@ class Desk:
         """By the best shift so far."""
         return self.unshifted
 
+    @property
+    def affords_network(self) -> bool:
+        """Laying it out cannot be interrupted."""
+        problem = self.landscape.problem
+        seconds = costs.first_shift_seconds(len(problem.clauses.literals), problem.constraint_count)
+        return "network" in vars(self) or seconds < self.seconds_left
+
     def catch_up(self, budget: Budget, seconds: float) -> None:
         gain, gain_bound = self.standing()
         self.budget, self.seconds_left = budget, min(seconds, budget.remaining())

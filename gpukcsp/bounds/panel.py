@@ -59,7 +59,8 @@ class _Track:
 
     def next_proof(self, desk: Desk) -> Proof | None:
         if self.prover is None:
-            if not self.waiting[0].suits(desk):
+            in_time = desk.affords_network or self.waiting[0] is SATISFYING
+            if not (in_time and self.waiting[0].suits(desk)):
                 return None
             self.prover = self.waiting[0].start(desk)
         return next(self.prover, None)

@@ -12,8 +12,7 @@ _FIRST_SWEEPS_PER_LEVEL, _SLOWING = 3, 3
 
 
 def suits_messages(desk: Desk) -> bool:
-    problem = desk.landscape.problem
-    return len(problem.clauses) > 0 and costs.network_seconds(len(problem.clauses.literals)) < desk.seconds_left
+    return len(desk.landscape.problem.clauses) > 0
 
 
 def message_passing(desk: Desk) -> Prover:

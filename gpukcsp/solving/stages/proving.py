@@ -63,14 +63,15 @@ class Provers(contextlib.AbstractContextManager["Provers"]):
     def work_alone(self, poll: Callable[[], None]) -> None:
         """Where there is no polish."""
 
+        budget = self._run_budget.share(costs.PROVING_SHARE_WITHOUT_POLISH)
+
         def run() -> None:
-            budget = self._run_budget.share(costs.PROVING_SHARE_WITHOUT_POLISH)
             seconds = budget.remaining() if budget.timed else costs.untimed_polish_seconds(self._literals)
             for _ in self.panel.steps(budget, seconds):
                 pass
 
         with contextlib.suppress(OutOfTime):
-            self._run_budget.guard(run, poll)
+            budget.guard(run, poll)
 
     def after_round(self, seconds: float) -> int:
         """Hear that polish has searched for this long. Returns how many threads the provers now keep busy."""
