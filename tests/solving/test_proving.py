@@ -144,3 +144,8 @@ def test_the_gap_of_an_objective_of_zero():
 def test_a_gap_that_makes_no_sense_is_refused(gap):
     with pytest.raises(InputError, match="the gap"):
         gpukcsp.solve(hard_to_prove(), gap=gap)
+
+
+def test_a_gap_that_is_small_only_beside_the_total_weight_is_no_reason_to_skip_the_sdp():
+    problem = gpukcsp.generate(40, 12, 8, 600, planted=0.02, seed=1)[0]
+    assert gpukcsp.solve(problem, samples=1000, seed=1, polish=False).relaxation.solver == "lowrank"

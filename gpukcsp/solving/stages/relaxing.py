@@ -73,7 +73,8 @@ def _first_round(provers: Provers, options: SolveOptions, budget: Budget, poll: 
 def _shifting_suits_better(desk: Desk) -> bool:
     """It has nearly closed the gap, or the tables are on pairs of large domains, where the SDP is far looser."""
     problem = desk.landscape.problem
-    nearly_closed = desk.proven_loss >= (1 - costs.NEEDLESS_SDP_GAP) * desk.best_loss
+    at_stake = min(desk.best_loss, desk.cases.worst_loss - desk.best_loss)
+    nearly_closed = desk.best_loss - desk.proven_loss <= costs.NEEDLESS_SDP_GAP * at_stake
     large_domains = problem.literal_count > costs.NEEDLESS_SDP_DOMAIN * problem.variable_count
     return nearly_closed or (problem.clauses.longest <= 2 and large_domains)
 
