@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import itertools
 import math
 import os
 import threading
@@ -47,6 +48,12 @@ class Pool(contextlib.AbstractContextManager["Pool"]):
             return [work(item) for item in items]
         futures = [self._executor.submit(contextvars.copy_context().run, work, item) for item in items]
         return [future.result() for future in futures]
+
+
+def spans(begin: int, end: int, count: int) -> list[slice]:
+    """At most `count` even parts of a range."""
+    cuts = [begin + (end - begin) * share // count for share in range(count + 1)]
+    return [slice(low, high) for low, high in itertools.pairwise(cuts) if low < high]
 
 
 class _LibraryThreads:

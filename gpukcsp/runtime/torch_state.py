@@ -30,8 +30,8 @@ def is_forked() -> bool:
 
 
 def full_product(left: Tensor, right: Tensor) -> Tensor:
-    """left @ right in float32, even if the caller has allowed TF32 or bfloat16, a setting that all threads share."""
+    """left @ right in their full precision, even if the caller has allowed TF32 or bfloat16 for all threads."""
     library = {"cpu": torch.backends.mkldnn, "cuda": torch.backends.cuda}.get(left.device.type)
     if library is None or library.matmul.fp32_precision in ("none", "ieee"):
         return left @ right
-    return (left.double() @ right.double()).float()
+    return (left.double() @ right.double()).to(left.dtype)

@@ -1,6 +1,6 @@
 """The value Σ w_C / bᵀ(G_C + D)⁻¹b of X = UUᵀ + D, with its hand-written gradient Λ = Σ w_C·y_C·y_Cᵀ."""
 
-import itertools
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +12,10 @@ from torch import Tensor
 from gpukcsp.relaxation.paper import clause_kernel
 from gpukcsp.relaxation.paper.program import Group, Program
 from gpukcsp.runtime import costs
-from gpukcsp.runtime.arrays import Float64s, Int32s, rounded_up
+from gpukcsp.runtime.arrays import Float64s, Floats, Int32s, rounded_up
 from gpukcsp.runtime.budget import Budget
-from gpukcsp.runtime.threads import Pool, aligned
+from gpukcsp.runtime.threads import Pool, aligned, spans
+from gpukcsp.runtime.torch_state import full_product
 
 
 class Evaluation(NamedTuple):
@@ -40,16 +41,16 @@ def clause_step(vectors: Tensor, diagonal: Tensor, rows: Tensor, wanted: Tensor)
     extra, b = diagonal[rows], wanted.to(vectors.dtype)
     root: Tensor | float  # by which `own` has been scaled
     if own.shape[1] <= own.shape[2]:
-        factor = torch.linalg.cholesky_ex(own @ own.mT + torch.diag_embed(extra)).L
+        factor = torch.linalg.cholesky_ex(full_product(own, own.mT) + torch.diag_embed(extra)).L
         solved, root = _solved(factor, b), 1.0
     else:  # Woodbury's identity, of order rank
         root = extra.rsqrt()
         scaled, b_scaled = own.mul_(root[:, :, None]), b * root
-        inner = scaled.mT @ scaled + torch.eye(own.shape[2], dtype=own.dtype, device=own.device)
-        middle = _solved(torch.linalg.cholesky_ex(inner).L, (b_scaled[:, None, :] @ scaled)[:, 0])
-        solved = (b_scaled - (middle[:, None, :] @ scaled.mT)[:, 0]) * root
+        inner = full_product(scaled.mT, scaled) + torch.eye(own.shape[2], dtype=own.dtype, device=own.device)
+        middle = _solved(torch.linalg.cholesky_ex(inner).L, full_product(b_scaled[:, None, :], scaled)[:, 0])
+        solved = (b_scaled - full_product(middle[:, None, :], scaled.mT)[:, 0]) * root
     mixes = solved / (solved * b).sum(dim=1, keepdim=True)
-    mixed = ((mixes / root)[:, None, :] @ own)[:, 0]
+    mixed = full_product((mixes / root)[:, None, :], own)[:, 0]
     # As a minimum over y, this form feels an error in y only to second order.
     return mixed.square().sum(dim=1) + (extra * mixes.square()).sum(dim=1), mixes, mixed
 
@@ -77,25 +78,27 @@ class Objective:
         )
 
     def __call__(self, vectors: Tensor, diagonal: Tensor, budget: Budget) -> Evaluation:
+        """In the precision of the vectors."""
         rank = vectors.shape[1]
         shape = (len(vectors), rounded_up(max(rank, 1), clause_kernel.LANES))
-        if self._compiled:
-            padded, pull = (torch.from_numpy(aligned(shape, np.float64)) for _ in range(2))
-        else:
-            padded, pull = vectors.new_zeros(shape), vectors.new_zeros(shape)
+        padded, pull = self._zeros(shape, vectors), self._zeros(shape, vectors)
         padded[:, :rank] = vectors
-        on_diagonal, value = torch.zeros_like(diagonal), diagonal.new_zeros(())
+        on_diagonal, value = torch.zeros_like(diagonal), diagonal.new_zeros((), dtype=torch.float64)
         values, mixes = [], []
         for group, (rows, wanted, weights) in zip(self.groups, self._tensors, strict=True):
-            values.append(weights.new_empty(len(rows)))
-            mixes.append(weights.new_empty(rows.shape))
+            values.append(vectors.new_empty(len(rows)))
+            mixes.append(self._zeros(tuple(rows.shape), vectors))
             outputs = _Outputs(values[-1], mixes[-1], pull, on_diagonal)
             if self._compiled and rows.shape[1] <= costs.KERNEL_WIDTH:
                 self._in_numba(group, padded.numpy(), diagonal.numpy(), outputs, budget)
             else:
-                self._in_torch(rows, wanted, weights, padded, diagonal, outputs, budget)
-            value += weights @ values[-1]
+                self._in_torch(rows, wanted, weights.to(vectors.dtype), padded, diagonal, outputs, budget)
+            value += weights @ values[-1].double()
         return Evaluation(value, pull[:, :rank], on_diagonal, values, mixes)
+
+    def _zeros(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
+        """NumPy asks for huge pages, which spare many faults."""
+        return torch.from_numpy(aligned(shape, like.numpy().dtype.type)) if self._compiled else like.new_zeros(shape)
 
     def _in_torch(
         self,
@@ -129,38 +132,37 @@ class Objective:
             on_diagonal.index_put_((targets,), (weighted * mixes[chunk]).flatten(), accumulate=True)
             pull.index_put_((targets,), (weighted[:, :, None] * mixed[:, None, :]).flatten(0, 1), accumulate=True)
 
-    def _in_numba(self, group: Group, vectors: Float64s, diagonal: Float64s, outputs: _Outputs, budget: Budget) -> None:
+    def _in_numba(self, group: Group, vectors: Floats, diagonal: Floats, outputs: _Outputs, budget: Budget) -> None:
         values, mixes, pull, on_diagonal = (tensor.numpy() for tensor in outputs)
         (count, width), rank = group.rows.shape, vectors.shape[1]
-        step = max(64, costs.CLAUSE_CHUNK_ENTRIES // rank)
+        step, dtype = max(64, costs.CLAUSE_CHUNK_ENTRIES // max(rank, width)), vectors.dtype.type
         worth_sharing = costs.clause_step_seconds(min(count, step), width, rank) > costs.SHARED_STEP_SECONDS
         shares = self._pool.threads if worth_sharing else 1
-        mixed = aligned((min(count, step), rank), np.float64)
+        mixed, weights = aligned((min(count, step), rank), dtype, zeroed=False), group.weights.astype(dtype)
+        least_pivot, lanes = 4 * float(np.finfo(dtype).eps), clause_kernel.LANES
 
-        def solve(span: tuple[int, int]) -> None:
-            own = slice(*span)
-            gram, side = aligned((width + 2, width + 5, 8), np.float64), aligned((width + 1, 8), np.float64)
-            results = clause_kernel.Solved(values[own], mixes[own], mixed[span[0] % step :])
-            clause_kernel.solve_clauses(vectors, diagonal, group.rows[own], group.wanted[own], gram, side, results)
+        def solve(own: slice) -> None:
+            shapes = ((width + 4, clause_kernel.DEPTH + 1, lanes), (width + 2, width + 5, lanes), (width + 1, lanes))
+            scratch = clause_kernel.ClauseScratch(*(aligned(shape, dtype) for shape in shapes))
+            results = clause_kernel.Solved(values[own], mixes[own], mixed[own.start % step :])
+            clause_kernel.solve_clauses(
+                vectors, diagonal, group.rows[own], group.wanted[own], least_pivot, scratch, results
+            )
 
-        def add(task: tuple[slice, tuple[int, int]]) -> None:
-            own, literals = task
+        def add(own: slice, literals: slice) -> None:
+            rows, solved = group.rows[own], clause_kernel.Solved(values[own], mixes[own], mixed)
+            owned = np.empty((rows.size + 1, 2), np.int32)
             clause_kernel.add_gradient(
-                group.rows[own], group.weights[own], mixes[own], mixed, *literals, pull, on_diagonal
+                rows, weights[own], solved, literals.start, literals.stop, owned, pull, on_diagonal
             )
 
         for at in range(0, count, step):
             budget.check()
-            self._pool.map(solve, _spans(at, min(at + step, count), shares))
-            self._pool.map(add, [(slice(at, at + step), span) for span in _spans(0, len(pull), shares)])
+            self._pool.map(solve, spans(at, min(at + step, count), shares))
+            self._pool.map(partial(add, slice(at, at + step)), spans(0, len(pull), shares))
 
 
-def _spans(begin: int, end: int, count: int) -> list[tuple[int, int]]:
-    cuts = [begin + (end - begin) * share // count for share in range(count + 1)]
-    return [(low, high) for low, high in itertools.pairwise(cuts) if low < high]
-
-
-def _sparse_rows(columns: Int32s, entries: Float64s, width: int) -> scipy.sparse.csr_array:
+def _sparse_rows(columns: Int32s, entries: Floats, width: int) -> scipy.sparse.csr_array:
     """The matrix whose row c has entries[c] at columns[c]."""
     start = np.arange(len(columns) + 1) * columns.shape[1]
     return scipy.sparse.csr_array((entries.ravel(), columns.ravel(), start), (len(columns), width))

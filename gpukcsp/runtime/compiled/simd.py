@@ -210,6 +210,59 @@ def joined(_: object, low: Vector, high: Vector) -> Lowering:
     return (result(low, high), emit) if low == high else None
 
 
+# The shuffles that AVX has as single instructions, as pairs of (the rows' distance, the two results' lanes).
+_TRANSPOSING_STEPS = (
+    (1, ((0, 8, 2, 10, 4, 12, 6, 14), (1, 9, 3, 11, 5, 13, 7, 15))),
+    (2, ((0, 1, 8, 9, 4, 5, 12, 13), (2, 3, 10, 11, 6, 7, 14, 15))),
+    (4, ((0, 1, 2, 3, 8, 9, 10, 11), (4, 5, 6, 7, 12, 13, 14, 15))),
+)
+
+
+@intrinsic
+def transpose_eight(
+    _: object, source: types.Array, starts: types.UniTuple, shift: types.Type, out: types.Array, offset: types.Type
+) -> Lowering:
+    """Entry j from the flat offset starts[i] + shift goes to the flat offset `offset` + 8j + i of `out`."""
+    vector = Vector(source.dtype, 8)
+
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values) -> None:
+        offsets = [builder.add(start, values[2]) for start in cgutils.unpack_tuple(builder, values[1])]
+        rows = [builder.load(_address(context, builder, source, values[0], at, vector), align=1) for at in offsets]
+        for distance, masks in _TRANSPOSING_STEPS:
+            for low in (row for row in range(8) if not row & distance):
+                pair = rows[low], rows[low + distance]
+                rows[low], rows[low + distance] = (
+                    builder.shuffle_vector(*pair, ir.VectorType(ir.IntType(32), 8)(list(mask))) for mask in masks
+                )
+        for place, row in enumerate(rows):
+            at = builder.add(values[4], ir.IntType(64)(8 * place))
+            builder.store(row, _address(context, builder, out, values[3], at, vector), align=1)
+
+    return types.void(source, types.UniTuple(types.intp, 8), types.intp, out, types.intp), emit
+
+
+@intrinsic
+def prefetch(_: object, array: types.Array, offset: types.Type) -> Lowering:
+    """Ask for the cache line at this flat offset."""
+
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values) -> None:
+        address = _address(context, builder, array, values[0], values[1], Vector(array.dtype, 1))
+        arguments = [
+            builder.bitcast(address, cgutils.voidptr_t),
+            *map(ir.IntType(32), (0, 3, 1)),
+        ]  # to read, keep, data
+        signature = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+        builder.call(cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0"), arguments)
+
+    return types.void(array, types.intp), emit
+
+
+@intrinsic(prefer_literal=True)
+def zeros_like(_: object, array: types.Array, lanes: types.IntegerLiteral) -> Lowering:
+    vector = Vector(array.dtype, lanes.literal_value)
+    return vector(array, lanes), lambda context, *_: ir.Constant(context.get_value_type(vector), None)
+
+
 @intrinsic
 def select(_: object, mask: Vector, a: types.Type, b: types.Type) -> Lowering:
     def emit(context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values) -> ir.Value:
