@@ -79,7 +79,16 @@ def lanczos_bound(operator: Operator, accuracy: float, effort: Effort, starts: S
 Family = Callable[[Float64s], tuple[float, Floats, Callable[[Float64s], Float64s]]]
 
 
-def tighten(family: Family, start: Float64s, trace: float, goal: float, effort: Effort, share: float) -> Float64s:
+class Cooling(NamedTuple):
+    """How the soft maximum is sharpened."""
+
+    softness: float  # as a share of the gap
+    evaluations: int  # at each level
+
+
+def tighten(
+    family: Family, start: Float64s, trace: float, goal: float, cooling: Cooling, effort: Effort, share: float
+) -> Float64s:
     """Multipliers that lower `linear part + trace·λ_max(matrix)` towards `goal`, by L-BFGS on a soft maximum.
 
     It takes at most this `share` of the effort that is left.
@@ -106,12 +115,14 @@ def tighten(family: Family, start: Float64s, trace: float, goal: float, effort: 
     for level in range(8):
         before = lowest
         try:
-            scipy.optimize.minimize(smoothed, best, jac=True, method="L-BFGS-B", options={"maxfun": 40})
+            scipy.optimize.minimize(
+                smoothed, best, jac=True, method="L-BFGS-B", options={"maxfun": cooling.evaluations}
+            )
         except StopIteration:
             if lowest <= goal or effort.left() <= reserve:
                 break
         if level > 1 and before - lowest < 0.05 * (before - goal):
             break
-        by_gap = (lowest - goal) / trace / 8
+        by_gap = (lowest - goal) / trace * cooling.softness
         softness = min(softness / 2, by_gap) if softness else by_gap
     return best

@@ -139,9 +139,12 @@ OWN_VECTORS_CERTIFICATE_SECONDS = 2.0
 
 PLANNED_STEPS = 250  # the rank is chosen to leave time for this many
 WANTED_RANK_PER_LITERAL = 0.3
+SHORT_RANK = 2  # a rank is short while its square is below this many times the literals
+LEAST_CERTIFICATE_PRODUCTS = 60  # to form the matrix, and for enough Lanczos steps to say anything
 KERNEL_WIDTH = 64  # of a clause; past this, LAPACK on each one wins
 CLAUSE_CHUNK_ENTRIES = 2**20
 SHARED_STEP_SECONDS = 5e-4  # shorter ones are not worth handing to other threads
+SHARED_POINT_ENTRIES = 2**17  # nor are smaller points
 GROUP_SECONDS = 1e-4  # for each width of clause, in each step
 LOW_RANK_CERTIFICATE_SHARE = 0.1  # one on the way may take this much
 LOW_RANK_TIGHTENING_SHARE = 0.3
@@ -150,18 +153,18 @@ LOW_RANK_TIGHTENING_SHARE = 0.3
 def clause_step_seconds(count: float, width: float, rank: int) -> float:
     """These clauses' part in one evaluation."""
     if width <= KERNEL_WIDTH:
-        return count * width * (width * (rank / 40 + width / 60 + 1.5) + rank / 2 + 10) * 4e-10
+        return count * width * (width * (rank / 60 + width / 120 + 0.2) + rank / 2 + 25) * 4e-10
     return count * (width * rank * (min(width, rank) + 150) + min(width, rank) ** 3) * 3e-11
 
 
 def step_overhead_seconds(literals: int, rank: int, largest_domain: int) -> float:
     """One step's cost outside the clauses."""
-    return 1.5e-3 + literals * rank * (9e-8 + largest_domain * 1e-9)
+    return 7e-4 + literals * rank * (4e-8 + largest_domain * 5e-10)
 
 
-def low_rank_reserve_seconds(allowed: float, certificate: float) -> float:
-    """Kept back for the last certificate."""
-    return min(0.25 * allowed, 4 * certificate + 0.05 * allowed)
+def low_rank_reserve_seconds(allowed: float, certificate: float, step: float) -> float:
+    """Kept back for the solution in float64, and for the last certificates unless they would take most of the time."""
+    return 3 * step + (0 if certificate > 0.6 * allowed else min(0.25 * allowed, 4 * certificate + 0.05 * allowed))
 
 
 def paper_product_seconds(entries: int) -> float:
@@ -184,6 +187,8 @@ SWEEP_SLICE_SECONDS = 0.05  # between looks at the clock
 PLANNED_SWEEPS_WITH_PAIRS = 100
 PLANNED_SWEEPS = 300  # the first rank must leave time for this many
 FIRST_SWEEPS, MOST_SWEEPS = 25, 50_000  # between certificates
+TRIAL_SWEEPS = 4  # to time a device
+SLOWEST_DEVICE_SWEEP = 0.5  # as a share of the time on the CPU, where a sweep gains more
 ENTRIES_PER_HARD_PAIR = 10  # what it costs a sweep
 PAIRWISE_CERTIFICATE_SHARE = 0.03
 PAIRWISE_TIGHTENING_SHARE = 0.7
@@ -287,7 +292,7 @@ LONGEST_DENSE_SCOPE = 12
 PROVING_DELAY_SECONDS = 0.1  # of polish, in which an easy problem is done without a child process
 UNTIMED_SATISFYING_SECONDS = 5.0
 PROVING_SHARE_WITHOUT_POLISH = 0.6
-NEEDLESS_SDP_GAP = 0.02  # of what the decoded assignment loses: once shifting is this close, only a quick SDP is solved
+NEEDLESS_SDP_GAP = 0.02  # of what the decoded assignment loses or gains: from here on, only a quick SDP is solved
 NEEDLESS_SDP_DOMAIN = 12  # the same for tables on pairs with more values than this, on average
 PRUNED_SHARE = 0.6  # of the open literals; with no more left, polish starts again on those
 PROVING_SLICE_SECONDS = 0.05  # a prover's turn

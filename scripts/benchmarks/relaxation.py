@@ -1,6 +1,7 @@
 """The SDP solvers: against SCS, against known values, and on planted instances."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import gpukcsp
 from benchmarks.measure import NO_INSTANCES, Plan, in_fresh_process, timed
@@ -8,7 +9,7 @@ from benchmarks.report import TARGET_HEADERS, met, table
 
 Row = list[str]
 _SMALL_SHAPES = ((12, 2, 3, 60), (10, 3, 2, 50), (14, 4, 4, 80), (8, 6, 3, 40), (16, 2, 6, 100))
-_SCS_START_SECONDS = 2  # for its process to load cvxpy
+_SCS_FACTOR = 10
 _ROUNDING = 5e-4  # of a manifest's values
 _FAST_GRAPH_VERTICES, _FAST_GRAPH_EDGES = 1000, 15_000  # a dense graph of this size should take 2 s
 
@@ -41,17 +42,18 @@ def against_scs(plan: Plan) -> Iterator[Row]:
 
     shape = shape if plan.quick else (50, 4, 4, 1000)
     problem = gpukcsp.generate(*shape, seed=1)[0]
-    ours, fast = timed(gpukcsp.relax, problem, sdp="lowrank")
-    tries = []
-    for multiple in (3, 4, 5):  # SCS itself gets nine tenths of a time limit
-        limit = (multiple * fast + _SCS_START_SECONDS) / 0.9
+    ours, fast = sorted((timed(gpukcsp.relax, problem, sdp="lowrank") for _ in range(3)), key=lambda run: run[1])[1]
+    tries, outlasted = [], 0.0
+    for multiple in (8, _SCS_FACTOR, 14):  # SCS itself gets nine tenths of a time limit
+        limit = 1.02 * multiple * fast / 0.9
         theirs, slow = timed(gpukcsp.relax, problem, sdp="scs", time_limit=limit)
         tries.append(f"{gap(theirs):.2%} after {slow:.1f} s ({slow / fast:.1f} times)")
         if gap(theirs) <= gap(ours):
             break
+        outlasted = slow
     measured = f"gap {gap(ours):.2%} in {fast:.1f} s; SCS, start-up included: {', '.join(tries)}"
-    verdict = met(gap(theirs) > gap(ours) and slow >= 5 * fast)
-    yield [f"against SCS, {shape_words(shape)}", measured, "5 times its speed to equal accuracy", verdict]
+    verdict = met(outlasted >= _SCS_FACTOR * fast)
+    yield [f"against SCS, {shape_words(shape)}", measured, f"{_SCS_FACTOR} times its speed to equal accuracy", verdict]
 
 
 def on_graphs(plan: Plan) -> Iterator[Row]:
@@ -80,27 +82,49 @@ def solve_planted(shape: tuple[int, ...], planted: float, options: dict[str, obj
     return problem.score(hidden).objective, result.objective, result.relaxation.value or 0, result.bound
 
 
+class Planted(NamedTuple):
+    shape: tuple[int, ...]
+    planted: float
+    polish: bool
+    seconds: int
+    share: float  # of the planted score, to be found
+    gigabytes: int = 2
+    bound_under: int | None = None
+
+
+_PLANTED = (
+    Planted((24, 3, 4, 200), 0.25, False, 2, 1.0),
+    Planted((1000, 4, 8, 20_000), 0.06, False, 10, 1.0),
+    Planted((40, 113, 8, 600), 0.05, False, 60, 0.9),
+    Planted((10_000, 4, 4, 200_000), 0.1, False, 20, 0.99, bound_under=45_000),
+    Planted((10_000, 4, 4, 200_000), 0.1, True, 10, 0.99, bound_under=55_000),
+    Planted((50_000, 4, 4, 1_000_000), 0.1, False, 20, 0.99, gigabytes=3),
+    Planted((50_000, 4, 4, 1_000_000), 0.1, False, 60, 0.99, gigabytes=3, bound_under=250_000),
+)
+
+
 def measure_planted(plan: Plan) -> Iterator[str]:
-    def row(shape: tuple[int, ...], planted: float, polish: bool, seconds: int, share: float) -> Row:
-        n, d, k, m = shape
-        shape = (plan.size(n), d, k, plan.size(m)) if n > 100 else shape
-        options = {"time_limit": plan.seconds(seconds), "polish": polish, "device": plan.device}
-        (hidden, found, value, bound), peak = in_fresh_process(solve_planted, shape, planted, options)
+    def row(case: Planted) -> Row:
+        n, d, k, m = case.shape
+        shape = (plan.size(n), d, k, plan.size(m)) if n > 100 else case.shape
+        options = {"time_limit": plan.seconds(case.seconds), "polish": case.polish, "device": plan.device}
+        (hidden, found, value, bound), peak = in_fresh_process(solve_planted, shape, case.planted, options)
+        targets = {
+            f"{case.share:.0%} in {case.seconds} s": found >= case.share * hidden,
+            f"under {case.gigabytes} GB": peak < case.gigabytes,
+        }
+        if d > 100:
+            targets["the SDP value too"] = value >= case.share * hidden
+        if case.bound_under:
+            targets[f"a bound under {case.bound_under:,}"] = bound < case.bound_under
         return [
-            f"{shape_words(shape)}, {planted:.0%} planted",
-            "full" if polish else "rounding alone",
+            f"{shape_words(shape)}, {case.planted:.0%} planted",
+            "full" if case.polish else "rounding alone",
             *(f"{round(number, 1):,g}" for number in (hidden, found, value, bound)),
             f"{peak:.2f} GB",
-            f"{share:.0%} in {seconds} s, under 2 GB" + ", and the SDP value too" * (d > 100),
-            met(found >= share * hidden and peak < 2 and (d <= 100 or value >= share * hidden)),
+            ", ".join(targets),
+            met(all(targets.values())),
         ]
 
-    cases = (
-        ((24, 3, 4, 200), 0.25, False, 2, 1.0),
-        ((1000, 4, 8, 20_000), 0.06, False, 30, 1.0),
-        ((40, 113, 8, 600), 0.05, False, 60, 0.9),
-        ((10_000, 4, 4, 200_000), 0.1, False, 90, 0.85),
-        ((10_000, 4, 4, 200_000), 0.1, True, 90, 0.99),
-    )
     headers = ["Instance", "Stages", "Planted", "Found", "SDP value", "Bound", "Memory", "Target", "Met"]
-    yield table(headers, (row(*case) for case in cases))
+    yield table(headers, map(row, _PLANTED))

@@ -55,8 +55,9 @@ def test_scs_cut_off_after_five_iterations_still_bounds():
     assert solution.value <= printed_program_value(problem)[0] * (1 + 1e-4) <= solution.bound * (1 + 2e-4)
 
 
-@pytest.mark.parametrize(("compiled", "rank"), [(True, 5), (True, 19), (False, 4), (False, 19)])
-def test_the_gradient_matches_autograd(compiled, rank):
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-7), (torch.float32, 2e-3)])
+@pytest.mark.parametrize(("compiled", "rank"), [(True, 5), (True, 19), (True, 45), (False, 4), (False, 19)])
+def test_the_gradient_matches_autograd(compiled, rank, dtype, tolerance):
     program = Program(random_plain(1, sizes=(1, 2, 3, 4), arities=(1, 2, 3, 5), constraints=12).build())
     generator = torch.Generator().manual_seed(0)
     vectors = torch.randn(
@@ -70,10 +71,29 @@ def test_the_gradient_matches_autograd(compiled, rank):
             value = value + weight / (b @ torch.linalg.solve(gram[rows][:, rows], b))
     value.backward()
     with Pool(2) as pool:
-        evaluation = Objective(program, CPU, pool, compiled)(vectors.detach(), diagonal.detach(), Budget())
-    torch.testing.assert_close(evaluation.value, value.detach())
-    torch.testing.assert_close(2 * evaluation.pull, vectors.grad)
-    torch.testing.assert_close(evaluation.diagonal, diagonal.grad)
+        objective = Objective(program, CPU, pool, compiled)
+        evaluation = objective(vectors.detach().to(dtype), diagonal.detach().to(dtype), Budget())
+    found = (evaluation.value, 2 * evaluation.pull, evaluation.diagonal)
+    for ours, theirs in zip(found, (value.detach(), vectors.grad, diagonal.grad), strict=True):
+        torch.testing.assert_close(ours.double(), theirs, rtol=0, atol=tolerance * float(theirs.abs().max()))
+
+
+@pytest.mark.parametrize("rank", [5, 8, 21])
+def test_the_compiled_manifold_agrees_with_the_plain_one(rank):
+    problem, generator = random_plain(2, sizes=(1, 2, 5)).build(), torch.Generator().manual_seed(0)
+    point, direction = torch.randn(2, problem.literal_count, rank + 1, generator=generator, dtype=torch.float64)
+    with Pool(2) as pool:
+        plain, compiled = Manifold(problem, CPU), Manifold(problem, CPU, pool)
+        feasible = plain.nearby(point)
+        torch.testing.assert_close(compiled.nearby(point.float()), feasible.float())
+        tangent = compiled.tangent(feasible.float(), direction.float())
+    torch.testing.assert_close(tangent, plain.tangent(feasible, direction).float(), rtol=0, atol=1e-4)
+
+
+def test_a_short_rank_still_gives_a_bound_near_the_value():
+    problem, hidden = gpukcsp.generate(400, 4, 4, 8000, planted=0.1, seed=1)
+    planted = problem.score(hidden).objective
+    assert planted <= gpukcsp.relax(problem, sdp="lowrank", rank=8).bound < 1.7 * planted
 
 
 def test_a_tangent_step_stays_feasible_to_first_order():

@@ -18,6 +18,8 @@ from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Float64s, Int64s, owners_of, starts_of
 from gpukcsp.runtime.budget import Effort
 
+_COOLING = spectrum.Cooling(softness=1 / 8, evaluations=40)
+
 
 class Blocks:
     """Which rows belong to which variable."""
@@ -103,5 +105,5 @@ class Certificate:
             return float(current.sum()), matrix, lambda state: units * (1 - (self._spread(state) * spread).sum(axis=1))
 
         return multipliers + units * spectrum.tighten(
-            family, np.zeros(self._order), self._trace, goal, self.effort, costs.PAIRWISE_TIGHTENING_SHARE
+            family, np.zeros(self._order), self._trace, goal, _COOLING, self.effort, costs.PAIRWISE_TIGHTENING_SHARE
         )

@@ -20,6 +20,8 @@ from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Float32s, Float64s, groups_of, ranges, reduce_rows, starts_of
 from gpukcsp.runtime.budget import Effort
 
+_COOLING = spectrum.Cooling(softness=1 / 16, evaluations=20)
+
 
 class Multipliers(NamedTuple):
     mixes: Float64s  # every y_C, group after group
@@ -47,6 +49,7 @@ class Certifier:
         self.simple_bound = float(heaviest.sum())
         self.scales = np.maximum(reduce_rows(np.add, loads, problem.first_literal, 0), 1e-12)
         self._product_seconds = costs.paper_product_seconds(len(self._columns) + len(self._block_rows))
+        self.least_seconds = costs.LEAST_CERTIFICATE_PRODUCTS * self._product_seconds
         self.seconds = costs.paper_certificate_seconds(self._order, self._product_seconds)
 
     def first_guess(
@@ -127,16 +130,20 @@ class Certifier:
         on_diagonal = self._block_rows == self._block_columns
         lengths = np.add.reduceat(self._wanted, self._start[:-1], dtype=float)
         places = clause * self._order + self._columns
-        dense = len(widths) * self._order < min(30 * len(places), 1e7)
-        literal_scales = self.scales[problem.variable_of]
-        mix_units = np.sqrt(self.scales.mean() / np.maximum(self._weights, 1e-12))[clause] / 4
+        is_dense = len(widths) * self._order < min(30 * len(places), 1e7)
+        dense = np.zeros((len(widths), self._order) if is_dense else 0, np.float32)
+        factors = np.sqrt(self._weights[clause] / self.scales[problem.variable_of][self._columns])
+        wanted_entries = np.flatnonzero(self._wanted)
+        wanting = clause[wanted_entries]
+        mix_units = 2 * np.sqrt(self.scales.mean() / np.maximum(self._weights, 1e-12))[clause]
         units = Multipliers(mix_units, self.scales[owner], self.scales)  # in which curvatures are alike
         cuts = np.cumsum([len(part) for part in units])[:-1]
         start = multipliers._replace(mixes=self._normalised(multipliers.mixes))
 
         def along_constraint(change: Float64s) -> Float64s:
-            mean = np.add.reduceat(change * self._wanted, self._start[:-1]) / lengths
-            return change - mean[clause] * self._wanted
+            """In place."""
+            change[wanted_entries] -= (np.bincount(wanting, change[wanted_entries]) / lengths)[wanting]
+            return change
 
         def moved(steps: Float64s) -> Multipliers:
             mixes, blocks, diagonal = (step * unit for step, unit in zip(np.split(steps, cuts), units, strict=True))
@@ -145,20 +152,26 @@ class Certifier:
         def family(steps: Float64s) -> tuple[float, Float32s, Callable[[Float64s], Float64s]]:
             current = moved(steps)
             # Single precision will do for the search, since its result is certified afresh.
-            mixes, blocks = (it.astype(np.float32) for it in self._matrices(current))
-            if dense:
-                mixes = mixes.toarray()
+            entries = (current.mixes * factors).astype(np.float32)
+            if is_dense:
+                mixes = dense
+                mixes.ravel()[places] = entries
+            else:
+                mixes = scipy.sparse.csr_array((entries, self._columns, self._start), (len(widths), self._order))
+            matrix = mixes.T @ mixes if is_dense else (mixes.T @ mixes).toarray()
+            blocks = np.where(on_diagonal, current.diagonal[owner], current.blocks) / self.scales[owner] / 2
+            matrix[self._block_rows, self._block_columns] -= blocks
+            matrix[self._block_columns, self._block_rows] -= blocks
             effort.spend(costs.paper_dense_matrix_seconds(self._order, self._product_seconds))
 
             def pull_back(state: Float64s) -> Float64s:
-                by_mix = (mixes @ state.astype(np.float32)).take(places).astype(np.float64)
-                by_mix *= 2 * np.sqrt(self._weights[clause] / literal_scales[self._columns])
+                by_mix = (mixes @ state.astype(np.float32)).take(places) * (2 * factors)
                 by_block = -state[self._block_rows, self._block_columns] / self.scales[owner]
                 by_diagonal = 1 + np.bincount(owner[on_diagonal], by_block[on_diagonal])
                 parts = (along_constraint(by_mix), np.where(on_diagonal, 0, by_block), by_diagonal)
                 return np.concatenate([part * unit for part, unit in zip(parts, units, strict=True)])
 
-            return float(current.diagonal.sum()), mixes.T @ mixes - blocks.toarray(), pull_back
+            return float(current.diagonal.sum()), matrix, pull_back
 
         steps = np.zeros(sum(len(part) for part in units))
-        return moved(spectrum.tighten(family, steps, float(self.scales.sum()), goal, effort, share))
+        return moved(spectrum.tighten(family, steps, float(self.scales.sum()), goal, _COOLING, effort, share))

@@ -1,7 +1,8 @@
 """The paper's relaxation in low-rank form, by L-BFGS on the feasible set.
 
 X = (1 − η)·(UUᵀ + diag σ²) + η·I/d is exactly feasible. The learned σ puts slack where the rank falls short. The
-even share η keeps the objective smooth, and falls level by level.
+even share η keeps the objective smooth, and falls level by level. Steps are in float32 as far as that holds the
+share; the solution and the certificate are in float64.
 """
 
 import contextlib
@@ -28,8 +29,11 @@ from gpukcsp.runtime.limits import memory_budget, require_memory, surviving_lack
 from gpukcsp.runtime.threads import Pool
 
 TOLERANCE = 2e-3  # the gap between value and bound at which a solve ends
+# Multipliers fit the vectors, and are wild in the directions that a short rank leaves out. A large share tames them.
+_SHORT_RANK_SHARE = 0.6
 _COARSE_SHARES = (0.3, 0.1)  # these levels only lead the way: their value is too far off to be worth a certificate
 _FINE_SHARES = (0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5)
+_LEAST_SINGLE_SHARE = 1e-3  # in float32
 _TIGHTENED_SHARE = 1e-3  # from here down, the gap is more the multipliers' fault than the level's
 
 
@@ -47,6 +51,7 @@ class _Climb:
     best: _State
     reserve: float  # seconds kept back for the last certificate
     certified: _State | None = None
+    tame: _State | None = None  # the top of the level for a short rank
 
     def move_to(self, state: _State) -> None:
         self.state = state
@@ -71,7 +76,7 @@ class LowRank:
     def __init__(self, program: Program, device: torch.device, pool: Pool, effort: Effort, seed: int) -> None:
         self.program, self.effort, problem = program, effort, program.problem
         self.objective = Objective(program, device, pool)
-        self.manifold = Manifold(problem, device)
+        self.manifold = Manifold(problem, device, pool)
         self.certifier = Certifier(program, random_starts(seed, problem.fingerprint))
         self.bound = self.certifier.simple_bound
         self.steps = 0
@@ -114,28 +119,46 @@ class LowRank:
         grows = rank is None
         rank = rank or self.affordable_rank(costs.WANTED_RANK_PER_LITERAL * problem.literal_count, costs.PLANNED_STEPS)
         checked_rank(rank, problem.largest_domain, problem.literal_count)
+        shares = (
+            (_SHORT_RANK_SHARE,) * (rank**2 < costs.SHORT_RANK * problem.literal_count) + _COARSE_SHARES + _FINE_SHARES
+        )
         # The first evaluation always runs to its end, so that there is something to return.
-        first = self.evaluate(self.random_point(rank), _COARSE_SHARES[0], Budget())
-        climb = _Climb(first, first, costs.low_rank_reserve_seconds(effort.seconds, self.certifier.seconds))
+        first = self.evaluate(self.random_point(rank), shares[0], Budget())
+        reserve = costs.low_rank_reserve_seconds(effort.seconds, self.certifier.seconds, self.step_seconds(rank))
+        climb = _Climb(first, first, reserve)
         with contextlib.suppress(OutOfTime), surviving_lack_of_memory("the relaxation", warn):
-            for share in _COARSE_SHARES + _FINE_SHARES:
+            for share in shares:
                 if effort.left() <= climb.reserve:
                     break
                 if share != climb.state.share:
-                    climb.state = self.evaluate(climb.state.point, share, effort.budget)
+                    point = climb.state.point if share >= _LEAST_SINGLE_SHARE else self._in_float64(climb.state.point)
+                    climb.state = self.evaluate(point, share, effort.budget)
                 climb.move_to(self.ascend(climb.state, climb.reserve))
                 if self.program.scale.gain(climb.best.value) > ceiling:
                     return self.solution(climb.best)
+                if share == _SHORT_RANK_SHARE:
+                    climb.tame = climb.state
                 if share in _FINE_SHARES:
                     self._certify_and_widen(climb, grows, report)
                 if self.bound - climb.best.value <= TOLERANCE * climb.best.value:
                     break
-            if climb.state.share in _COARSE_SHARES:  # time ran out, and the point is often worth more at a fine level
+            if climb.state.share > _FINE_SHARES[0]:  # time ran out, and the point is often worth more at a fine level
                 climb.consider(self.evaluate(climb.state.point, _FINE_SHARES[0], effort.budget))
-        if climb.certified is not climb.state and not effort.budget.stop.is_set():
-            with surviving_lack_of_memory("the certificate", warn):
-                self.certify(climb.state, tighten=True)
-        return self.solution(climb.best)
+        solution = self.solution(climb.best)  # before the certificates, which may use up the time
+        with surviving_lack_of_memory("the certificate", warn):
+            self._certify_at_last(climb)
+        return solution._replace(bound=self.program.scale.gain_bound(self.bound))
+
+    def _certify_at_last(self, climb: _Climb) -> None:
+        last = None if climb.certified is climb.state or climb.tame is climb.state else climb.state
+        for state in (climb.tame, last):
+            is_closed = self.bound - climb.best.value <= TOLERANCE * climb.best.value
+            affordable = self.certifier.least_seconds < self.effort.left() + costs.ALWAYS_AFFORDABLE_SECONDS
+            if state is not None and affordable and not (is_closed or self.effort.budget.stop.is_set()):
+                self.certify(state, tighten=state is climb.state)
+
+    def _in_float64(self, point: Tensor) -> Tensor:
+        return point if point.dtype == torch.float64 else self.manifold.nearby(point.double())
 
     def _certify_and_widen(self, climb: _Climb, grows: bool, report: Callable[[float], None]) -> None:
         """While the gap looks like the rank's fault and there is time, raise the rank and climb on."""
@@ -153,7 +176,7 @@ class LowRank:
 
     def random_point(self, rank: int) -> Tensor:
         start = np.c_[self._random.standard_normal((len(self._even), rank)), np.full(len(self._even), rank**0.5)]
-        return self.manifold.nearby(self.objective.tensor(start))
+        return self.manifold.nearby(self.objective.tensor(start).float())
 
     def evaluate(self, point: Tensor, share: float, budget: Budget) -> _State:
         vectors, diagonal = self._factors(point, share)
@@ -164,7 +187,9 @@ class LowRank:
         return _State(point, share, float(evaluation.value), self.manifold.tangent(point, gradient), evaluation)
 
     def _factors(self, point: Tensor, share: float) -> tuple[Tensor, Tensor]:
-        return point[:, :-1] * math.sqrt(1 - share), point[:, -1].square() * (1 - share) + share * self._even
+        return point[:, :-1] * math.sqrt(1 - share), point[:, -1].square() * (1 - share) + share * self._even.to(
+            point.dtype
+        )
 
     def ascend(self, state: _State, reserve: float) -> _State:
         """Climb at one level until progress is small beside what the level itself costs."""
@@ -191,7 +216,7 @@ class LowRank:
         """A higher state along the next direction, found by backtracking; None if there is none."""
         direction = self.manifold.tangent(state.point, history.direction(state.gradient))
         slope = float(torch.dot(direction.flatten(), state.gradient.flatten()))
-        if not slope > 1e-13 * state.value:
+        if not slope > torch.finfo(direction.dtype).eps * state.value:
             return None
         longest_move = 0.5 * math.sqrt(self.program.problem.variable_count)
         length = min(1.0, longest_move / float(direction.norm()))
@@ -225,9 +250,11 @@ class LowRank:
     def _widened(self, point: Tensor, rank: int) -> Tensor:
         noise = self._random.standard_normal((len(point), rank + 1 - point.shape[1]))
         extra = self.objective.tensor(noise * 0.1 / math.sqrt(noise.shape[1])) * self._even.sqrt()[:, None]
-        return self.manifold.nearby(torch.cat([point[:, :-1], extra, point[:, -1:]], dim=1))
+        return self.manifold.nearby(torch.cat([point[:, :-1], extra.to(point.dtype), point[:, -1:]], dim=1))
 
     def solution(self, state: _State) -> Solution:
+        if state.point.dtype != torch.float64:
+            state = self.evaluate(self._in_float64(state.point), state.share, Budget())
         vectors, diagonal = map(_to_numpy, self._factors(state.point, state.share))
         values = clause_values(self.program, state.evaluation)
         value, bound = self.program.scale.gain(state.value), self.program.scale.gain_bound(self.bound)
