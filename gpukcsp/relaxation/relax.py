@@ -1,7 +1,7 @@
 """`relax`: running the chosen solver, with the trivial bound to fall back on."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -113,7 +113,7 @@ def _relax(
         return no_relaxation(problem)
     needed = useful_seconds(problem, solver, options.rank)
     effort = Effort(budget, costs.untimed_relaxation_seconds(needed, thoroughness))
-    if budget.timed and solver == "lowrank" and options.device.type == "cuda":
+    if budget.timed and options.device.type == "cuda":
         needed /= costs.HOPED_GPU_SPEED_UP
     if options.sdp == "auto" and needed > max(effort.seconds, costs.ALWAYS_AFFORDABLE_SECONDS):
         return no_relaxation(
@@ -143,7 +143,10 @@ def _solve(
 ) -> Solution:
     rank, ceiling = options.rank, options.bound_to_beat
     if solver == "pairwise":
-        return solve_pairwise(problem, rank, effort, options.seed, report, ceiling)
+        if options.device.type != "cpu":
+            with _surviving_device_failure(options.device, warn):
+                return solve_pairwise(problem, rank, options.device, effort, options.seed, report, ceiling)
+        return solve_pairwise(problem, rank, CPU, effort, options.seed, report, ceiling)
     program = Program(problem)
     if not program.groups:
         idle = no_relaxation(problem)
@@ -161,12 +164,18 @@ def _solve(
         # On MPS, triangular solves go one matrix at a time, so only a CUDA or ROCm GPU can be faster than the CPU.
         least_gpu_seconds = costs.USEFUL_STEPS * costs.GPU_STEP_SECONDS
         if options.device.type == "cuda" and useful_seconds(problem, solver, rank) > least_gpu_seconds:
-            try:
+            with _surviving_device_failure(options.device, warn):
                 on_gpu = lowrank.LowRank(program, options.device, pool, effort, options.seed)
                 if effort.budget.timed:
                     on_gpu.measure_pace()
                 if on_gpu.pace <= 1:
                     return on_gpu.solve(rank, report, warn, ceiling)
-            except RuntimeError as error:
-                warn(f"the relaxation moved to the CPU, since {options.device} failed: {first_line(error)}")
         return lowrank.LowRank(program, CPU, pool, effort, options.seed).solve(rank, report, warn, ceiling)
+
+
+@contextlib.contextmanager
+def _surviving_device_failure(device: torch.device, warn: Warn) -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        warn(f"the relaxation moved to the CPU, since {device} failed: {first_line(error)}")

@@ -8,15 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+import torch
 
 from gpukcsp.relaxation import spectrum
 from gpukcsp.relaxation.pairwise import mixing_kernel
 from gpukcsp.relaxation.pairwise.certificate import Blocks, Certificate
 from gpukcsp.relaxation.pairwise.hard_pairs import HardPairs, no_hard_pairs
 from gpukcsp.relaxation.pairwise.mixing_kernel import MixingState, SparseRows
+from gpukcsp.relaxation.pairwise.torch_sweeps import TorchSweeps
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Float32s, Float64s, Floats, Int64s, parts_needed, rounded_up
-from gpukcsp.runtime.budget import Effort
+from gpukcsp.runtime.budget import Effort, clock
 from gpukcsp.runtime.limits import TooLarge, require_memory
 from gpukcsp.runtime.threads import aligned
 
@@ -46,20 +48,46 @@ class Mixing:
         self._blocks, self._order = Blocks(row_counts), matrix.shape[0]
         self._pairs = hard_pairs or no_hard_pairs(self._order)
         self._random = np.random.default_rng(seed)
+        self._sweeps: Callable[[Float32s, Float32s, float, int], None] = self._sweep_in_numba
+        self._pace = 1.0  # the time for a sweep, as a share of the model's
         self._baseline = float(self._blocks.mean @ (matrix @ self._blocks.mean))
         self._product_seconds = costs.pairwise_product_seconds(matrix.nnz, self._order, self._blocks.any_wide)
+
+    def move_to(self, device: torch.device) -> None:
+        """Sweep in torch on this device, if that is much faster. Under a deadline it is timed, and else hoped."""
+        modelled = costs.sweep_seconds(self._swept_entries, self._order, costs.FIRST_RANK)
+        if modelled < costs.GPU_STEP_SECONDS:
+            return
+        sweeps = TorchSweeps(self.matrix, self._pairs.arrays, self._blocks, self._stiffness, device)
+        pace = self._seconds_for(sweeps) / modelled if self.effort.budget.timed else 1 / costs.HOPED_GPU_SPEED_UP
+        if pace <= costs.SLOWEST_DEVICE_SWEEP:
+            self._sweeps, self._pace = sweeps, pace
+
+    def _seconds_for(self, sweeps: TorchSweeps) -> float:
+        vectors, prices = self._start(costs.FIRST_RANK)
+        sweeps(vectors, prices, 0.0, 1)  # loads the device's kernels
+        began = clock.now()
+        sweeps(vectors, prices, 0.0, costs.TRIAL_SWEEPS)
+        self._pairs.arrays.multipliers[:] = 0
+        return max(clock.now() - began, 1e-6) / costs.TRIAL_SWEEPS
+
+    def _sweep_seconds(self, rank: int) -> float:
+        return self._pace * costs.sweep_seconds(self._swept_entries, self._order, rank)
+
+    def _start(self, rank: int) -> tuple[Float32s, Float32s]:
+        return self._widened(np.zeros((self._order, 0)), np.zeros((len(self._blocks.counts), 0)), rank)
 
     def solve(self, rank: int | None, report: Callable[[float], None], ceiling: float = math.inf) -> Ascent:
         """Stop early once the value passes `ceiling`, above which a bound is of no use."""
         effort, enough = self.effort, math.isqrt(2 * (self._order + len(self._pairs))) + 2
         grows = rank is None
         rank = rank or min(enough, self._first_rank())
-        vectors, prices = self._widened(np.zeros((self._order, 0)), np.zeros((len(self._blocks.counts), 0)), rank)
+        vectors, prices = self._start(rank)
         certificate = costs.eigenvalue_seconds(self._order, self._product_seconds)
         reserve = costs.pairwise_reserve_seconds(effort.seconds, certificate)
         bound, value, sweeps = math.inf, -math.inf, costs.FIRST_SWEEPS
         while True:
-            each = costs.sweep_seconds(self._swept_entries, self._order, rank)
+            each = self._sweep_seconds(rank)
             in_time = self._sweep(vectors, prices, sweeps, each, reserve)
             priced = self._pairs.priced(self.matrix)
             multipliers = self._multipliers(priced, vectors, prices)
@@ -90,13 +118,10 @@ class Mixing:
         """Hard pairs that crowd too few dimensions drive their multipliers far from those of the best bound."""
         rank = rounded_up(max(costs.FIRST_RANK, 3 * len(self._pairs) // self._order), mixing_kernel.LANES)
         while rank > costs.FIRST_RANK:
-            if (
-                costs.PLANNED_SWEEPS_WITH_PAIRS * costs.sweep_seconds(self._swept_entries, self._order, rank)
-                < self.effort.seconds
-            ):
+            if costs.PLANNED_SWEEPS_WITH_PAIRS * self._sweep_seconds(rank) < self.effort.seconds:
                 return rank
             rank -= mixing_kernel.LANES
-        planned = costs.PLANNED_SWEEPS * costs.sweep_seconds(self._swept_entries, self._order, costs.FIRST_RANK)
+        planned = costs.PLANNED_SWEEPS * self._sweep_seconds(costs.FIRST_RANK)
         return costs.FIRST_RANK if planned < self.effort.seconds else costs.USEFUL_RANK
 
     @property
@@ -127,18 +152,21 @@ class Mixing:
 
     def _sweep(self, vectors: Float32s, prices: Float32s, sweeps: int, seconds_each: float, reserve: float) -> bool:
         """Returns whether more than the reserve is left."""
-        width = vectors.shape[1]
-        state = MixingState(vectors, prices, aligned(width, np.float32), aligned(width, np.float32))
         momentum = 0.0 if self._is_priced else _MOMENTUM  # overshooting unsettles the prices
         step = max(1, min(sweeps, int(costs.SWEEP_SLICE_SECONDS / seconds_each)))
         for _ in range(parts_needed(sweeps, step)):
-            mixing_kernel.sweep(
-                self._rows, self._pairs.arrays, self._blocks.first, self._stiffness, momentum, step, state
-            )
+            self._sweeps(vectors, prices, momentum, step)
             self.effort.spend(step * seconds_each)
             if self.effort.left() <= reserve:
                 return False
         return True
+
+    def _sweep_in_numba(self, vectors: Float32s, prices: Float32s, momentum: float, sweeps: int) -> None:
+        width = vectors.shape[1]
+        state = MixingState(vectors, prices, aligned(width, np.float32), aligned(width, np.float32))
+        mixing_kernel.sweep(
+            self._rows, self._pairs.arrays, self._blocks.first, self._stiffness, momentum, sweeps, state
+        )
 
     def _widened(self, vectors: Floats, prices: Floats, rank: int) -> tuple[Float32s, Float32s]:
         width, old = rounded_up(rank, mixing_kernel.LANES), vectors.shape[1]

@@ -10,9 +10,9 @@ from gpukcsp.runtime.compiled.jit import helper, inlined, kernel
 from gpukcsp.runtime.compiled.simd import fma, load, splat, store, total
 
 LANES = 16  # the rank is padded to a multiple
-_PRICE_STEP = 0.3
-_PAIR_STEP = 0.2
-_LEAST_DAMPING = 0.02  # of the curvature if all of a row's pairs pulled one way; with less, the row overshoots
+PRICE_STEP = 0.3
+PAIR_STEP = 0.2
+LEAST_DAMPING = 0.02  # of the curvature if all of a row's pairs pulled one way; with less, the row overshoots
 
 
 class SparseRows(NamedTuple):
@@ -84,10 +84,10 @@ def _pull_apart(pairs: PairArrays, vectors: Float32s, row: int, pull: Float32s) 
         force = -sign * (pairs.multipliers[pair] + pairs.stiffness[pair] * overlap) / 8
         _combine(pull, pull, 1.0, other, force * other_sign)
         pull[0] += force
-        pairs.multipliers[pair] += _PAIR_STEP * pairs.stiffness[pair] * overlap
+        pairs.multipliers[pair] += PAIR_STEP * pairs.stiffness[pair] * overlap
         curvature += pairs.stiffness[pair] * (1 + other_sign * other[0]) / 16
     count = pairs.first_end[row + 1] - pairs.first_end[row]
-    _combine(pull, pull, 1.0, own, (_LEAST_DAMPING + 1 / count) * curvature)
+    _combine(pull, pull, 1.0, own, (LEAST_DAMPING + 1 / count) * curvature)
 
 
 @kernel
@@ -128,4 +128,4 @@ def sweep(
                 if size > 1:
                     _combine(residual, residual, 1.0, own, 1.0)
             if size > 1:
-                _combine(prices[u], prices[u], 1.0, residual, _PRICE_STEP * stiffness[u])
+                _combine(prices[u], prices[u], 1.0, residual, PRICE_STEP * stiffness[u])

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse
+import torch
 
 from gpukcsp.errors import InputError
 from gpukcsp.problem.model import Problem
@@ -24,7 +25,13 @@ from gpukcsp.runtime.budget import Effort
 
 
 def solve_pairwise(
-    problem: Problem, rank: int | None, effort: Effort, seed: int, report: Callable[[float], None], ceiling: float
+    problem: Problem,
+    rank: int | None,
+    device: torch.device,
+    effort: Effort,
+    seed: int,
+    report: Callable[[float], None],
+    ceiling: float,
 ) -> Solution:
     clauses = problem.clauses
     if clauses.longest > 2:
@@ -41,9 +48,10 @@ def solve_pairwise(
     matrix = literals.T @ pairs @ literals
     matrix = ((matrix + matrix.T) / 2).tocsr()
     starts, hard_pairs = random_starts(seed, problem.fingerprint), _hard_pairs(problem, row_counts, scale.unit)
-    ascent = Mixing(matrix, row_counts, effort, seed, starts, hard_pairs).solve(
-        rank, lambda bound: report(scale.gain_bound(bound)), scale.value(ceiling)
-    )
+    mixing = Mixing(matrix, row_counts, effort, seed, starts, hard_pairs)
+    if device.type != "cpu":
+        mixing.move_to(device)
+    ascent = mixing.solve(rank, lambda bound: report(scale.gain_bound(bound)), scale.value(ceiling))
     value = scale.gain(min(ascent.value, ascent.bound))
     bound = scale.gain_bound(min(ascent.bound, float(abs(matrix).sum())))
     return Solution((literals @ ascent.vectors)[:-1], np.zeros(origin), None, value, bound)
