@@ -40,7 +40,8 @@ def parse(text: Text, weighted: bool) -> Problem:
 
     hard, cost = np.zeros(len(first), bool), np.ones(len(first), np.int64)
     if header.weighted:
-        hard = ~tokens.is_integer[first] & (tokens.initials(first) == ord("h"))
+        words = np.flatnonzero(~tokens.is_integer[first])
+        hard[words] = tokens.initials(first[words]) == ord("h")
         weights = tokens.weights(first[~hard], "a weight or 'h'")
         tokens.refuse(weights < 0, first[~hard], "the weight {} is negative")
         cost = cost.astype(weights.dtype)
@@ -87,8 +88,7 @@ def _header(tokens: Tokens, weighted: bool) -> _Header:
     kind = tokens.word(1).lower()
     if kind not in ("cnf", "wcnf"):
         raise tokens.error(1, f"expected 'p cnf' or 'p wcnf', but found {shown('p ' + kind)}")
-    line_end = tokens.text.data.find(b"\n", tokens.offsets[0])
-    length = len(tokens) if line_end < 0 else int(np.searchsorted(tokens.offsets, line_end))
+    length = tokens.first_line_length()
     if length < 4:
         raise tokens.error(0, "the header must give the numbers of variables and of clauses")
     variables, clauses = tokens.integer(2, "the number of variables"), tokens.integer(3, "the number of clauses")

@@ -6,6 +6,7 @@ import contextlib
 import gzip
 import io
 import lzma
+import os
 import re
 import sys
 import zlib
@@ -66,7 +67,7 @@ def load(source: Source) -> Text:
     name = _name_of(source)
     try:
         with _opened(source) as stream:
-            raw = _read_within_budget(stream, name)
+            raw = _read_within_budget(stream, name, _size_on_disk(source))
         for _ in range(3):  # browsers and servers sometimes pack a packed file again
             unpacker = _unpacker(raw)
             if unpacker is None:
@@ -106,11 +107,16 @@ def _unpacker(raw: bytes) -> Callable[[io.BytesIO], io.BufferedIOBase] | None:
     return None
 
 
-def _read_within_budget(stream: OpenFile, name: str) -> bytes:
+def _size_on_disk(source: Source) -> int:
+    return 0 if isinstance(source, OpenFile) or path_name(source) == "-" else os.path.getsize(source)
+
+
+def _read_within_budget(stream: OpenFile, name: str, expected: int = 0) -> bytes:
+    """What is `expected` comes in one piece, which spares a copy."""
     most = memory_budget() // costs.BYTES_PER_CHARACTER
     chunks: list[bytes] = []
     size = 0
-    while piece := stream.read(_CHUNK):
+    while piece := stream.read(max(_CHUNK, min(expected, int(most) + 1) - size)):
         chunk = piece.encode(errors="replace") if isinstance(piece, str) else piece
         size += len(chunk)
         if size > most:
@@ -119,7 +125,7 @@ def _read_within_budget(stream: OpenFile, name: str) -> bytes:
                 "raise it with --memory-limit",
                 name,
             )
-        if chunk.count(0) == _CHUNK:
+        if chunk.count(0, 0, _CHUNK) == _CHUNK:
             raise InputError("this is not a text file: it holds a long run of zero bytes", name)
         chunks.append(chunk)
     return b"".join(chunks)

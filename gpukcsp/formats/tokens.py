@@ -1,5 +1,6 @@
 """Whitespace-separated tokens, split and converted in bulk, that still know their line."""
 
+import bisect
 import itertools
 import re
 from dataclasses import replace
@@ -52,23 +53,33 @@ class Tokens:
         while cuts[-1] < len(data):
             space = _SPACE.search(text.data, cuts[-1] + _CHUNK)
             cuts.append(space.start() if space else len(data))
-        chunks = [data[begin:end] for begin, end in itertools.pairwise(cuts)]
-        firsts = np.cumsum([0, *(np.count_nonzero(_edges(chunk)) // 2 for chunk in chunks)])
-        self.offsets, self.values = np.empty(firsts[-1], np.int64), np.empty(firsts[-1], np.int64)
-        self.is_integer, doubtful = np.empty((2, firsts[-1]), bool)
-        for at, chunk in enumerate(chunks):
-            own = slice(firsts[at], firsts[at + 1])
-            self.offsets[own], self.values[own], self.is_integer[own], doubtful[own] = _scan(chunk, cuts[at])
-        for index in np.flatnonzero(doubtful).tolist():
-            if match := _INTEGER.fullmatch(self._bytes(index)):
-                self.values[index] = max(-INT64_SAFE, min(INT64_SAFE, int(match[1])))
-                self.is_integer[index] = True
+        self._chunks, self._cuts = [data[begin:end] for begin, end in itertools.pairwise(cuts)], cuts
+        self._firsts = [0, *itertools.accumulate(int(np.count_nonzero(_edges(chunk))) // 2 for chunk in self._chunks)]
+        self._known_offsets: dict[int, Int64s] = {}
+        self.values, self.is_integer = np.empty(self._firsts[-1], np.int64), np.empty(self._firsts[-1], bool)
+        for at, chunk in enumerate(self._chunks):
+            own = slice(self._firsts[at], self._firsts[at + 1])
+            self.values[own], self.is_integer[own], doubtful = _scan(chunk)
+            for index in (own.start + np.flatnonzero(doubtful)).tolist():
+                if match := _INTEGER.fullmatch(self._bytes(index)):
+                    self.values[index] = max(-INT64_SAFE, min(INT64_SAFE, int(match[1])))
+                    self.is_integer[index] = True
 
     def __len__(self) -> int:
         return len(self.values)
 
+    def _offsets_in(self, chunk: int) -> Int64s:
+        """Offsets are found again when needed, since most tokens never need theirs."""
+        return self._cuts[chunk] + np.flatnonzero(_edges(self._chunks[chunk]))[::2]
+
+    def _offset(self, index: int) -> int:
+        chunk = bisect.bisect_right(self._firsts, index) - 1
+        if chunk not in self._known_offsets:
+            self._known_offsets[chunk] = self._offsets_in(chunk)
+        return self._known_offsets[chunk].item(index - self._firsts[chunk])
+
     def _bytes(self, index: int) -> bytes:
-        match = _TOKEN.match(self.text.data, self.offsets[index])
+        match = _TOKEN.match(self.text.data, self._offset(index))
         assert match is not None
         return match[0]
 
@@ -76,20 +87,31 @@ class Tokens:
         return self._bytes(index).decode() if index < len(self) else ""
 
     def initials(self, indices: Int64s) -> Bytes:
-        """The lower-case code of tokens that are one letter long, and 0 for the others."""
-        data = np.frombuffer(self.text.data, np.uint8)
-        offsets = self.offsets[indices]
+        """The lower-case code of tokens that are one letter long, and 0 for the others. The indices must rise."""
+        data, offsets = np.frombuffer(self.text.data, np.uint8), np.empty(len(indices), np.int64)
+        for chunk, (begin, end) in enumerate(itertools.pairwise(np.searchsorted(indices, self._firsts).tolist())):
+            if begin < end:
+                offsets[begin:end] = self._offsets_in(chunk)[indices[begin:end] - self._firsts[chunk]]
         alone = (data.take(offsets + 1, mode="clip") <= 32) | (offsets + 1 == len(data))
         return np.where(alone, data[offsets] | 32, 0)
 
     def line(self, index: int) -> int:
-        return self.text.line_at(self.offsets[index] if index < len(self) else len(self.text.data))
+        return self.text.line_at(self._offset(index) if index < len(self) else len(self.text.data))
 
     def line_starts(self) -> Int64s:
         """The first token of each line that has any, and then the number of tokens."""
-        line_ends = np.flatnonzero(np.frombuffer(self.text.data, np.uint8) == ord("\n"))
-        starts = np.concatenate([[0], np.searchsorted(self.offsets, line_ends), [len(self)]])
+        after_breaks = [
+            self._firsts[at]
+            + np.searchsorted(self._offsets_in(at), self._cuts[at] + np.flatnonzero(chunk == ord("\n")))
+            for at, chunk in enumerate(self._chunks)
+        ]
+        starts = np.concatenate([[0], *after_breaks, [len(self)]])
         return starts[np.diff(starts, prepend=-1) > 0]
+
+    def first_line_length(self) -> int:
+        """In tokens."""
+        line_end = self.text.data.find(b"\n", self._offset(0))
+        return len(self) if line_end < 0 else bisect.bisect_left(range(len(self)), line_end, key=self._offset)
 
     def error(self, index: int, cause: str) -> InputError:
         return self.text.error(cause, self.line(index))
@@ -158,8 +180,8 @@ def _edges(data: Bytes) -> Bools:
     return inside[1:] ^ inside[:-1]
 
 
-def _scan(data: Bytes, base: int) -> tuple[Int64s, Int64s, Bools, Bools]:
-    """Offsets, values, which tokens are short integers, and which others may be integers in a longer form."""
+def _scan(data: Bytes) -> tuple[Int64s, Bools, Bools]:
+    """Values, which tokens are short integers, and which others may be integers in a longer form."""
     start, end = np.flatnonzero(_edges(data)).reshape(-1, 2).T.copy()
     first = data.take(start)
     negative = first == ord("-")
@@ -180,4 +202,4 @@ def _scan(data: Bytes, base: int) -> tuple[Int64s, Int64s, Bools, Bools]:
         values[members], plain[members] = total, worst <= 9
     values *= plain.view(np.int8) - 2 * (plain & negative).view(np.int8)
     doubtful = ~plain & ((digits > _FAST_DIGITS) | (last == ord("0")) | (last == ord(".")))
-    return start + base, values, plain, doubtful
+    return values, plain, doubtful

@@ -1,6 +1,7 @@
 """toulbar2's wcsp format: cost functions in extension."""
 
-from collections.abc import Iterator
+import array
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,9 @@ from gpukcsp.formats.text import Text
 from gpukcsp.formats.tokens import Tokens
 from gpukcsp.problem.clauses import Outcomes
 from gpukcsp.problem.model import Problem
-from gpukcsp.problem.tables import Tables, assemble
+from gpukcsp.problem.tables import Tables, assemble, batches_by_arity
 from gpukcsp.runtime import costs
-from gpukcsp.runtime.arrays import Int64s, groups_of, owners_of, positions_in
+from gpukcsp.runtime.arrays import Int64s, owners_of, positions_in
 from gpukcsp.runtime.limits import require_memory
 
 _HEADER = 5
@@ -38,22 +39,26 @@ def parse(text: Text) -> Problem:
     tokens.refuse(sizes == 0, size_tokens, "a domain size must be at least 1")
 
     functions = _find_functions(tokens, _HEADER + variables, declared)
+    default, tables = _defaults(tokens, functions, top), _tables(tokens, functions, sizes, top)
+    del tokens, functions  # they are freed with the last table, before all are joined
+    return Problem(*assemble(sizes, default, tables), sense="min", cost_limit=top)
+
+
+def _defaults(tokens: Tokens, functions: _Functions, top: int) -> Outcomes:
     at, arity, source = functions
-    default = _outcomes(tokens, np.where(arity <= _SHARED_DEFAULT_ARITY, at[source], at) + arity + 1, top)
-    constraints = assemble(sizes, default, _tables(tokens, functions, sizes, top))
-    return Problem(*constraints, sense="min", cost_limit=top)
+    return _outcomes(tokens, np.where(arity <= _SHARED_DEFAULT_ARITY, at[source], at) + arity + 1, top)
 
 
 def _find_functions(tokens: Tokens, position: int, declared: int) -> _Functions:
     values, total = tokens.values.data, len(tokens)
     words = np.flatnonzero(~tokens.is_integer[position:])
     end = position + int(words[0]) if len(words) else total
-    opens: list[int] = []
+    opens = array.array("q")
     while len(opens) < declared and position < end:
         if not len(opens) % _RUN and opens:
             stride = position - opens[-1]
             alike = _count_alike(tokens.values[:end], opens[-1], stride, declared - len(opens) - 1)
-            opens += range(position, position + alike * stride, stride)
+            opens.frombytes((position + stride * np.arange(alike, dtype=np.int64)).tobytes())
             position += alike * stride
         opens.append(position)
         arity = abs(values[position])
@@ -71,7 +76,7 @@ def _find_functions(tokens: Tokens, position: int, declared: int) -> _Functions:
     elif position < total:
         tokens.warn(position, f"{total - position} tokens after the {declared} declared cost functions were not read")
 
-    at = np.array(opens, np.int64)
+    at = np.frombuffer(opens, np.int64)
     arities = np.abs(tokens.values[at])
     count_at = at + arities + 2
     reuses = np.flatnonzero(tokens.values[count_at] < 0)
@@ -100,7 +105,7 @@ def _count_alike(values: Int64s, model: int, stride: int, most: int) -> int:
     return alike
 
 
-def _cut_short(tokens: Tokens, end: int, opens: list[int]) -> InputError:
+def _cut_short(tokens: Tokens, end: int, opens: Sequence[int]) -> InputError:
     if end == len(tokens):
         return tokens.error(end, f"the file ends inside the cost function that starts on line {tokens.line(opens[-1])}")
     word = shown(tokens.word(end))
@@ -119,7 +124,7 @@ def _tables(tokens: Tokens, functions: _Functions, sizes: Int64s, top: int) -> I
     at, arities, source = functions
     counts = tokens.values[at + arities + 2][source]
     require_memory(costs.BYTES_PER_BUILT_LITERAL * float(counts @ (arities + 1.0)), "applying the shared tables")
-    for arity, members in groups_of(arities):
+    for arity, members in batches_by_arity(arities, counts):
         columns = np.arange(arity)
         scope_tokens = at[members, None] + 1 + columns
         scopes = tokens.values.take(scope_tokens)

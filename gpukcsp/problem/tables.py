@@ -148,9 +148,19 @@ def _sorted_distinct(table: Integers, rows: Int32s) -> Int64s:
     return order[np.diff(key[order], append=-1) != 0]
 
 
+def batches_by_arity(arities: Int64s, row_counts: Int64s | None = None) -> Iterator[tuple[int, Int64s]]:
+    """Tables of one arity, so few at a time that the arrays which work on them stay in the cache."""
+    for arity, members in groups_of(arities):
+        rows = np.arange(len(members)) if row_counts is None else np.cumsum(row_counts[members] + 1)
+        cuts = np.flatnonzero(np.diff(rows * (arity + 1) // costs.TABLE_BATCH_ENTRIES)) + 1
+        del rows
+        for batch in np.split(members, cuts):
+            yield arity, batch
+
+
 def single_rows(start: Int64s, variables: Int64s, values: Integers | Bools, outcomes: Outcomes) -> Iterator[Tables]:
     """Constraints 0, 1, ... that each have one row, from ragged arrays."""
-    for arity, members in groups_of(np.diff(start)):
+    for arity, members in batches_by_arity(np.diff(start)):
         entries = start[members, None] + np.arange(arity)
         own = Outcomes(outcomes.gain[members], outcomes.forbidden[members])
         yield Tables(members, variables[entries], np.arange(len(members)), values[entries], own)

@@ -64,6 +64,7 @@ PAIRED_PILOT_FACTOR = 4
 BLIND_SAMPLES_BEFORE_POLISH = 2**14  # with no vectors, more would be no better as starts
 ESTIMATE_SAMPLES = 10**6
 ROUND_SECONDS = 0.3  # rounds stop growing here, so that the best scheme is chosen again in time
+LOOSE_SHARE = 0.25  # of a round, which goes to whichever worker is free
 STARTS = 32  # roundings of each scheme that go on to polish
 MARGINAL_STARTS = 2  # its best are nearly the same, and would crowd out the other schemes
 NEIGHBOURED_ANSWERS = 1024  # the best of `top`, from which its neighbours are sought
@@ -72,6 +73,11 @@ UNTIMED_RESTRICTIONS, MOST_RESTRICTIONS = 8, 64  # of the cmm scheme
 UNTIMED_RESTRICTION_SECONDS = 2.0
 RESTRICTION_SHARE = 0.25
 RESTRICTION_PROOF_SHARE = 0.1
+
+
+def loose_pieces(round_seconds: float) -> int:
+    """For each worker. A piece must be long enough to hide the asking for it."""
+    return min(12, int(round_seconds * LOOSE_SHARE / 0.03))
 
 
 def pilot_samples(wanted: int, paired: bool) -> int:
@@ -93,6 +99,8 @@ def exact_scoring_batch(entries: int) -> int:
     """Assignments to score at once, if each needs this many array entries: about a million in all."""
     return 1 + 2**20 // (entries + 64)
 
+
+TABLE_BATCH_ENTRIES = 2**17  # of the rows that a reader lays out at once
 
 # Batches of samples
 

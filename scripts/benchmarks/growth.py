@@ -49,15 +49,27 @@ def iteration_seconds(device: str, count: int) -> float:
 
 
 def measure(plan: Plan) -> Iterator[str]:
-    def row(label: str, work: Callable[[str, int], float], kind: str, count: int, most: float = np.inf) -> list[str]:
+    def row(
+        label: str,
+        work: Callable[[str, int], float],
+        kind: str,
+        count: int,
+        most: float = np.inf,
+        gigabytes: float = np.inf,
+    ) -> list[str]:
         (small, low), (large, high) = (in_fresh_process(work, kind, it) for it in (count, 10 * count))
-        target = f"{most:g} s, then " * (most < np.inf) + "about tenfold"
-        verdict = met(small <= most and max(large / small, high / low) <= _ABOUT_TENFOLD)
+        target = (
+            f"{most:g} s, then " * (most < np.inf)
+            + "about tenfold"
+            + f", under {gigabytes:g} GB" * (gigabytes < np.inf)
+        )
+        verdict = met(small <= most and max(large / small, high / low) <= _ABOUT_TENFOLD and high < gigabytes)
         sizes = [f"{small:.2f} s, {low:.2f} GB", f"{large:.2f} s, {high:.2f} GB"]
         return [f"{label}, {count:,} clauses", *sizes, f"{large / small:.1f}, {high / low:.1f}", target, verdict]
 
     rows = [
-        *(row(f"reading {suffix}", reading_seconds, suffix, plan.size(10**6), 3) for suffix in (".wcnf", ".wcsp")),
+        row("reading .wcnf", reading_seconds, ".wcnf", plan.size(10**6), 3),
+        row("reading .wcsp", reading_seconds, ".wcsp", plan.size(10**6), 3, gigabytes=2.45),
         row("a `lowrank` iteration at rank 32", iteration_seconds, plan.device, plan.size(200_000)),
     ]
     yield table(["Work", "At that size", "At ten times", "Ratios", "Target", "Met"], rows)

@@ -12,6 +12,7 @@ from texts import read, scores
 import gpukcsp
 from gpukcsp import InputError
 from gpukcsp.formats import native
+from gpukcsp.runtime import costs
 
 
 @given(plain_problems())
@@ -179,3 +180,15 @@ def test_wcnf_weights_may_be_fractions_and_whole_ones_stay_exact(content, expect
 def test_a_hash_starts_a_comment_anywhere_in_a_uai_file():
     problem = read("p.uai", "MARKOV# kind\n1 # variables\n2\n1\n1 0\n2\n0.25 0.5#end", "1 # observed\n0 1")
     assert problem.score({"0": 1}).objective == pytest.approx(math.log(2))
+
+
+@pytest.mark.parametrize("suffix", ["wcsp", "wcnf"])
+def test_a_problem_does_not_depend_on_how_many_tables_are_read_at_once(suffix, tmp_path, monkeypatch):
+    texts = {
+        "wcsp": "t 3 3 5 99\n2 3 3\n-2 0 1 0 2\n0 1 4\n1 2 99\n1 2 1 1\n0 0\n2 0 2 0 -1\n0 7 0\n2 1 2 3 1\n2 2 0\n",
+        "wcnf": "h 1 2 0\n3 -1 0\n4 2 -3 0\n5 1 2 3 0\n6 -2 -1 0\n",
+    }
+    (path := tmp_path / f"problem.{suffix}").write_text(texts[suffix])
+    whole = gpukcsp.read(path)
+    monkeypatch.setattr(costs, "TABLE_BATCH_ENTRIES", 1)
+    assert gpukcsp.read(path).fingerprint == whole.fingerprint and len(whole.clauses) >= 5
