@@ -19,10 +19,10 @@ from gpukcsp.runtime.limits import is_out_of_memory
 T = TypeVar("T")
 
 
-class Split(Protocol):
+class ShareOut(Protocol):
     """Has the work done on disjoint parts of a range, and returns what came of each. Stages know no more of workers."""
 
-    def __call__(self, span: range, work: Callable[[range], T]) -> list[T]: ...
+    def __call__(self, span: range, work: Callable[[range], T], goes_on: Callable[[T], bool]) -> list[T]: ...
 
 
 class _Complaint(NamedTuple):
@@ -45,6 +45,7 @@ class Team:
         self.rank, self.size = 0, 1
         self._vote: _Vote | None = None
         self._voting_over = False
+        self._share_outs, self._seconds_per_item = 0, 0.0  # the same on all workers
         if not distributed:
             return
         if not dist.is_initialized() and "WORLD_SIZE" not in os.environ:
@@ -98,8 +99,25 @@ class Team:
         return cast(T, parcel[0])
 
     def split(self, span: range, work: Callable[[range], T]) -> list[T]:
-        begin, end = (len(span) * rank // self.size for rank in (self.rank, self.rank + 1))
-        return self.gather(work(span[begin:end]))
+        """An equal part for each worker."""
+        return self.gather(work(_part(span, self.rank, self.size)))
+
+    def share_out(self, span: range, work: Callable[[range], T], goes_on: Callable[[T], bool]) -> list[T]:
+        """As `split`, but the end of a long span goes in pieces to whoever is free, while its last result `goes_on`."""
+        began = clock.now()
+        pieces = 0 if self.alone else self.size * costs.loose_pieces(self._seconds_per_item * len(span))
+        cut = len(span) - int(len(span) * costs.LOOSE_SHARE) if pieces else len(span)
+        results = [work(_part(span[:cut], self.rank, self.size))]
+        self._share_outs += 1
+        while pieces and goes_on(results[-1]) and (piece := self._claim()) < pieces:
+            results.append(work(_part(span[cut:], piece, pieces)))
+        everyone = self.gather((results, clock.now() - began))
+        self._seconds_per_item = min(seconds for _, seconds in everyone) / max(len(span), 1)
+        return [result for own, _ in everyone for result in own]
+
+    def _claim(self) -> int:
+        with _talking():
+            return self._group.get_group_store().add(f"gpukcsp piece {self._share_outs}", 1) - 1
 
     def anyone(self, says_so: bool) -> bool:
         return any(self.gather(says_so))
@@ -162,6 +180,10 @@ class Team:
         vote.request.wait()
         reached, idle = vote.tally.tolist()
         self._vote, self._voting_over = None, reached > 0 or idle == self.size
+
+
+def _part(span: range, index: int, count: int) -> range:
+    return span[len(span) * index // count : len(span) * (index + 1) // count]
 
 
 @contextlib.contextmanager

@@ -43,7 +43,7 @@ def solve_in_stages(problem: Problem, options: SolveOptions, job: Job, run: Run)
             incumbent.tighten(*team.once(incumbent.proof))
 
         with run.stage("round"), team.together():
-            crew, ranking = Crew(team.split, team.anyone, team.agreed), landscape.ranking
+            crew, ranking = Crew(team.share_out, team.anyone, team.agreed), landscape.ranking
 
             def draw() -> Rounded:
                 return round_stage(

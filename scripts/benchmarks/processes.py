@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -76,17 +77,22 @@ def workers(folder: Path, plan: Plan) -> Iterator[Row]:
     arguments = ("solve", folder / "problem.json", "--relaxation", folder / "relaxation.npz", "--scheme", "gaussian")
     arguments += ("--samples", plan.size(2 * 10**6), "--no-polish", "--threads", 1, "--seed", 1, "--json")
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2", "--master-addr", "127.0.0.1"]
-    one, two = (
-        json.loads(run(*arguments, "--device", plan.device, command=command))
-        for command in (COMMAND, [*launcher, "-m", "gpukcsp"])
-    )
-    ratio = one["seconds"]["round"] / two["seconds"]["round"]
-    same = one["best_sample"] == two["best_sample"]
-    yield ["rounding on two one-thread workers against one", f"{ratio:.2f} times", "1.7", met(ratio >= 1.7 and same)]
-    with ThreadPoolExecutor(2) as pool:  # two cores that share their arithmetic units cannot double the rate
-        apart = list(pool.map(lambda _: json.loads(run(*arguments, "--device", plan.device)), range(2)))
-    most = sum(one["seconds"]["round"] / it["seconds"]["round"] for it in apart)
-    yield ["what this machine allows: two unrelated processes against one", f"{most:.2f} times", "", ""]
+    arguments += ("--device", plan.device)
+    ratios, allowed, same = [], [], True
+    for _ in range(1 if plan.quick else 3):
+        one, two = (json.loads(run(*arguments, command=it)) for it in (COMMAND, [*launcher, "-m", "gpukcsp"]))
+        with ThreadPoolExecutor(2) as pool:  # two cores that share their arithmetic units cannot double the rate
+            apart = list(pool.map(lambda _: json.loads(run(*arguments)), range(2)))
+        ratios.append(one["seconds"]["round"] / two["seconds"]["round"])
+        allowed.append(sum(one["seconds"]["round"] / it["seconds"]["round"] for it in apart))
+        same &= one["best_sample"] == two["best_sample"]
+    ratio, most = statistics.mean(ratios), statistics.mean(allowed)
+    yield [
+        "rounding on two one-thread workers against one",
+        f"{ratio:.2f} times; two unrelated processes give {most:.2f}",
+        "within 5% of those",
+        met(ratio >= 0.95 * most and same),
+    ]
 
 
 def measure(plan: Plan) -> Iterator[str]:

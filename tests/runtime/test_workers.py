@@ -45,6 +45,30 @@ def test_two_workers_find_the_best_sample_that_one_does_and_both_polish(files):
         assert two[key] == getattr(one, key)
 
 
+SLOW_AND_FAST = """
+import json, time
+from gpukcsp.runtime.budget import Budget
+from gpukcsp.runtime.workers import Team
+
+team = Team(True, Budget())
+
+def work(part):
+    time.sleep(len(part) * (0.001, 0.005)[team.rank])
+    return team.rank, list(part)
+
+rounds = [team.share_out(range(600), work, lambda _: True) for _ in range(2)]
+if team.rank == 0:
+    print(json.dumps(rounds[1]))
+"""
+
+
+def test_the_free_worker_takes_the_end_of_a_long_round(files):
+    (script := files[1].with_suffix(".py")).write_text(SLOW_AND_FAST)
+    parts = json.loads(subprocess.run([*torchrun()[:-2], script], capture_output=True, check=True).stdout)
+    assert sorted(item for _, items in parts for item in items) == list(range(600))
+    assert sum(len(items) for rank, items in parts if rank == 0) > 300
+
+
 def test_two_workers_count_what_one_does(files):
     problem, path = files
     relaxation = gpukcsp.relax(problem, rank=8)

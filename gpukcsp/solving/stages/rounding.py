@@ -23,7 +23,7 @@ from gpukcsp.rounding.tally import NOTHING, Leader, Summary, Tally
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int64s, parts_needed
 from gpukcsp.runtime.budget import Budget, clock
-from gpukcsp.runtime.workers import Split
+from gpukcsp.runtime.workers import ShareOut
 from gpukcsp.solving.incumbent import Incumbent
 from gpukcsp.solving.options import SolveOptions
 from gpukcsp.solving.result import Record
@@ -38,7 +38,7 @@ _TELLING_LEADERS = 8  # a scheme is judged by the mean of so many
 class Crew(NamedTuple):
     """How the drawing is shared out; see the methods of these names in runtime.workers.Team."""
 
-    split: Split
+    share_out: ShareOut
     anyone: Callable[[bool], bool]
     agreed: Callable[[Budget], Budget]
 
@@ -143,7 +143,7 @@ class _Drawing:
         cursor, size = 0, costs.pilot_samples(wanted, self._drawn.paired)
         for turn in itertools.count():
             stream, span = self._stream_for(turn), range(cursor, min(cursor + size, wanted))
-            parts = crew.split(span, partial(self._scan, stream, quota.budget))
+            parts = crew.share_out(span, partial(self._scan, stream, quota.budget), lambda part: not part.expired)
             self._add(stream, [part.summary for part in parts])
             cursor, samples = span.stop, self._drawn.samples
             assert self._drawn.best is not None
