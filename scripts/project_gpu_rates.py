@@ -5,6 +5,8 @@ from typing import NamedTuple
 from benchmarks.report import table
 from benchmarks.rounding import SHAPES
 
+from gpukcsp.kernels.interface import BLOCK
+from gpukcsp.kernels.pairing import PARENTS
 from gpukcsp.kernels.triton.backend import LEAST_SEGMENT, SEGMENT_TERMS, SINGLY_TILE
 from gpukcsp.runtime.costs import SINGLE_WEIGHT_OPERATIONS
 
@@ -26,11 +28,13 @@ DEVICES = {
 }
 
 
-def row(name: str, n: int, d: int, k: int, m: int, rank: int, distinct_weights: int = 1) -> list[str]:
+def row(name: str, paired: bool, n: int, d: int, k: int, m: int, rank: int, distinct_weights: int = 1) -> list[str]:
     device, literals = DEVICES[name], n * d
-    flops = 2 * literals * rank
-    operations = 7 * literals + 50 * rank + (3 * k + 4) * m / 32  # pick and pack, Gaussians, scoring
-    cache_bytes = 2 * literals * rank / 64 + k * m / 8  # the vectors once for 64 samples, and the clauses' planes
+    product_flops, projected = 2 * literals * rank, PARENTS / BLOCK if paired else 1
+    flops = product_flops * projected
+    picking, gaussians, scoring = (7 + paired) * literals, 50 * rank * projected, (3 * k + 4) * m / 32
+    operations = picking + gaussians + scoring
+    cache_bytes = 2 * literals * rank / (BLOCK if paired else 64) + k * m / 8  # the vectors, and the clauses' planes
     memory_bytes = 2 * literals / 8  # planes, written and read
     if m < LEAST_SEGMENT * distinct_weights:
         operations += SINGLE_WEIGHT_OPERATIONS * m
@@ -42,9 +46,10 @@ def row(name: str, n: int, d: int, k: int, m: int, rank: int, distinct_weights: 
     work = (flops, operations, cache_bytes, memory_bytes)
     peaks = (device.bf16_flops, device.lane_operations, device.cache_bytes, device.memory_bytes)
     seconds = sum(amount / peak for amount, peak in zip(work, peaks, strict=True))
-    fp32_product = max(flops / device.fp32_flops, 4 * literals / device.memory_bytes)
+    fp32_product = max(product_flops / device.fp32_flops, 4 * literals / device.memory_bytes)
     return [
-        f"{name}, n={n:,} d={d} m={m:,} rank {rank}" + f", {distinct_weights:,} weights" * (distinct_weights > 1),
+        f"{name}{', paired' * paired}, n={n:,} d={d} m={m:,} rank {rank}"
+        + f", {distinct_weights:,} weights" * (distinct_weights > 1),
         *(f"{amount / 1000:,.0f}k" for amount in work),
         f"{1e-6 / seconds:.0f} million",
         f"{fp32_product / seconds:.0%}",
@@ -55,5 +60,10 @@ def row(name: str, n: int, d: int, k: int, m: int, rank: int, distinct_weights: 
 if __name__ == "__main__":
     headers = ["Projection, k=4", "Tensor flops", "Lane operations", "Cache bytes", "Memory bytes", "Samples a second"]
     shapes = [*SHAPES, (*SHAPES[0], 100), (*SHAPES[0], SHAPES[0][3])]
-    rows = (row(name, *shape) for name in DEVICES for shape in shapes)
+    rows = (
+        row(name, paired, *shape)
+        for name in DEVICES
+        for paired in (False, True)
+        for shape in shapes[: 5 if paired else 3]
+    )
     print(table([*headers, "÷ fp32 product", "÷ bf16 peak"], rows))
