@@ -156,9 +156,13 @@ class Certifier:
             if is_dense:
                 mixes = dense
                 mixes.ravel()[places] = entries
+                matrix = mixes.T @ mixes
             else:
-                mixes = scipy.sparse.csr_array((entries, self._columns, self._start), (len(widths), self._order))
-            matrix = mixes.T @ mixes if is_dense else (mixes.T @ mixes).toarray()
+                mixes = sparse = scipy.sparse.csr_array(
+                    (entries, self._columns, self._start), (len(widths), self._order)
+                )
+                matrix = (sparse.T @ sparse).toarray()
+
             blocks = np.where(on_diagonal, current.diagonal[owner], current.blocks) / self.scales[owner] / 2
             matrix[self._block_rows, self._block_columns] -= blocks
             matrix[self._block_columns, self._block_rows] -= blocks
