@@ -135,7 +135,7 @@ class LowRank:
                     climb.state = self.evaluate(point, share, effort.budget)
                 climb.move_to(self.ascend(climb.state, climb.reserve))
                 if self.program.scale.gain(climb.best.value) > ceiling:
-                    return self.solution(climb.best)
+                    return self.solution(climb.best, warn)
                 if share == _SHORT_RANK_SHARE:
                     climb.tame = climb.state
                 if share in _FINE_SHARES:
@@ -144,7 +144,7 @@ class LowRank:
                     break
             if climb.state.share > _FINE_SHARES[0]:  # time ran out, and the point is often worth more at a fine level
                 climb.consider(self.evaluate(climb.state.point, _FINE_SHARES[0], effort.budget))
-        solution = self.solution(climb.best)  # before the certificates, which may use up the time
+        solution = self.solution(climb.best, warn)  # before the certificates, which may use up the time
         with surviving_lack_of_memory("the certificate", warn):
             self._certify_at_last(climb)
         return solution._replace(bound=self.program.scale.gain_bound(self.bound))
@@ -252,9 +252,11 @@ class LowRank:
         extra = self.objective.tensor(noise * 0.1 / math.sqrt(noise.shape[1])) * self._even.sqrt()[:, None]
         return self.manifold.nearby(torch.cat([point[:, :-1], extra.to(point.dtype), point[:, -1:]], dim=1))
 
-    def solution(self, state: _State) -> Solution:
+    def solution(self, state: _State, warn: Warn = lambda _: None) -> Solution:
         if state.point.dtype != torch.float64:
-            state = self.evaluate(self._in_float64(state.point), state.share, Budget())
+            state = state._replace(point=self._in_float64(state.point))
+            with surviving_lack_of_memory("valuing the vectors in float64", warn):
+                state = self.evaluate(state.point, state.share, Budget())
         vectors, diagonal = map(_to_numpy, self._factors(state.point, state.share))
         values = clause_values(self.program, state.evaluation)
         value, bound = self.program.scale.gain(state.value), self.program.scale.gain_bound(self.bound)
