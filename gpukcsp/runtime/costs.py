@@ -62,6 +62,7 @@ TELLING_ROUND_GAIN = 0.05  # of the gap, from four times the samples
 LEAST_PAIRED_SAMPLES = 2**14  # in a few blocks, samples are too alike
 PAIRED_PILOT_FACTOR = 4
 BLIND_SAMPLES_BEFORE_POLISH = 2**14  # with no vectors, more would be no better as starts
+SAMPLER_SAMPLES = 2**16  # of a dimod sampler that has no time limit
 ESTIMATE_SAMPLES = 10**6
 ROUND_SECONDS = 0.3  # rounds stop growing here, so that the best scheme is chosen again in time
 LOOSE_SHARE = 0.25  # of a round, which goes to whichever worker is free
@@ -101,6 +102,12 @@ def exact_scoring_batch(entries: int) -> int:
 
 
 TABLE_BATCH_ENTRIES = 2**17  # of the rows that a reader lays out at once
+
+
+def most_rule_work(arity: int) -> int:
+    """Array entries that one rule's tree may work on: about a second's worth, and a little for each variable."""
+    return 250_000_000 + 50_000 * arity
+
 
 # Batches of samples
 
@@ -396,6 +403,7 @@ BYTES_PER_CHARACTER = 14  # of a file that is read
 BYTES_PER_NAME = 400  # of an XCSP3 variable
 BYTES_PER_WORD = 100  # of a list of XCSP3 values
 BYTES_PER_BUILT_LITERAL = 60  # of clauses that are being written out
+BYTES_PER_RULE_ENTRY = 20  # of a table whose rows may leave variables untested
 BYTES_PER_PROGRAM_ENTRY = 50  # of the clauses' blocks in the paper's program
 BYTES_PER_LOW_RANK_ENTRY = 220  # of the point: its copies, gradients and the history
 BYTES_PER_PAIRWISE_ENTRY = 60

@@ -16,6 +16,10 @@ MAX_WEIGHT = 1e100  # sums and squares of weights must stay finite in float64
 MAX_TOP = 10**6
 MAX_NESTING = 200
 MAX_PREDICATE_ROWS = 10**7
+MAX_RULE_ROWS = 10**6
+MAX_RULE_BRANCHES = 4 * 10**6  # of its decision tree
+MAX_RULE_TERMS = 50_000
+MAX_EXPRESSION_NESTING = 60
 
 _gigabytes: contextvars.ContextVar[float | None] = contextvars.ContextVar("memory_limit", default=None)
 

@@ -1,0 +1,1 @@
+"""From a rule, written as an expression, to clauses."""

@@ -1,0 +1,165 @@
+"""Constraints gathered one by one, as tables or as rules. Rules of one shape share their tree."""
+
+import contextlib
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from gpukcsp.problem.clauses import Outcomes
+from gpukcsp.problem.numbers import INT64_SAFE, Number, Weights, as_weights, joined_weights
+from gpukcsp.problem.rules.expressions import FALSE, TRUE, Expression, fails, truth
+from gpukcsp.problem.rules.tree import Tree, tree_of
+from gpukcsp.problem.tables import Constraints, Tables, assemble
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Int64s, Integers, owners_of
+from gpukcsp.runtime.limits import TooLarge, require_memory
+
+Gain = Number | None  # None forbids
+
+
+@contextlib.contextmanager
+def naming_the_rule(what: str) -> Iterator[None]:
+    """Say which rule it is, if one turns out too large."""
+    try:
+        yield
+    except TooLarge as error:
+        raise TooLarge(f"{what} is too large: {error.cause}") from None
+
+
+def index_domains(sizes: Sequence[int]) -> list[Int64s]:
+    """The values 0, 1, ..., as one array for each size."""
+    by_size = {size: np.arange(size) for size in set(sizes)}
+    return [by_size[size] for size in sizes]
+
+
+@dataclass
+class _Uses:
+    tree: Tree
+    constraints: list[int] = field(default_factory=list)
+    scopes: list[list[int]] = field(default_factory=list)
+    factors: list[Number] = field(default_factory=list)
+
+
+class _Table(NamedTuple):
+    constraint: int
+    scope: Sequence[int]
+    rows: Integers
+    outcomes: Outcomes
+
+
+class RuleBook:
+    def __init__(self, domains: list[Int64s], divisor: int = 1) -> None:
+        """`domains` has each variable's values, and may grow. Every gain is divided by `divisor` at the end."""
+        self.domains, self._divisor = domains, divisor
+        self._defaults: list[Gain] = []
+        self._stakes: list[Number] = []
+        self._shapes: dict[tuple[Expression, Expression, tuple[int, ...]], _Uses] = {}
+        self._tables: dict[int, list[_Table]] = defaultdict(list)
+        self._kinds: dict[bytes, int] = {}  # of domain
+        self._kind_of: dict[int, int] = {}  # by the array's id
+        self._literals = self._literals_allowed = 0
+
+    def __len__(self) -> int:
+        return len(self._defaults)
+
+    def add_table(
+        self, scope: Sequence[int], rows: Integers, outcomes: Outcomes, default: Gain, stake: int = 0
+    ) -> None:
+        self._tables[len(scope)].append(_Table(len(self), scope, rows, outcomes))
+        self._note(default, stake, rows.size + len(scope))
+
+    def require(self, condition: Expression) -> None:
+        self.add_cost(FALSE, 0, truth(condition))
+
+    def charge(self, condition: Expression, cost: int) -> None:
+        """The cost is paid when the condition fails."""
+        self.add_cost(fails(condition), cost, stake=cost)
+
+    def add_cost(self, cost: Expression, factor: Number = 1, allowed: Expression = TRUE, stake: int = 0) -> None:
+        """The gain is −factor·cost. The variables are tested in the order in which they first stand."""
+        uses, scope = self._shape_of(allowed, cost)
+        uses.constraints.append(len(self))
+        uses.scopes.append(scope)
+        uses.factors.append(-factor)
+        tree = uses.tree
+        self._note(None if tree.default_forbidden else -factor * tree.default_cost, stake, tree.rows.size + len(scope))
+
+    def values_of(self, expression: Expression) -> set[int]:
+        """All that it can take, and perhaps 0."""
+        tree = self._shape_of(TRUE, expression)[0].tree
+        return {tree.default_cost, *tree.costs.tolist()}
+
+    def _shape_of(self, allowed: Expression, cost: Expression) -> tuple[_Uses, list[int]]:
+        places: dict[int, int] = {}
+        allowed, cost = _renumbered(allowed, places), _renumbered(cost, places)
+        domains = [self.domains[number] for number in places]
+        shape = (allowed, cost, tuple(map(self._kind, domains)))
+        uses = self._shapes.get(shape)
+        if uses is None:
+            uses = self._shapes[shape] = _Uses(tree_of(allowed, cost, domains))
+        return uses, list(places)
+
+    def _kind(self, domain: Int64s) -> int:
+        if id(domain) not in self._kind_of:
+            self._kind_of[id(domain)] = self._kinds.setdefault(domain.tobytes(), len(self._kinds))
+        return self._kind_of[id(domain)]
+
+    def _note(self, default: Gain, stake: int, literals: int) -> None:
+        self._defaults.append(default)
+        self._stakes.append(stake)
+        self._literals += literals
+        if self._literals > self._literals_allowed:
+            require_memory(costs.BYTES_PER_BUILT_LITERAL * self._literals, "expanding the tables")
+            self._literals_allowed = self._literals + costs.TABLE_BATCH_ENTRIES
+
+    @property
+    def stakes(self) -> Weights:
+        return as_weights(self._stakes)
+
+    def constraints(self) -> Constraints:
+        return assemble(np.array(list(map(len, self.domains)), np.int64), self.defaults(), self.tables())
+
+    def defaults(self) -> Outcomes:
+        forbidden = np.array([gain is None for gain in self._defaults], bool)
+        return Outcomes(self._divided(as_weights([gain or 0 for gain in self._defaults])), forbidden)
+
+    def tables(self) -> Iterator[Tables]:
+        for arity, members in self._tables.items():
+            scopes = np.array([it.scope for it in members], np.int64).reshape(len(members), arity)
+            table, rows = (
+                owners_of(np.array([len(it.rows) for it in members])),
+                np.concatenate([it.rows for it in members]),
+            )
+            gain = self._divided(joined_weights([it.outcomes.gain for it in members]))
+            outcomes = Outcomes(gain, np.concatenate([it.outcomes.forbidden for it in members]))
+            yield Tables(np.array([it.constraint for it in members]), scopes, table, rows, outcomes)
+        for uses in (it for it in self._shapes.values() if it.constraints):
+            tree, count = uses.tree, len(uses.constraints)
+            gain = self._divided(_products(as_weights(uses.factors), as_weights(tree.costs)))
+            scopes = np.array(uses.scopes, np.int64).reshape(count, tree.rows.shape[1])
+            table, rows = owners_of(np.full(count, len(tree.rows))), np.tile(tree.rows, (count, 1))
+            yield Tables(
+                np.array(uses.constraints), scopes, table, rows, Outcomes(gain, np.tile(tree.forbidden, count))
+            )
+
+    def _divided(self, gains: Weights) -> Weights:
+        return gains if self._divisor == 1 else (gains / self._divisor).astype(np.float64)
+
+
+def _renumbered(expression: Expression, places: dict[int, int]) -> Expression:
+    operation, operands, numbers, is_truth, terms = expression
+    if operation == "variable":
+        return Expression(operation, (), (places.setdefault(numbers[0], len(places)),))
+    if not operands:
+        return expression
+    return Expression(operation, tuple([_renumbered(it, places) for it in operands]), numbers, is_truth, terms)
+
+
+def _products(factors: Weights, leaf_costs: Weights) -> Weights:
+    """Of each with each, without overflow."""
+    if float(np.abs(factors).max()) * float(np.abs(leaf_costs).max(initial=0)) >= INT64_SAFE:
+        factors, leaf_costs = factors.astype(object), leaf_costs.astype(object)
+    return np.outer(factors, leaf_costs).ravel()
