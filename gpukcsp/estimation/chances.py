@@ -32,6 +32,8 @@ def most_chances(problem: Problem, parts: Parts) -> Float64s:
             most += probability * clauses.reduce(np.multiply, high)
         else:
             most += probability
+    if problem.hidden is not None:
+        least[problem.hidden.members], most[problem.hidden.members] = 0, 1
     by_default = np.maximum(0, 1 - np.bincount(clauses.constraint, least, problem.constraint_count))
     return np.concatenate([most, by_default * problem.default_reachable])
 

@@ -82,7 +82,7 @@ def estimate(
         threads=threads,
         distributed=distributed,
     )
-    budget = Budget.of(time_limit)
+    problem, budget = problem.for_solving, Budget.of(time_limit)
     watch = _Watch(budget, callback)
     with clock.stopped(), plain_torch():
         job = start_job(problem, options, budget, "fp32", watch.warnings.append)

@@ -73,7 +73,10 @@ class Rows:
             return np.full(len(self), np.nan)
         conjunctions, row = self._parts
         totals = log_sums(logs[conjunctions], row, len(self)) / math.log(10)
-        return np.minimum(0, np.where(self._certain, 0.0, totals))
+        totals, hidden = np.minimum(0, np.where(self._certain, 0.0, totals)), self.setting.problem.hidden
+        if hidden is not None:  # it is not drawn but chosen, so no formula holds
+            totals[np.isin(self.constraint, hidden.rests.constraint)] = np.nan
+        return totals
 
     def sdp_values(self) -> Float64s:
         values, (conjunctions, row) = self.setting.relaxation._clause_values, self._parts
@@ -86,6 +89,8 @@ class Rows:
         conjunctions, row = self._parts
         failed, reasons = np.isnan(bounds.log_bound[conjunctions]), np.full(len(self), None, object)
         reasons[row[failed]] = bounds.reason[conjunctions[failed]]
+        if (hidden := self.setting.problem.hidden) is not None:
+            reasons[np.isin(self.constraint, hidden.rests.constraint)] = "it stands for a maximum or a minimum"
         return reasons
 
 

@@ -1,6 +1,7 @@
 """The result of an estimate: a row for each constraint or clause."""
 
 import csv
+import importlib
 import io
 import json
 import math
@@ -18,6 +19,8 @@ from gpukcsp.estimation.spread import Moments, Swings, squares_from_histogram
 from gpukcsp.formats import jsontext
 from gpukcsp.formats.text import load
 from gpukcsp.problem.labels import Label, json_value
+from gpukcsp.problem.matrices import Foreign
+from gpukcsp.runtime import html
 from gpukcsp.runtime.arrays import Bools, Float64s, Int64s, Objects, Strings
 from gpukcsp.runtime.files import FORMAT_VERSION, Json, PathLike, path_name, write_text
 
@@ -150,7 +153,7 @@ class Estimate:
         if any(span.overlaps(its_span) for span in self._spans for its_span in other._spans):
             raise InputError("these estimates share samples; give one of them another start or seed")
         # A saved estimate may count a constraint that can never hold as always at its best.
-        can_hold = (self.log10_random > -np.inf) & (other.log10_random > -np.inf)
+        can_hold = (self.log10_random != -np.inf) & (other.log10_random != -np.inf)
         hits, moments = (self.hits + other.hits) * can_hold, self._moments.plus(other._moments)
         swings = self._swings.plus(other._swings) if self._swings and other._swings else self._swings or other._swings
         own = np.isin(self.method, ("exact", "splitting")) | (other.method == "count")
@@ -179,6 +182,20 @@ class Estimate:
         for key in ("hits", *_COLUMNS, *_LOG_COLUMNS):
             columns[key] = list(map(_finite, getattr(self, key).tolist()))
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+    def to_pandas(self) -> Foreign:
+        """The rows as a DataFrame. It needs pandas."""
+        columns = {key: getattr(self, key) for key in ("constraint", "hits", *_COLUMNS, *_LOG_COLUMNS)}
+        return importlib.import_module("pandas").DataFrame({"name": self.names, **columns})
+
+    def _repr_html_(self) -> str:
+        facts = {"scheme": self.scheme, "samples": self.samples, "expected objective": self.expected_objective}
+        columns = (self.names, self.hits, self.probability, self.low, self.high, self.method)
+        rows = [
+            [column[row] for column in columns] for row in np.argsort(self.log10_high, kind="stable")[: html.LISTED]
+        ]
+        headers = ("least likely", "hits", "probability", "low", "high", "method")
+        return html.view("Estimate", facts, headers, rows, len(self))
 
     def to_json(self) -> str:
         """One strict JSON document, which `Estimate.load` reads back."""

@@ -1,9 +1,11 @@
 """The native JSON format, read and written."""
 
+import graphlib
 import itertools
 import json
+import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from gpukcsp.errors import InputError, shown
@@ -13,11 +15,46 @@ from gpukcsp.problem.builder import ProblemBuilder
 from gpukcsp.problem.labels import json_keys, json_value
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import as_written
+from gpukcsp.problem.tables import UNTESTED
 from gpukcsp.runtime.files import FORMAT_VERSION, Json, PathLike, write_text
 from gpukcsp.runtime.limits import MAX_NESTING
 
-_TOP_KEYS = ("variables", "constraints", "sense", "cost_limit", "format_version")
-_CONSTRAINT_KEYS = ("clause", "scope", "allowed", "forbidden", "scores", "default", "weight", "hard", "name")
+_TOP_KEYS = ("variables", "constraints", "sense", "cost_limit", "gain_floor", "last_is_hidden", "format_version")
+_CONSTRAINT_KEYS = ("clause", "scope", "allowed", "forbidden", "scores", "cases", "default", "weight", "hard", "name")
+_MOST_EXPANDED = 16  # rows that are written for one that leaves variables untested
+
+
+class _Builder(ProblemBuilder):
+    def add_cases(self, scope: Json, cases: Json, default: Json = 0, name: Json = None) -> None:
+        """As `add_scores`, with rows that name only the variables that they test."""
+        variables = self._scope(scope)
+        if len(set(variables)) < len(variables) or not isinstance(cases, list | tuple):
+            raise InputError("'cases' must be a list, on a scope of distinct variables")
+        columns, rows, gains = {variable: column for column, variable in enumerate(variables)}, [], []
+        for case in cases:
+            if not (isinstance(case, list | tuple) and len(case) == 2 and isinstance(case[0], Mapping)):
+                raise InputError("each case must be a pair: an object of variables and values, and a number or null")
+            tested, row = self._scope(list(case[0])), [UNTESTED] * len(variables)
+            if not columns.keys() >= set(tested):
+                raise InputError(f"the case {shown(case[0])} tests a variable outside the scope")
+            for variable, value in zip(tested, self._row(tested, list(case[0].values())), strict=True):
+                row[columns[variable]] = value
+            rows.append(row)
+            gains.append(self._gain_of(case[1]))
+        for pair in itertools.pairwise(sorted(rows)):
+            if UNTESTED in next((values for values in zip(*pair, strict=True) if values[0] != values[1]), (UNTESTED,)):
+                raise InputError("the cases must be the leaves of a decision tree that tests the scope in order")
+        self._add(variables, rows, gains, self._gain_of(default), name, stake=0)
+
+
+def _cost_limit(document: dict[str, Json]) -> Json:
+    key, other = ("cost_limit", "gain_floor") if document.get("sense") == "min" else ("gain_floor", "cost_limit")
+    if document.get(other) is not None:
+        raise InputError("'cost_limit' needs the sense 'min', and 'gain_floor' the sense 'max'")
+    limit = document.get(key)
+    if limit is not None and (type(limit) not in (int, float) or abs(limit) == math.inf):
+        raise InputError(f"{key!r} must be a number")
+    return limit if limit is None or key == "cost_limit" else -limit
 
 
 def parse(text: Text) -> Problem:
@@ -29,10 +66,9 @@ def parse(text: Text) -> Problem:
             raise text.error(f"the problem needs {key!r}, {description}", jsontext.line_of(text, [key]))
     path: list[str | int] = ["sense"]
     try:
-        builder = ProblemBuilder(document.get("sense", "max"))
-        path, limit = ["cost_limit"], document.get("cost_limit")
-        if limit is not None and (type(limit) is not int or document.get("sense") != "min"):
-            raise InputError("'cost_limit' must be a whole number, and needs the sense 'min'")
+        builder = _Builder(document.get("sense", "max"))
+        path = ["gain_floor" if "gain_floor" in document else "cost_limit"]
+        limit = _cost_limit(document)
         has_tuples = False
         for name, domain in document["variables"].items():
             path = ["variables", name]
@@ -48,7 +84,13 @@ def parse(text: Text) -> Problem:
             raise
         place = f"constraint {path[1]}: " if path[0] == "constraints" else ""
         raise text.error(place + error.cause, jsontext.line_of(text, path)) from None
-    return replace(builder.build(), cost_limit=limit)
+    problem = replace(builder.build(), cost_limit=limit)
+    hides = document.get("last_is_hidden", False)
+    if type(hides) is not bool or (hides and not problem.variable_count):
+        raise text.error(
+            "'last_is_hidden' must be true or false, and needs a variable", jsontext.line_of(text, ["last_is_hidden"])
+        )
+    return problem.hiding_last_variable() if hides else problem
 
 
 def _frozen(value: Json, depth: int = 0) -> Json:
@@ -62,7 +104,7 @@ def _frozen(value: Json, depth: int = 0) -> Json:
     return tuple(_frozen(part, depth + 1) for part in value) if isinstance(value, list) else value
 
 
-def _add_constraint(builder: ProblemBuilder, entry: dict[str, Json]) -> None:
+def _add_constraint(builder: _Builder, entry: dict[str, Json]) -> None:
     options = {key: entry[key] for key in ("weight", "hard", "name", "default") if key in entry}
     form = entry.keys() - options.keys()
     if "name" in options:
@@ -71,6 +113,8 @@ def _add_constraint(builder: ProblemBuilder, entry: dict[str, Json]) -> None:
             raise InputError("a name must be text or a number")
     if form == {"scope", "scores"} and options.keys() <= {"name", "default"}:
         builder.add_scores(entry["scope"], entry["scores"], **options)
+    elif form == {"scope", "cases"} and options.keys() <= {"name", "default"}:
+        builder.add_cases(entry["scope"], entry["cases"], **options)
     elif form == {"clause"} and "default" not in options:
         builder.add_clause(entry["clause"], **options)
     elif form in ({"scope", "allowed"}, {"scope", "forbidden"}) and "default" not in options:
@@ -78,7 +122,8 @@ def _add_constraint(builder: ProblemBuilder, entry: dict[str, Json]) -> None:
     else:
         raise InputError(
             f"the keys {shown(list(entry))} do not make a constraint: give 'clause', or 'scope' with one of "
-            "'allowed', 'forbidden' and 'scores' ('default' goes with 'scores'; 'weight' and 'hard' with the others)"
+            "'allowed', 'forbidden', 'scores' and 'cases' ('default' goes with the last two, and 'weight' and 'hard' "
+            "with the others)"
         )
 
 
@@ -91,14 +136,17 @@ def write(problem: Problem, path: PathLike) -> None:
 
 
 def dumps(problem: Problem) -> str:
+    problem = problem.for_solving
     keys = json_keys(problem.names)
     variables = {
         key: [json_value(value) for value in problem.domain(variable)] if variable in problem.labels.domains else size
         for variable, (key, size) in enumerate(zip(keys, problem.sizes.tolist(), strict=True))
     }
-    head = {"format_version": FORMAT_VERSION, "sense": problem.sense}
+    head: dict[str, Json] = {"format_version": FORMAT_VERSION, "sense": problem.sense}
     if problem.cost_limit is not None:
-        head["cost_limit"] = problem.cost_limit
+        head["cost_limit" if problem.sense == "min" else "gain_floor"] = -problem.signed(problem.cost_limit)
+    if problem.hides_last:
+        head["last_is_hidden"] = True
     constraints = ",\n  ".join(map(json.dumps, _constraints(problem, keys)))
     return f'{json.dumps(head)[:-1]},\n "variables": {json.dumps(variables)},\n "constraints": [\n  {constraints}]}}\n'
 
@@ -114,7 +162,7 @@ def _constraints(problem: Problem, keys: list[str]) -> Iterator[dict[str, Json]]
         ]
         for gain, forbidden in (problem.listed, problem.default)
     )
-    first_literal = problem.first_literal.tolist()
+    first_literal, sizes = problem.first_literal.tolist(), problem.sizes.tolist()
     for constraint, (begin, end) in enumerate(itertools.pairwise(problem.first_clause.tolist())):
         rows = [{variable_of[it]: values[it] for it in literals[start[c] : start[c + 1]]} for c in range(begin, end)]
         scope = list(dict.fromkeys(variable for row in rows for variable in row))
@@ -123,6 +171,16 @@ def _constraints(problem: Problem, keys: list[str]) -> Iterator[dict[str, Json]]
             entry = {"scope": [], "allowed": [], "weight": problem.stake(constraint)}
         elif len(rows) == 1 and problem.sense == "max" and default[constraint] == 0 and listed[begin] is not None:
             entry = {"clause": {keys[variable]: value for variable, value in rows[0].items()}, "weight": listed[begin]}
+        elif any(math.prod(sizes[u] for u in scope if u not in row) > _MOST_EXPANDED for row in rows):
+            cases = [
+                [{keys[u]: value for u, value in row.items()}, score]
+                for row, score in zip(rows, listed[begin:end], strict=True)
+            ]
+            entry = {
+                "scope": [keys[u] for u in _in_testing_order(rows)],
+                "cases": cases,
+                "default": default[constraint],
+            }
         else:
             scores = [
                 [full, score]
@@ -135,3 +193,10 @@ def _constraints(problem: Problem, keys: list[str]) -> Iterator[dict[str, Json]]
         if constraint in problem.labels.constraint_names:
             entry["name"] = json_value(problem.constraint_name(constraint))
         yield entry
+
+
+def _in_testing_order(rows: list[dict[int, Json]]) -> list[int]:
+    order = graphlib.TopologicalSorter[int]({variable: () for row in rows for variable in row})
+    for earlier, later in {pair for row in rows for pair in itertools.pairwise(row)}:
+        order.add(later, earlier)
+    return list(order.static_order())

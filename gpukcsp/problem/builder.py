@@ -16,8 +16,9 @@ from gpukcsp.problem.labels import Label, Labelled, Labels
 from gpukcsp.problem.model import Problem, Sense
 from gpukcsp.problem.numbers import Number, as_weight, as_weights
 from gpukcsp.problem.tables import Tables, assemble
+from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Bools, owners_of
-from gpukcsp.runtime.limits import MAX_LITERALS, MAX_PREDICATE_ROWS, TooLarge, require_domains
+from gpukcsp.runtime.limits import MAX_LITERALS, MAX_PREDICATE_ROWS, TooLarge, require_domains, require_memory
 
 FORBIDDEN = None  # in place of a gain
 Gain = Number | None
@@ -165,6 +166,18 @@ class ProblemBuilder:
         on_rows, default = (fails, holds) if mostly_true else (holds, fails)
         rows = list(itertools.compress(itertools.product(*map(range, sizes)), (truth != mostly_true).tolist()))
         self._add(variables, rows, [on_rows] * len(rows), default, name, _stake(holds, fails))
+
+    def add_all_different(
+        self, scope: Iterable[Hashable], *, weight: float = 1, hard: bool = False, name: Hashable = None
+    ) -> None:
+        """Ask that these variables take different values. Each pair is a constraint of this weight and name."""
+        variables, (holds, fails) = self._scope(scope), self._gains(weight, hard)
+        indices = [{value: index for index, value in enumerate(self._domain(variable))} for variable in variables]
+        literals = len(variables) * sum(map(len, indices))
+        require_memory(2 * costs.BYTES_PER_BUILT_LITERAL * literals, f"making {len(variables)} variables all different")
+        for (one, own), (other, theirs) in itertools.combinations(zip(variables, indices, strict=True), 2):
+            rows = [(index, theirs[value]) for value, index in own.items() if value in theirs]
+            self._add([one, other], rows, [fails] * len(rows), holds, name, _stake(holds, fails))
 
     def add_scores(
         self,

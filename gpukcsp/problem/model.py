@@ -2,16 +2,18 @@
 
 import hashlib
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, NamedTuple, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpukcsp.errors import InputError, shown
+from gpukcsp.errors import InputError, one_of, shown, whole_number
 from gpukcsp.problem.clauses import Clauses, Outcomes
 from gpukcsp.problem.conjunctions import Rows, from_conjunctions
+from gpukcsp.problem.graphs import coloring_constraints, cut_constraints, edges_of
+from gpukcsp.problem.hidden import HiddenVariable
 from gpukcsp.problem.labels import Label, Labelled, Labels
 from gpukcsp.problem.numbers import (
     Number,
@@ -23,8 +25,9 @@ from gpukcsp.problem.numbers import (
     row_sums,
     sum_rounded_up,
 )
+from gpukcsp.problem.quadratic import SPINS, quadratic_constraints, quadratic_labels, quadratic_of
 from gpukcsp.problem.trie import covers_everything
-from gpukcsp.runtime import costs
+from gpukcsp.runtime import costs, html
 from gpukcsp.runtime.arrays import (
     Bools,
     Int32s,
@@ -52,7 +55,7 @@ class Score(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Problem:
-    """A weighted constraint problem. Make one with `read`, `ProblemBuilder` or `Problem.from_clauses`.
+    """A weighted constraint problem. Make one with `read`, `ProblemBuilder` or one of the `from_` methods.
 
     Public: `sizes`, `sense`, `names`, `warnings`, `variable_count`, `constraint_count`, `domain`,
     `constraint_name`, `score` and `violated`. The other members are the solver's own.
@@ -67,10 +70,13 @@ class Problem:
     default: Outcomes  # per constraint
     sense: Sense = "max"
     labels: Labels = field(default_factory=Labels)
-    cost_limit: int | None = None  # a total cost this high is itself a hard violation (wcsp's top)
+    cost_limit: Number | None = None  # a total cost (or minus gain) this high is itself a hard violation (wcsp's top)
     format: str = "json"
     warnings: tuple[str, ...] = ()
     stakes: Weights | None = None  # per constraint: its weight if it either holds or fails, and 0 for a table of scores
+    has_objective: bool = True  # False where the file only asks that the constraints hold
+    hides_last: bool = False  # see hidden.py
+    extended: "Problem | None" = None  # this one with a hidden variable, and the constraints on it, after its own
 
     @staticmethod
     def from_clauses(
@@ -83,6 +89,77 @@ class Problem:
         """
         constraints, stakes = from_conjunctions(sizes, variables, values, weights)
         return Problem(*constraints, stakes=stakes)
+
+    @staticmethod
+    def from_qubo(Q: object, sense: Sense = "min", spin: bool = False) -> "Problem":
+        """Optimise xᵀQx over 0 and 1. With `spin` the values are −1 and 1, and the diagonal holds the fields.
+
+        Q: a dictionary {(u, v): q}, an array, a scipy sparse matrix, a tensor, or a DataFrame. Keys and labels become
+        the variables' names; otherwise those are 0, 1, ...
+        """
+        one_of("sense", sense, ("max", "min"))
+        (quadratic, names), spins = quadratic_of(Q), SPINS if spin else None
+        labels = quadratic_labels(len(names), names, spins)
+        return Problem(*quadratic_constraints(quadratic, sense, spins), sense=sense, labels=labels)
+
+    @staticmethod
+    def from_graph(graph: object, colors: int = 2, goal: str = "cut") -> "Problem":
+        """With the goal "cut", maximise the weight of the edges between colours; with "coloring", minimise the rest.
+
+        graph: a networkx graph, whose edges weigh their "weight" or else 1, or an adjacency matrix of a kind that
+        `from_qubo` takes. Self-loops are left out.
+        """
+        colors, is_cut = (
+            whole_number("the number of colours", colors, 1),
+            one_of("goal", goal, ("cut", "coloring")) == "cut",
+        )
+        names, ends, weights = edges_of(graph)
+        kept = ends[:, 0] != ends[:, 1]
+        constraints = (cut_constraints if is_cut else coloring_constraints)(
+            len(names), ends[kept], weights[kept], colors
+        )
+        warnings = () if kept.all() else (f"dropped {len(kept) - kept.sum()} self-loop(s)",)
+        sense: Sense = "max" if is_cut else "min"
+        return Problem(*constraints, sense=sense, labels=Labels(names), warnings=warnings, stakes=weights[kept])
+
+    def hiding_last_variable(self) -> "Problem":
+        """What users see. The constraints on that variable must come last."""
+        extended = replace(self, hides_last=True)
+        assert extended.hidden is not None
+        count = int(extended.hidden.rests.constraint.min(initial=self.constraint_count))
+        own, last = np.arange(self.first_clause[count]), self.variable_count - 1
+        domains = {variable: values for variable, values in self.labels.domains.items() if variable < last}
+        return replace(
+            self,
+            sizes=self.sizes[:last],
+            clauses=self.clauses.take(own),
+            listed=Outcomes(*(part[own] for part in self.listed)),
+            default=Outcomes(*(part[:count] for part in self.default)),
+            labels=replace(self.labels, names=self.names[:last], domains=domains),
+            stakes=None if self.stakes is None else self.stakes[:count],
+            extended=extended,
+        )
+
+    @property
+    def for_solving(self) -> "Problem":
+        return self.extended or self
+
+    @cached_property
+    def hidden(self) -> HiddenVariable | None:
+        return HiddenVariable(self.first_literal, self.clauses, self.listed, self.default) if self.hides_last else None
+
+    def solving_indices(self, assignment: Assignment) -> Int64s:
+        """As `indices`, for the problem that is solved."""
+        indices, hidden = self.indices(assignment), self.for_solving.hidden
+        return indices if hidden is None else hidden.completed(np.append(indices, 0) if self.extended else indices)
+
+    def _repr_html_(self) -> str:
+        facts = {"sense": self.sense, "variables": self.variable_count, "constraints": self.constraint_count}
+        rows = [
+            (name, len(self.domain(at)), ", ".join(map(str, self.domain(at)[: html.LISTED])))
+            for at, name in enumerate(self.names[: html.LISTED])
+        ]
+        return html.view("Problem", facts, ("variable", "values", "the first of them"), rows, self.variable_count)
 
     def __repr__(self) -> str:
         return f"<Problem: {self.sense}, {self.variable_count} variables, {self.constraint_count} constraints>"
@@ -112,7 +189,7 @@ class Problem:
 
     def score(self, assignment: Assignment) -> Score:
         """Score exactly a mapping of names to values, or a sequence with each variable's value index."""
-        return self.scores(self.indices(assignment)[None])[0]
+        return self.for_solving.scores(self.solving_indices(assignment)[None])[0]
 
     def scores(self, rows: Integers) -> list[Score]:
         """For valid value indices [assignments, variables], of which `scoring_batch` fit in memory at once."""
@@ -131,6 +208,8 @@ class Problem:
 
         One that can never hold always misses it, and loses its weight.
         """
+        if self.extended:
+            return self.extended.violated(self.solving_indices(assignment))
         gain, forbidden = self.outcomes(self.indices(assignment)[None])
         outcomes = Outcomes(gain[0], forbidden[0])
         missed = np.flatnonzero(~self.at_best(outcomes, np.arange(self.constraint_count)))
@@ -147,7 +226,12 @@ class Problem:
             for index, is_hard, loss in zip(missed.tolist(), hard, lost, strict=True)
         ]
         if self.over_cost_limit(exact_sum(outcomes.gain)):
-            rows.append({"index": None, "name": f"total cost below top ({self.cost_limit})", "hard": True, "lost": 0})
+            limit = (
+                f"cost below top ({self.cost_limit})"
+                if self.sense == "min"
+                else f"gain above {-(self.cost_limit or 0)}"
+            )
+            rows.append({"index": None, "name": f"total {limit}", "hard": True, "lost": 0})
         return rows
 
     def indices(self, assignment: Assignment) -> Int64s:

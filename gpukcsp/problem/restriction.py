@@ -37,6 +37,7 @@ class Restriction:
             listed=Outcomes(*(part[possible[~certain]] for part in whole.listed)),
             default=default,
             labels=Labels(),
+            hides_last=False,
         )
 
     def widened(self, values: Integers) -> Int32s:

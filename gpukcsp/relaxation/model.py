@@ -95,6 +95,7 @@ class Relaxation:
         """
         from gpukcsp.relaxation.paper.own_vectors import solution_from_vectors
 
+        problem = problem.for_solving
         solution = solution_from_vectors(problem, vectors, slack)
         squares = np.square(solution.rows).sum(axis=1) + np.square(solution.slack) + 1e-300
         beliefs = squares / np.bincount(problem.variable_of, squares)[problem.variable_of]
@@ -127,7 +128,7 @@ class Relaxation:
         try:
             relaxation = _from_arrays(_read_arrays(name))
             if problem is not None:
-                require_match(relaxation, problem)
+                require_match(relaxation, problem.for_solving)
         except InputError as error:
             raise InputError(error.cause, name) from None
         except OSError as error:

@@ -47,7 +47,7 @@ def relax(
     device: auto, cpu, cuda[:N] or mps.
     callback: as for `solve`.
     """
-    budget = Budget.of(time_limit)
+    problem, budget = problem.for_solving, Budget.of(time_limit)
     warnings: list[str] = []
     chosen = choose_device(device, "auto", warnings.append)
     options = SolverOptions(sdp, rank, checked_seed(seed), chosen, thread_count(threads))

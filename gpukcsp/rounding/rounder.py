@@ -67,9 +67,10 @@ class Rounder(nn.Module):
         sampling: str = "independent",
     ) -> None:
         super().__init__()
+        self.problem, self.scheme = problem, one_of("scheme", scheme, SCHEMES)
+        problem = problem.for_solving
         relaxation = no_relaxation(problem) if relaxation is None else relaxation
         require_match(relaxation, problem)
-        self.problem, self.scheme = problem, one_of("scheme", scheme, SCHEMES)
         self._wanted = (one_of("backend", backend, BACKENDS), one_of("precision", precision, PRECISIONS))
         self._threads = thread_count(threads)
         paired = one_of("sampling", sampling, SAMPLINGS) == "paired"
@@ -134,10 +135,11 @@ class Rounder(nn.Module):
         are integers and every total fits, and otherwise float64.
         """
         with self._running() as backend:
-            return self._scored(backend, sample_span(samples, start), checked_seed(seed))
+            values, objectives = self._scored(backend, sample_span(samples, start), checked_seed(seed))
+        return values[:, : self.problem.variable_count], objectives
 
     def _scored(self, backend: Backend, span: range, seed: int) -> tuple[Tensor, Tensor]:
-        problem, ranking = self.problem, self._ranking
+        problem, ranking = self.problem.for_solving, self._ranking
         if backend.device.type == "cpu":
             require_memory(8.0 * len(span) * problem.variable_count, f"{len(span)} assignments", "use Rounder.best")
         indices = torch.arange(span.start, span.stop, device=backend.device)
@@ -153,7 +155,7 @@ class Rounder(nn.Module):
 
     @cached_property
     def _totals_fit_int64(self) -> bool:
-        gains = (self.problem.listed.gain, self.problem.default.gain)
+        gains = (self.problem.for_solving.listed.gain, self.problem.for_solving.default.gain)
         return sum(exact_sum(np.abs(part)) for part in gains) < INT64_SAFE
 
     def best(self, samples: int, seed: int | None = None, start: int = 0) -> BestSample:
@@ -167,20 +169,21 @@ class Rounder(nn.Module):
         self._sampler.scan(backend, seed, span, Budget(), tally.add)
         indices = sorted(leader.sample for leader in tally.summary().leaders)
         values, _ = self._sampler.assignments(backend, seed, torch.tensor(indices, device=backend.device))
+        values = values[:, : self.problem.variable_count]
         scores = [self.problem.score(row) for row in values]
         winner = min(range(len(scores)), key=lambda at: self.problem.order_of(scores[at]))
         return BestSample(*scores[winner], values[winner], indices[winner], seed)
 
 
 def _note_problem(rounder: Rounder, _state: object, _prefix: str, metadata: dict[str, object]) -> None:
-    metadata["problem_hash"] = rounder.problem.fingerprint
+    metadata["problem_hash"] = rounder.problem.for_solving.fingerprint
 
 
 def _refuse_other_problems(
     rounder: Rounder, state: Mapping[str, Tensor], prefix: str, metadata: Mapping[str, object], *_: object
 ) -> None:
     """A state that was saved without the hash, or copied into a plain dictionary, is known by its clauses."""
-    sampler, fingerprint = rounder._sampler, rounder.problem.fingerprint
+    sampler, fingerprint = rounder._sampler, rounder.problem.for_solving.fingerprint
     own = {"first_literal": sampler.first_literal, **sampler.clauses.state_dict(prefix="clauses.")}
     given = {name: state.get(f"{prefix}_sampler.{name}", buffer) for name, buffer in own.items()}
     same_clauses = all(buffer.is_meta or torch.equal(given[name].cpu(), buffer.cpu()) for name, buffer in own.items())

@@ -14,6 +14,7 @@ from gpukcsp.kernels.interface import BLOCK, Backend, ClauseSet, Rule, WeightedL
 from gpukcsp.kernels.planes import take, values_of
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.ranking import Ranking
+from gpukcsp.rounding.hidden import Completion
 from gpukcsp.rounding.schemes import Parts
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int64s, parts_needed
@@ -48,6 +49,8 @@ class Sampler(nn.Module):
         self.rules = nn.ModuleList(component.module() for _, component in parts)
         self.clauses = clauses
         self._literal_count = problem.literal_count
+        if problem.hidden is not None:
+            self.completion = Completion(problem.hidden, clauses.weights.numpy())
         cumulative = np.cumsum([probability for probability, _ in parts])[:-1]
         register_arrays(
             self, first_literal=problem.first_literal, thresholds=np.rint(cumulative * 2**32).astype(np.int64)
@@ -81,7 +84,7 @@ class Sampler(nn.Module):
         hits = None if counted is None else torch.zeros_like(counted.weights)
         for rule, places in self._by_rule(backend, seed, units * unit):
             sources = pairing.parents_of_blocks(units[places]) if self.paired else units[places]
-            planes, count = rule.draw(backend, seed, sources, self.paired), len(places) * unit
+            planes, count = self._draw(rule, backend, seed, sources), len(places) * unit
             keys[places] = backend.score(self.clauses if counted is None else counted, planes, count, hits).view(
                 -1, unit
             )
@@ -90,11 +93,17 @@ class Sampler(nn.Module):
         wanted = slice(span.start % unit, span.start % unit + len(span))
         return Batch(span, keys.flatten()[wanted], hits, None if tags is None else tags.flatten()[wanted])
 
+    def _draw(self, rule: Drawer, backend: Backend, seed: int, sources: Tensor) -> Tensor:
+        planes = rule.draw(backend, seed, sources, self.paired)
+        if hasattr(self, "completion"):
+            self.completion.complete(backend, planes, pairing.drawn_count(sources, self.paired))
+        return planes
+
     def _planes(self, rule: Drawer, backend: Backend, seed: int, samples: Tensor) -> Tensor:
         if not self.paired:
-            return rule.draw(backend, seed, samples, False)
+            return self._draw(rule, backend, seed, samples)
         parents, places = pairing.parents_for(samples)
-        return take(rule.draw(backend, seed, parents, True), places)
+        return take(self._draw(rule, backend, seed, parents), places)
 
     def assignments(self, backend: Backend, seed: int, samples: Tensor) -> tuple[Tensor, Tensor]:
         """Value indices [samples, variables], and keys."""

@@ -6,6 +6,7 @@ import itertools
 import numpy as np
 
 from gpukcsp.problem.leaders import Leaders
+from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import INT64_SAFE
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s
@@ -35,13 +36,21 @@ def neighbours(landscape: Landscape, assignments: list[Int32s], count: int, effo
             break
         counters, _ = moves.table(values)
         changes = moves.changes(values, counters.at_stake)
+        if problem.hidden is not None:  # it follows each move, which a table of gains cannot foresee
+            moved_keys = [landscape.key(_moved(problem, values, literal)) for literal in range(landscape.first[-2])]
+            changes[: len(moved_keys)] = np.array(moved_keys, np.int64) + loss
+            changes[len(moved_keys) :] = -INT64_SAFE
         changes[landscape.first[:-1] + values] = -INT64_SAFE  # staying is no move
         effort.spend(moves.set_up_ticks * costs.TICK_SECONDS)
         for literal in np.argsort(-changes, kind="stable")[: min(count, len(changes) - len(values))].tolist():
             key = int(changes[literal]) - loss
-            if not kept.would_take(key):
+            if not kept.would_take(key) or changes[literal] == -INT64_SAFE:
                 break
-            moved, variable = values.copy(), problem.variable_of[literal]
-            moved[variable] = literal - landscape.first[variable]
-            add(key, moved)
+            add(key, _moved(problem, values, literal))
     return [values for _, values in kept.best_first()]
+
+
+def _moved(problem: Problem, values: Int32s, literal: int) -> Int32s:
+    moved, variable = values.copy(), problem.variable_of[literal]
+    moved[variable] = literal - problem.first_literal[variable]
+    return moved if problem.hidden is None else problem.hidden.completed(moved).astype(np.int32)

@@ -27,7 +27,7 @@ def describe(problem: Problem) -> dict[str, Json]:
         "literals": len(problem.clauses.literals),
         "domains": _histogram(problem.sizes),
         "arities": _histogram(np.diff(scopes_of(problem).indptr)),
-        "trivial_bound": problem.signed(problem.trivial_gain_bound),
+        "trivial_bound": problem.signed(problem.for_solving.trivial_gain_bound),
         "devices": devices_present(),
         "memory_bytes": {**memory, "limit": memory_budget()},
     }

@@ -54,6 +54,8 @@ class Incumbent:
 
     def offer(self, values: Integers, score: Score | None = None) -> None:
         """A score that comes from a key is trusted only while one answer is kept, which is scored again at the end."""
+        if self.problem.hidden is not None:
+            values, score = self.problem.hidden.completed(values), None
         if score is None or self._leaders.count > 1:
             score = self.problem.score(values)
         self.take([values], [score])

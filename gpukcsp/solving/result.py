@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import itertools
 import json
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -9,6 +10,7 @@ from gpukcsp.formats.solutions import competition_text, sol_text
 from gpukcsp.problem.labels import Label, json_keys, json_value
 from gpukcsp.problem.model import Problem, Score
 from gpukcsp.problem.numbers import Number
+from gpukcsp.runtime import html
 from gpukcsp.runtime.arrays import Int32s
 from gpukcsp.runtime.files import FORMAT_VERSION, Json, PathLike, path_name, write_text
 from gpukcsp.solving.plot import plot_history
@@ -31,6 +33,7 @@ class Result:
     """The best assignment found. The attributes are the fields of `gpukcsp solve --json`.
 
     status: "optimal" and "infeasible" are proved; "unknown" means that hard violations remain.
+    format, sense: how the problem was read, and whether the objective is maximised or minimised.
     bound: no assignment that keeps the hard constraints has a better objective.
     gap: |bound − objective| / |objective|; None while hard constraints are violated, or if only the objective is 0.
     bound_by: what proved the bound: "trivial", "sdp", "shifting", "buckets", "sat" or "search".
@@ -42,6 +45,7 @@ class Result:
 
     status: Literal["optimal", "feasible", "infeasible", "unknown"]
     stopped: Stopped
+    format: str
     sense: str
     objective: Number
     bound: Number
@@ -88,6 +92,12 @@ class Result:
             Record(objective=objective, hard_violations=violations, assignment=self._problem.named(values))
             for (objective, violations), values in self._ranked[:count]
         ]
+
+    def _repr_html_(self) -> str:
+        keys = ("status", "sense", "objective", "bound", "gap", "hard_violations")
+        facts = {key.replace("_", " "): getattr(self, key) for key in keys} | {"seconds": round(self.seconds.total, 2)}
+        rows = list(itertools.islice(self.assignment.items(), html.LISTED))
+        return html.view("Result", facts, ("variable", "value"), rows, len(self.assignment))
 
     def to_json(self) -> str:
         """One strict JSON document."""

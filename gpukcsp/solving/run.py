@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from gpukcsp.errors import DeviceFailure, InputError, first_line
-from gpukcsp.problem.model import Score
+from gpukcsp.problem.model import Problem, Score
 from gpukcsp.runtime.budget import Budget, OutOfTime, clock
 from gpukcsp.runtime.files import Json
 from gpukcsp.runtime.limits import is_out_of_memory
@@ -115,7 +115,7 @@ class Run:
             bound_by=incumbent.bound_by,
         )
 
-    def result(self) -> Result:
+    def result(self, as_given: Problem) -> Result:
         interrupted, out_of_time = self.budget.stop.is_set(), self.budget.expired()
         self.budget.stop.set()  # ends any stage that was left behind
         problem, drawn, setup = self.incumbent.problem, self.drawn, self.setup()
@@ -126,6 +126,7 @@ class Run:
         return Result(
             status=final.status,
             stopped="interrupt" if interrupted else self._why_stopped(final, out_of_time),
+            format=as_given.format,
             sense=problem.sense,
             objective=best.objective,
             bound=final.bound,
@@ -149,8 +150,8 @@ class Run:
             history=final.history,
             warnings=tuple(dict.fromkeys(self.warnings)),
             seconds=Record(self._seconds, total=clock.now() - self._began),
-            _problem=problem,
-            _ranked=ranked,
+            _problem=as_given,
+            _ranked=[(score, values[: as_given.variable_count]) for score, values in ranked],
         )
 
     def _why_stopped(self, final: Incumbent, out_of_time: bool) -> Stopped:

@@ -92,12 +92,12 @@ def solve(
     )
     began = clock.now()
     budget = Budget.of(costs.DEFAULT_SECONDS if time_limit is None and samples is None else time_limit)
-    incumbent = Incumbent(problem, options.top, target, began, gap)
+    incumbent = Incumbent(problem.for_solving, options.top, target, began, gap)
     if initial is not None:
-        incumbent.offer(problem.indices(initial))
+        incumbent.offer(problem.solving_indices(initial))
     run = Run(incumbent, options, budget, began, callback)
     try:
-        _start_and_solve(problem, options, run)
+        _start_and_solve(problem.for_solving, options, run)
     except OutOfTime:
         pass
     except KeyboardInterrupt:
@@ -105,7 +105,7 @@ def solve(
     except Exception as error:
         if incumbent.best is None or not run.survives(error):
             raise
-    return run.result()
+    return run.result(problem)
 
 
 def _start_and_solve(problem: Problem, options: SolveOptions, run: Run) -> None:
