@@ -10,7 +10,7 @@ import os
 import re
 import sys
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Protocol, runtime_checkable
 
@@ -54,6 +54,14 @@ class Text:
 
     def warn(self, message: str, line: int | None = None) -> None:
         self.warnings.append(located(message, self.name, line))
+
+    @contextlib.contextmanager
+    def locating(self, line: Callable[[], int]) -> Iterator[None]:
+        """Give errors this place, unless they have one."""
+        try:
+            yield
+        except InputError as error:
+            raise (error if error.file else type(error)(error.cause, self.name, line())) from None
 
     def with_names(self) -> str:
         """The text for a format whose names matter, where a guessed code page is worth a warning."""
