@@ -1,0 +1,163 @@
+"""The opb and wbo formats of the pseudo-Boolean competition."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from gpukcsp.errors import InputError, shown
+from gpukcsp.formats.text import Text
+from gpukcsp.formats.tokens import without_comments
+from gpukcsp.problem.labels import Labels
+from gpukcsp.problem.model import Problem
+from gpukcsp.problem.rules import expressions as e
+from gpukcsp.problem.rules.book import RuleBook, index_domains, naming_the_rule
+from gpukcsp.problem.rules.expressions import Expression
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.limits import require_domains, require_memory
+
+_NUMBER = r"[+-]?\s*[0-9]{1,100}"
+_NAME = r"[^\W\d][^\s;*+~<>=:-]*"
+_TERM = re.compile(rf"\s*({_NUMBER}|[+-]?)(?![0-9])((?:\s*(?:\*\s*)?(?:~\s*)?(?>{_NAME}))++)")
+_LITERAL = re.compile(rf"(~?)\s*({_NAME})")
+_OBJECTIVE = re.compile(r"(min|max)\s*:(.*)", re.DOTALL)
+_TOP = re.compile(rf"soft\s*:\s*({_NUMBER})?")
+_CONSTRAINT = re.compile(rf"(?:\[\s*({_NUMBER})\s*\])?([^<>=]*)(>=|<=|=)\s*({_NUMBER})")
+_RELATIONS = {">=": e.at_least, "<=": e.at_most, "=": e.equal}
+
+Literal = tuple[str, bool]  # a name, and whether it is negated
+Terms = dict[tuple[Literal, ...], int]  # each product's coefficient
+
+
+class _Constraint(NamedTuple):
+    line: int
+    terms: Terms
+    relation: str
+    goal: int
+    cost: int | None  # None if it is hard
+
+
+def _number(word: str) -> int:
+    digits = "".join(word.split())
+    return int(digits + "1" if digits in ("", "+", "-") else digits)
+
+
+def _terms(content: str) -> Terms:
+    terms: Terms = {}
+    at, content = 0, content.rstrip()
+    while at < len(content):
+        match = _TERM.match(content, at)
+        if match is None or (at and not match[1]):
+            raise InputError(f"expected a term such as +2 x1 ~x2, but found {shown(content[at:].strip())}")
+        product = tuple((name, bool(mark)) for mark, name in _LITERAL.findall(match[2]))
+        terms[product], at = terms.get(product, 0) + _number(match[1]), match.end()
+    return terms
+
+
+def _statements(text: Text) -> Iterator[tuple[int, str]]:
+    """Each with its line."""
+    *pieces, rest = without_comments(text, b"*").with_names().split(";")
+    line = 1
+    for piece in pieces:
+        if statement := piece.strip():
+            yield line + piece.count("\n", 0, piece.index(statement[0])), statement
+        line += piece.count("\n")
+    if rest.strip():
+        raise text.error(
+            "the last statement lacks its ';'; the file may be cut short", line + rest.rstrip().count("\n")
+        )
+
+
+def _declared(text: Text, what: bytes) -> int | None:
+    found = re.search(rb"#%b=\s*([0-9]{1,18})" % what, text.data[:1000])
+    return int(found[1]) if found else None
+
+
+class _Reader:
+    def __init__(self, text: Text) -> None:
+        self._text, self._maximises = text, False
+        self._objective: Terms | None = None
+        self._top: int | None = None
+        self._is_wbo = False
+        self._constraints: list[_Constraint] = []
+        self._numbers: dict[str, int] = {}
+
+    def read(self, line: int, statement: str) -> None:
+        is_first = not (self._constraints or self._is_wbo or self._objective is not None)
+        if (match := _OBJECTIVE.fullmatch(statement)) and self._objective is None and not self._is_wbo:
+            self._maximises, self._objective = match[1] == "max", _terms(match[2])
+        elif (match := _TOP.fullmatch(statement)) and is_first:
+            self._is_wbo, self._top = True, _number(match[1]) if match[1] else None
+        elif match := _CONSTRAINT.fullmatch(statement):
+            cost = _number(match[1]) if match[1] else None
+            if cost is not None and (cost < 0 or not self._is_wbo):
+                raise InputError("a soft constraint needs a cost of 0 or more, and a line 'soft: TOP ;' at the top")
+            self._constraints.append(_Constraint(line, _terms(match[2]), match[3], _number(match[4]), cost))
+        else:
+            raise InputError(f"expected a constraint such as +1 x1 +2 x2 >= 1, but found {shown(statement)}")
+
+    def _names(self) -> list[str]:
+        every = [self._objective or {}, *(constraint.terms for constraint in self._constraints)]
+        names = list(dict.fromkeys(name for terms in every for product in terms for name, _ in product))
+        if not all(re.fullmatch(r"x[1-9][0-9]{0,17}", name) for name in names):
+            return names
+        used, declared = max((int(name[1:]) for name in names), default=0), _declared(self._text, b"variable")
+        if declared is not None and used > declared:
+            self._text.warn(f"the header declares {declared} variables, but x{used} is used", 1)
+        count = max(used, declared or 0)
+        require_domains(count, 2 * count)
+        require_memory(costs.BYTES_PER_NAME * count, f"a problem of {count} variables")
+        return [f"x{number}" for number in range(1, count + 1)]
+
+    def _product(self, product: tuple[Literal, ...]) -> Expression:
+        return e.all_of(
+            e.equal(e.variable(self._numbers[name]), e.constant(int(not negated))) for name, negated in product
+        )
+
+    def _condition(self, constraint: _Constraint) -> Expression:
+        """Heavy terms and much-used variables come first, to settle it soon. Sorting also makes more shapes alike."""
+        uses = Counter(name for product in constraint.terms for name, _ in product)
+        terms = [
+            (tuple(sorted(product, key=lambda literal: -uses[literal[0]])), factor)
+            for product, factor in constraint.terms.items()
+            if factor
+        ]
+        terms.sort(key=lambda term: (-uses[term[0][0][0]], -abs(term[1]), term[1], len(term[0]), term[0][0][1]))
+        total = e.total(e.product([e.constant(factor), self._product(product)]) for product, factor in terms)
+        return _RELATIONS[constraint.relation](total, e.constant(constraint.goal))
+
+    def problem(self) -> Problem:
+        text, names, declared = self._text, self._names(), _declared(self._text, b"constraint")
+        if not self._constraints and self._objective is None:
+            raise text.error("the file has no objective and no constraint", text.line_at(len(text.data)))
+        if declared not in (None, len(self._constraints)):
+            text.warn(f"the header declares {declared} constraints, but the file has {len(self._constraints)}", 1)
+        self._numbers, book = (
+            {name: number for number, name in enumerate(names)},
+            RuleBook(index_domains([2] * len(names))),
+        )
+        for number, constraint in enumerate(self._constraints):
+            with text.locating(lambda: constraint.line), naming_the_rule(f"constraint c{number}"):  # noqa: B023
+                if constraint.cost is None:
+                    book.require(self._condition(constraint))
+                else:
+                    book.charge(self._condition(constraint), constraint.cost)
+        for product, factor in (self._objective or {}).items():
+            book.add_cost(self._product(product), -factor if self._maximises else factor)
+        return Problem(
+            *book.constraints(),
+            sense="max" if self._maximises else "min",
+            labels=Labels(names, constraint_names=dict.fromkeys(range(len(self._constraints), len(book)), "objective")),
+            cost_limit=self._top,
+            format="wbo" if self._is_wbo else "opb",
+            stakes=book.stakes,
+            has_objective=self._is_wbo or self._objective is not None,
+        )
+
+
+def parse(text: Text) -> Problem:
+    reader = _Reader(text)
+    for line, statement in _statements(text):
+        with text.locating(lambda: line):  # noqa: B023
+            reader.read(line, statement)
+    return reader.problem()
