@@ -10,7 +10,7 @@ from gpukcsp.formats import jsontext
 from gpukcsp.formats.text import Source, Text, load
 from gpukcsp.formats.tokens import Tokens
 from gpukcsp.formats.xcsp3 import xmltree
-from gpukcsp.formats.xcsp3.reader import instantiation_values
+from gpukcsp.formats.xcsp3.tables import instantiation_values
 from gpukcsp.formats.xcsp3.variables import INTEGER, value_ranges
 from gpukcsp.problem.labels import Label
 from gpukcsp.problem.model import Assignment, Problem
@@ -30,7 +30,7 @@ def read_solution(problem: Problem, path: Source) -> dict[Label, Label]:
     """The assignment in a solution file, as a mapping of names to values.
 
     It reads our JSON results, a JSON object of names and values, a line of value indices (.sol), MaxSAT `v` lines,
-    wcsp logs, UAI MPE files and XCSP3 instantiations.
+    opb `v` lines, wcsp and qbsolv logs, UAI MPE files and XCSP3 instantiations.
     """
     text = load(path)
     try:
@@ -53,6 +53,9 @@ def _assignment(problem: Problem, text: Text) -> Assignment:
         return document["assignment"]
     if b"<instantiation" in text.data:
         return _instantiation(problem, text)
+    if b"Energy of solution" in text.data:
+        lines = re.findall(rb"^[ \t]*([01]+)\s*$", text.data, re.MULTILINE)
+        return [int(digit) for digit in lines[-1].decode()] if lines else []
     if re.search(rb"^[ \t]*[vs]\b", text.data, re.MULTILINE):
         return _v_lines(problem, text)
     if re.search(rb"^(Optimum|Primal bound):", text.data, re.MULTILINE):  # a log: its last line of numbers counts
@@ -84,6 +87,11 @@ def _v_lines(problem: Problem, text: Text) -> Assignment:
     count, joined = problem.variable_count, "".join(words)
     if len(joined) == count and set(joined) <= {"0", "1"}:
         return [int(digit) for digit in joined]
+    if problem.format in ("opb", "wbo"):
+        values = {word.lstrip("-~"): int(word[0] not in "-~") for word in words}
+        if len(values) < len(words):
+            raise text.error("the 'v' lines must give each variable once", line)
+        return values
     if not all(re.fullmatch(INTEGER, word) for word in words):
         raise text.error(f"expected {count} digits 0 or 1, or signed literals, but found {shown(joined)}", line)
     numbers = list(map(int, words))
@@ -141,14 +149,21 @@ def competition_text(problem: Problem, indices: Integers, objective: Number, sta
     match problem.format:
         case "cnf" | "wcnf":
             return f"o {objective}\ns {verdict}\nv {line.replace(' ', '')}" if solved else f"s {verdict}\n", code
-        case "xcsp3":
+        case "opb" | "wbo" if solved:
+            literals = " ".join(f"{'' if value else '-'}{name}" for name, value in problem.named(indices).items())
+            return (
+                f"o {objective}\ns {verdict}\n" if problem.has_objective else "s SATISFIABLE\n"
+            ) + f"v {literals}\n", None
+        case "qubo":
+            return f"{line.replace(' ', '')}{objective} Energy of solution\n", None
+        case "xcsp3" if not problem.has_objective:
             unsatisfied = "UNSATISFIABLE" if status == "optimal" else "UNKNOWN"
             verdict = "SATISFIABLE" if objective == 0 else unsatisfied
             return f"o {objective}\ns {verdict}\nv {line}", None
         case "uai" | "lg":
             return f"MPE\n{problem.variable_count} {line}", None
-        case "wcsp" if solved:
+        case "wcsp" | "cfn" if solved:
             return f"{line}{'Optimum' if status == 'optimal' else 'Primal bound'}: {objective}\n", None
-        case "wcsp":
+        case "wcsp" | "cfn":
             return "No solution\n" if status == "infeasible" else "No solution found\n", None
     return f"o {objective}\ns {verdict}\nv {line}" if solved else f"s {verdict}\n", None

@@ -114,3 +114,14 @@ class Variables:
         if not found and "[]" not in word and ".." not in word:
             raise InputError(f"{shown(word)} has no domain, so it does not exist")
         return found
+
+    def matrix(self, word: str) -> list[list[int]]:
+        """The rows of a compact list that ranges over two of its array's axes."""
+        cells, indices = list(self._cells(word)), re.findall(r"\[([^\]]*)\]", word)
+        axes = [axis for axis, index in enumerate(indices) if not index or ".." in index]
+        if len(axes) != 2 or not all(cell in self._index for cell in cells):
+            raise InputError(
+                f"expected a matrix such as x[][], in which every cell has a domain, but found {shown(word)}"
+            )
+        rows = itertools.groupby(cells, lambda cell: cell.split("[")[1 + axes[0]])
+        return [[self._index[cell] for cell in row] for _, row in rows]

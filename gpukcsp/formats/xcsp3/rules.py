@@ -1,0 +1,154 @@
+"""The constraints that are rules. Each gives one condition, or one for each of its pairs."""
+
+import itertools
+from collections.abc import Callable, Iterator
+
+from gpukcsp.errors import InputError, shown
+from gpukcsp.formats.xcsp3.terms import Condition, Terms
+from gpukcsp.formats.xcsp3.xmltree import Element
+from gpukcsp.problem.rules import expressions as e
+from gpukcsp.problem.rules.expressions import Expression
+
+Conditions = Iterator[Expression]
+
+
+class Parts:
+    """An element's children, each of which must be taken. Bare text stands for the child `bare`."""
+
+    def __init__(self, element: Element, bare: str, bind: Callable[[str], str] = str) -> None:
+        self._tag, self._bind, self._left = element.tag, bind, list(element.children)
+        if element.text.strip():
+            self._left.insert(0, Element(bare, {}, element.line, [], element.pieces))
+        self._attributes: dict[str, str] = {}
+        if nested := next((child for child in self._left if child.children), None):
+            raise InputError(f"<{nested.children[0].tag}> is not supported inside <{nested.tag}>")
+
+    def has(self, tag: str) -> bool:
+        return any(child.tag == tag for child in self._left)
+
+    def take(self, tag: str) -> str:
+        place = next((place for place, child in enumerate(self._left) if child.tag == tag), None)
+        if place is None:
+            raise InputError(f"<{self._tag}> needs a <{tag}>")
+        child = self._left.pop(place)
+        self._attributes |= child.attributes
+        return self._bind(child.text)
+
+    def start(self, attribute: str) -> int:
+        """Of a child that was taken."""
+        word = self._attributes.get(attribute, "0")
+        if not word.removeprefix("-").isdecimal() or len(word) > 18:
+            raise InputError(f"{attribute} must be a whole number, not {shown(word)}")
+        return int(word)
+
+    def finish(self) -> None:
+        if self._left:
+            raise InputError(f"<{self._left[0].tag}> is not supported inside this <{self._tag}>")
+
+
+def weighted_items(parts: Parts, terms: Terms) -> list[Expression]:
+    items = terms.items(parts.take("list"))
+    if not parts.has("coeffs"):
+        return items
+    factors = terms.items(parts.take("coeffs"))
+    if len(factors) != len(items):
+        raise InputError(f"there are {len(factors)} coefficients for {len(items)} items")
+    return [e.product(pair) for pair in zip(factors, items, strict=True)]
+
+
+def _intension(parts: Parts, terms: Terms) -> Conditions:
+    yield terms.one(parts.take("function"))
+
+
+def _all_different(parts: Parts, terms: Terms) -> Conditions:
+    exempt = terms.items(parts.take("except")) if parts.has("except") else []
+    if parts.has("matrix"):
+        rows = terms.matrix(parts.take("matrix"))
+        lines = [*rows, *map(list, zip(*rows, strict=True))]
+    else:
+        lines = [terms.items(parts.take("list"))]
+        while parts.has("list"):
+            lines.append(terms.items(parts.take("list")))
+        if len(lines) > 1:
+            if exempt or len(set(map(len, lines))) > 1:
+                raise InputError("lists that must differ need one length, and no <except>")
+            yield from (e.any_of(map(e.unequal, *pair)) for pair in itertools.combinations(lines, 2))
+            return
+    for line in lines:
+        for one, other in itertools.combinations(line, 2):
+            yield e.any_of([e.among(one, exempt), e.unequal(one, other)]) if exempt else e.unequal(one, other)
+
+
+def _ordered(parts: Parts, terms: Terms) -> Conditions:
+    items, operator = terms.items(parts.take("list")), parts.take("operator").strip()
+    if operator not in ("lt", "le", "ge", "gt"):
+        raise InputError(f"the operator of <ordered> must be lt, le, ge or gt, not {shown(operator)}")
+    ends = items[:-1]
+    if parts.has("lengths"):
+        lengths = terms.items(parts.take("lengths"))
+        if len(lengths) != len(ends):
+            raise InputError(f"{len(items)} items need {len(ends)} lengths, not {len(lengths)}")
+        ends = list(map(e.total, zip(ends, lengths, strict=True)))
+    yield from map(e.COMPARISONS[operator], ends, items[1:])
+
+
+def _sum(parts: Parts, terms: Terms) -> Conditions:
+    yield terms.condition(parts.take("condition"))(e.total(weighted_items(parts, terms)))
+
+
+def _count(parts: Parts, terms: Terms) -> Conditions:
+    items, values = terms.items(parts.take("list")), terms.items(parts.take("values"))
+    counted = e.total(e.any_of(e.equal(value, item) for value in values) for item in items)
+    yield terms.condition(parts.take("condition"))(counted)
+
+
+def _element(parts: Parts, terms: Terms) -> Conditions:
+    fits: Condition = terms.condition(
+        parts.take("condition") if parts.has("condition") else f"(eq,{parts.take('value')})"
+    )
+    if parts.has("matrix"):
+        rows, indices = terms.matrix(parts.take("matrix")), terms.items(parts.take("index"))
+        if len(indices) != 2:
+            raise InputError("an <element> of a matrix needs two indices")
+        row, column = (
+            e.plus(indices[0], -parts.start("startRowIndex")),
+            e.plus(indices[1], -parts.start("startColIndex")),
+        )
+        items, index = (
+            [item for it in rows for item in it],
+            e.total([e.product([row, e.constant(len(rows[0]))]), column]),
+        )
+        inside = [_within(row, len(rows)), _within(column, len(rows[0]))]
+    else:
+        items = terms.items(parts.take("list"))
+        if not parts.has("index"):
+            yield e.any_of(map(fits, items))
+            return
+        index = e.plus(terms.one(parts.take("index")), -parts.start("startIndex"))
+        inside = [_within(index, len(items))]
+    if items and all(item.operation == "constant" for item in items):
+        yield e.all_of([*inside, fits(e.looked_up([item.numbers[0] for item in items], index))])
+    else:
+        cases = (e.all_of([e.equal(index, e.constant(place)), fits(item)]) for place, item in enumerate(items))
+        yield e.all_of([*inside, e.any_of(cases)])
+
+
+def _within(index: Expression, count: int) -> Expression:
+    return e.all_of([e.at_least(index, e.FALSE), e.less(index, e.constant(count))])
+
+
+RULES = {
+    "intension": _intension,
+    "allDifferent": _all_different,
+    "ordered": _ordered,
+    "sum": _sum,
+    "count": _count,
+    "element": _element,
+}
+
+
+def conditions_of(element: Element, bind: Callable[[str], str], terms: Terms) -> Conditions:
+    """`bind` puts a group's arguments into a text."""
+    parts = Parts(element, "function" if element.tag == "intension" else "list", bind)
+    yield from map(terms.guarded, RULES[element.tag](parts, terms))
+    parts.finish()
