@@ -20,6 +20,7 @@ from gpukcsp.runtime.plotting import require_plottable
 
 if TYPE_CHECKING:
     from gpukcsp import Problem
+    from gpukcsp.problem.model import Sense
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 
@@ -55,13 +56,26 @@ def _check_outputs(
         require_plottable(plot)
 
 
+def _sense(maximize: bool, minimize: bool) -> "Sense | None":
+    if maximize and minimize:
+        raise InputError("give --maximize or --minimize, and not both")
+    return "max" if maximize else "min" if minimize else None
+
+
 def _read(
-    file: str, format: str | None, colors: int | None, evidence: str | None, time_limit: float | None = None
+    file: str,
+    format: str | None,
+    colors: int | None,
+    evidence: str | None,
+    sense: "Sense | None",
+    time_limit: float | None = None,
 ) -> tuple["Problem", float]:
     """The problem, and the seconds that reading took."""
     read, began = gpukcsp.read, clock.now()
     try:
-        problem = Budget.of(time_limit).guard(lambda: read(file, format=format, colors=colors, evidence=evidence))
+        problem = Budget.of(time_limit).guard(
+            lambda: read(file, format=format, colors=colors, evidence=evidence, sense=sense)
+        )
     except OutOfTime:
         raise InputError("the time limit ended before the file was read; raise --time-limit", file) from None
     _warn(problem.warnings)
@@ -130,6 +144,8 @@ def solve(
     format: o.Format = None,
     colors: o.Colors = None,
     evidence: o.Evidence = None,
+    maximize: o.Maximize = False,
+    minimize: o.Minimize = False,
     output: Annotated[str | None, typer.Option("--output", "-o", metavar="FILE", help="Write .json or .sol.")] = None,
     plot: o.Plot = None,
     competition: Annotated[
@@ -147,7 +163,7 @@ def solve(
     _check_outputs([file, evidence, relaxation], output, (".json", ".sol"), plot)
     with gpukcsp.memory_limit(memory_limit), _prints_to_stderr(), Reporter(quiet) as reporter:
         # The default limit is no reason to refuse a file that takes longer than that to read.
-        problem, read_seconds = _read(file, format, colors, evidence, time_limit)
+        problem, read_seconds = _read(file, format, colors, evidence, _sense(maximize, minimize), time_limit)
         start = None if initial is None else gpukcsp.read_solution(problem, initial)
         interrupts.deferred = True
         result = gpukcsp.solve(
@@ -210,6 +226,8 @@ def relax(
     format: o.Format = None,
     colors: o.Colors = None,
     evidence: o.Evidence = None,
+    maximize: o.Maximize = False,
+    minimize: o.Minimize = False,
     memory_limit: o.MemoryLimit = None,
     as_json: o.Json = False,
     quiet: o.Quiet = False,
@@ -220,7 +238,7 @@ def relax(
 
     _check_outputs([file, evidence], output, (".npz",))
     with gpukcsp.memory_limit(memory_limit), _prints_to_stderr(), Reporter(quiet) as reporter:
-        problem, read_seconds = _read(file, format, colors, evidence, time_limit)
+        problem, read_seconds = _read(file, format, colors, evidence, _sense(maximize, minimize), time_limit)
         interrupts.deferred = True
         solver, began, left = gpukcsp.relax, clock.now(), _left(time_limit, read_seconds)
         solved = solver(
@@ -267,6 +285,8 @@ def estimate(
     format: o.Format = None,
     colors: o.Colors = None,
     evidence: o.Evidence = None,
+    maximize: o.Maximize = False,
+    minimize: o.Minimize = False,
     output: Annotated[str | None, typer.Option("--output", "-o", metavar="FILE", help="Write .json or .csv.")] = None,
     plot: o.Plot = None,
     memory_limit: o.MemoryLimit = None,
@@ -279,7 +299,7 @@ def estimate(
 
     _check_outputs([file, evidence, relaxation], output, (".json", ".csv"), plot)
     with gpukcsp.memory_limit(memory_limit), _prints_to_stderr(), Reporter(quiet) as reporter:
-        problem, read_seconds = _read(file, format, colors, evidence, time_limit)
+        problem, read_seconds = _read(file, format, colors, evidence, _sense(maximize, minimize), time_limit)
         earlier = [gpukcsp.Estimate.load(path) for path in merge or ()]
         interrupts.deferred = True
         table = gpukcsp.estimate(
@@ -322,6 +342,8 @@ def check(
     format: o.Format = None,
     colors: o.Colors = None,
     evidence: o.Evidence = None,
+    maximize: o.Maximize = False,
+    minimize: o.Minimize = False,
     memory_limit: o.MemoryLimit = None,
     as_json: o.Json = False,
 ) -> None:
@@ -329,7 +351,7 @@ def check(
     from gpukcsp.cli import render
 
     with gpukcsp.memory_limit(memory_limit):
-        problem, _ = _read(file, format, colors, evidence)
+        problem, _ = _read(file, format, colors, evidence, _sense(maximize, minimize))
         values = problem.indices(gpukcsp.read_solution(problem, solution))
     score, violated = problem.score(values), problem.violated(values)
     if as_json:
@@ -348,6 +370,8 @@ def info(
     format: o.Format = None,
     colors: o.Colors = None,
     evidence: o.Evidence = None,
+    maximize: o.Maximize = False,
+    minimize: o.Minimize = False,
     memory_limit: o.MemoryLimit = None,
     as_json: o.Json = False,
 ) -> None:
@@ -355,7 +379,7 @@ def info(
     from gpukcsp.cli import render
 
     with gpukcsp.memory_limit(memory_limit):
-        problem, _ = _read(file, format, colors, evidence)
+        problem, _ = _read(file, format, colors, evidence, _sense(maximize, minimize))
         facts = gpukcsp.describe(problem)
     if as_json:
         _print_json(facts)

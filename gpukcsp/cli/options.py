@@ -25,8 +25,14 @@ def share(text: str) -> float:
 
 File = Annotated[str, typer.Argument(metavar="FILE", help="The problem; '-' is standard input. It may be compressed.")]
 Format = Annotated[
-    str | None, typer.Option(help="json, wcsp, cnf, wcnf, gset, col, uai, lg or xcsp3; by default detected.")
+    str | None,
+    typer.Option(
+        help="json, wcsp, cfn, cnf, wcnf, opb, wbo, gset, col, edges, mtx, qubo, coo, biqmac, mqlib, orlib, qpbo, uai, "
+        "lg or xcsp3; by default detected."
+    ),
 ]
+Maximize = Annotated[bool, typer.Option("--maximize", help="Maximise a QUBO, whatever its dialect does.")]
+Minimize = Annotated[bool, typer.Option("--minimize", help="Minimise a QUBO, whatever its dialect does.")]
 Colors = Annotated[int | None, typer.Option(help="Colours for a .col graph, or parts for a cut graph (2).")]
 Evidence = Annotated[str | None, typer.Option(metavar="FILE", help="Observed values for a uai network.")]
 MemoryLimit = Annotated[float | None, typer.Option(metavar="GB", help="Memory budget; by default 3/4 of the memory.")]

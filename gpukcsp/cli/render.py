@@ -74,6 +74,7 @@ def result(result: "Result") -> None:
         "proven bound": _number(result.bound) + gap,
         "hard violations": result.hard_violations,
         "bound by": result.bound_by,
+        "read as": f"{result.format}, {'maximised' if result.sense == 'max' else 'minimised'}",
         "relaxation": relaxation_words(result.relaxation),
         "rounding": f"best {rounded} of {samples} ({result.backend} on {result.device}{workers})",
         "seed": result.seed,

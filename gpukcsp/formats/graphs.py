@@ -1,16 +1,23 @@
 """Graphs: Gset/rudy files for Max-k-Cut, and DIMACS .col files for colouring."""
 
+import re
+
 import numpy as np
 
 from gpukcsp.errors import shown
-from gpukcsp.formats import lookalikes
 from gpukcsp.formats.text import Text
 from gpukcsp.formats.tokens import Tokens, without_comments
+from gpukcsp.problem.graphs import coloring_constraints, cut_constraints
 from gpukcsp.problem.labels import Labels
 from gpukcsp.problem.model import Problem
-from gpukcsp.problem.tables import assemble, equal_values, soft
 from gpukcsp.runtime.arrays import Int64s
 from gpukcsp.runtime.limits import require_domains
+
+_NUMBER_OR_ATTRIBUTES = re.compile(r"[+-]?\.?[0-9]|\{")
+_DIALECTS = (
+    "a diagonal entry points to a QUBO, and nothing says of which dialect: choose --format biqmac (minimised), "
+    "--format mqlib (maximised) or --format qpbo. If this is a graph to cut, say so with --format gset"
+)
 
 
 def parse_gset(text: Text, colors: int, says_graph: bool) -> Problem:
@@ -20,7 +27,9 @@ def parse_gset(text: Text, colors: int, says_graph: bool) -> Problem:
     """
     tokens = Tokens(without_comments(text, b"#%cC"))
     starts = tokens.line_starts()
-    lookalikes.refuse_edge_list(tokens, starts, says_graph)
+    opens_with_edge = len(starts) > 1 and starts[1] > 2 and _NUMBER_OR_ATTRIBUTES.match(tokens.word(2))
+    if opens_with_edge and tokens.values[1] != len(starts) - 2:
+        raise tokens.error(0, "the line 'n m' is missing; for an edge list without one, use --format edges")
     vertices, declared = tokens.integer(0, "the number of vertices"), tokens.integer(1, "the number of edges")
     require_domains(vertices, vertices * colors)
     if starts[1] < 2:
@@ -31,13 +40,11 @@ def parse_gset(text: Text, colors: int, says_graph: bool) -> Problem:
     tokens.refuse(np.diff(starts[1:]) != 3, lines, "expected an edge: two vertices and a weight")
     edges = _edges(tokens, lines, vertices, declared)
     if not says_graph:
-        lookalikes.refuse_diagonal(tokens, lines, edges)
+        tokens.refuse(edges[:, 0] == edges[:, 1], lines, _DIALECTS)
     if len(edges) != declared:
         tokens.warn(0, f"the header declares {declared} edges, but the file has {len(edges)}")
     weights = tokens.weights(lines + 2, "a weight")
-    uncut = equal_values(edges, colors, np.zeros(len(edges), np.int64))
-    constraints = assemble(np.full(vertices, colors), soft(weights), [uncut])
-    return Problem(*constraints, labels=Labels(first_number=1), stakes=weights)
+    return Problem(*cut_constraints(vertices, edges, weights, colors), labels=Labels(first_number=1), stakes=weights)
 
 
 def parse_col(text: Text, colors: int | None) -> Problem:
@@ -64,10 +71,8 @@ def parse_col(text: Text, colors: int | None) -> Problem:
     edges = edges[np.sort(np.unique(edges[:, 0] * vertices + edges[:, 1], return_index=True)[1])]
     if declared not in (len(lines), 2 * len(lines), len(lines) // 2, len(edges), 2 * len(edges)):
         tokens.warn(0, f"the header declares {declared} edges, but the file has {len(lines)}; it may be cut short")
-    clashes = equal_values(edges, colors, np.full(len(edges), -1))
-    default = soft(np.zeros(len(edges), np.int64))
     labels, stakes = Labels(first_number=1), np.ones(len(edges), np.int64)
-    constraints = assemble(np.full(vertices, colors), default, [clashes])
+    constraints = coloring_constraints(vertices, edges, stakes, colors)
     return Problem(*constraints, sense="min", labels=labels, stakes=stakes)
 
 

@@ -16,6 +16,7 @@ from benchmarks.relaxation import shape_words
 from benchmarks.report import TARGET_HEADERS, met, table
 from gpukcsp import Problem, Score
 from gpukcsp.errors import import_extra
+from gpukcsp.formats.reading import CUT_GRAPHS
 
 _SECONDS = 10
 _PEERS = {"toulbar2": peers.toulbar2, "CP-SAT": peers.cp_sat, "annealer": peers.annealer}
@@ -78,7 +79,7 @@ def _compared(instance: Instance, problem: Problem, ours: Reached, theirs: list[
     rival_bound = min((problem.signed(it.bound) for it in theirs if it.bound is not None), default=math.inf)
     if own_bound < max(known, rival) - slop:
         raise AssertionError(f"the bound {ours.bound} excludes a known answer for {instance.name}")
-    is_cut = problem.format == "gset"
+    is_cut = problem.format in CUT_GRAPHS
     return Outcome(
         lost=own < rival - slop / 1000,
         won=own > rival + slop / 1000,
