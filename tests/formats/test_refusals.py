@@ -12,8 +12,26 @@ VARIABLE = '<var id="x">0 1</var>'
     ("name", "content", "line", "cause"),
     [
         ("p.wcsp", "", 1, "empty"),
-        ("p.wcsp", "p 2 2 1 9\n2 2\n2 0 1 -1 salldiff var 1", 3, "salldiff"),
-        ("p.wcsp", "p 1 2 0 9\n-5", 2, "interval"),
+        ("p.wcsp", "p 2 2 1 9\n2 2\n2 0 1 -1 sgcc var 1", 3, "sgcc"),
+        ("p.wcsp", "p 2 2 1 9\n2 2\n2 0 1 -1 >= 1", 3, "ends before a parameter"),
+        ("p.wcsp", "p 2 2 1 9\n2 2\n1 0 -1 disj 1 1 1", 3, "two variables"),
+        ("p.cfn", "{{p <9} [2] {\n{[0] [1 2 3]}}}", 2, "needs 2 costs"),
+        ("p.cfn", "{{p <9} [2] {\n{[0] 0 [1 2 1 3]}}}", 2, "listed twice"),
+        ("p.cfn", "{{p <9} [2] {\n{[0] [1 2e1]}}}", 2, "no exponent"),
+        ("p.cfn", "{{p <9} [2] {\n{[0] g}}}", 2, "no function named 'g'"),
+        ("p.cfn", "{{p <9} [2] {\n{[x] [1 2]}}}", 2, "unknown variable"),
+        ("p.opb", "+1 x1 >= 1 ;\n+1 x1 +2 >= 1 ;", 2, "expected a term"),
+        ("p.opb", "+1 x1 >= 1 ;\n+1 x1 >= 1", 2, "lacks its ';'"),
+        ("p.opb", "+1 x1 >= 1 ;\n[2] +1 x1 >= 1 ;", 2, "soft constraint"),
+        pytest.param(
+            "p.opb", "\n" + "+1 x{} ".join([""] * 61).format(*range(1, 61)) + ">= 30;", 2, "c0 is too large", id="sum"
+        ),
+        ("q.qubo", "p qubo 0 2 0 1\n0 2 1", 2, "outside 0..1"),
+        ("q", "# vartype=INTEGER\n0 1 1", 1, "BINARY or SPIN"),
+        ("g.edgelist", "a b\nc", 2, "two vertices"),
+        ("g.edgelist", "a b 1\nb c heavy", 2, "expected a weight"),
+        ("m.mtx", "%%MatrixMarket matrix array real general\n1 1\n2", 1, "'array'"),
+        ("m.mtx", "%%MatrixMarket matrix coordinate real general\n2 3 1\n1 2 1", 2, "square"),
         ("p.wcsp", "p 1 2 1 9\n2\n1 0 0 2\n1 1", 4, "ends inside"),
         ("p.wcsp", "p 1 2 1 9\n2\n1 0 0 1\n2 1", 4, "value 2 is outside"),
         ("p.wcsp", "p 1 2 1 9\n2\n1 0 0 -1", 3, "shared table"),
@@ -44,11 +62,13 @@ VARIABLE = '<var id="x">0 1</var>'
         pytest.param("p.json", "[" * 100000, 1, "nested", id="deep json"),
         pytest.param("p.xml", "<a>" * 100000, 1, "nested", id="deep xml"),
         ("p.xml", '<!DOCTYPE a [\n<!ENTITY b "c">]><a>&b;</a>', 2, "entities"),
-        ("p.xml", xcsp(VARIABLE, "\n<allDifferent>x</allDifferent>"), 4, "allDifferent"),
-        ("p.xml", xcsp(VARIABLE, "<group><intension>x</intension></group>"), 3, "intension"),
+        ("p.xml", xcsp(VARIABLE, "\n<circuit>x</circuit>"), 4, "circuit"),
+        ("p.xml", xcsp(VARIABLE, "<group><intension>sin(%0)</intension><args>x</args></group>"), 3, "operator"),
         ("p.xml", xcsp(VARIABLE, "").replace("</instance>", "<objectives/></instance>"), 3, "objectives"),
         ("p.xml", "<instance><presentation/></instance>", 1, "XCSP 2.1"),
         ("p.xml", xcsp('<array id="x" size="[100000000000]">0</array>', ""), 2, "limit"),
+        ("p.xml", xcsp(VARIABLE, "<sum><list>x</list></sum>"), 3, "needs a <condition>"),
+        ("p.xml", xcsp(VARIABLE, "<ordered>x<operator>lt</operator><case/></ordered>"), 3, "<case>"),
         ("p.txt", "1 2 0\n-1 2 0", None, "--format"),
     ],
 )
@@ -62,22 +82,14 @@ def test_bad_files_name_the_file_the_line_and_the_cause(name, content, line, cau
     ("name", "content", "line", "cause"),
     [
         ("q.txt", "2 3\n1 2 3\n1 1 -4\n2 2 -5", 3, "diagonal entry points to a QUBO"),
-        ("q.sparse", "2 1\n1 2 3", 1, "QUBO"),
-        ("q.qpbo.gz", "-2 -1\n1 2 3", 1, "QUBO"),
-        ("q", "c made by hand\np qubo 0 2 0 1\n0 1 3", 2, "QUBO"),
-        ("q", "# vartype=SPIN\n1 2 3\n1 2 3", 1, "QUBO"),
-        ("edges.txt", "3 1 5\n3 2 1\n1 2 1", 1, "'n m'.* missing"),
-        ("edges.txt", "3 2 0.5\n3 1 1\n1 2 1", 1, "'n m'.* missing"),
+        ("q.qubo", "2 1\n1 2 3", 1, "--format biqmac"),
+        ("q.txt", "1 2 3\n2 2 -1", 2, "--format coo"),
         ("edges.gset", "3 1 5\n3 2 1\n1 2 1", 1, "'n m'.* missing"),
-        ("edges", "# Nodes: 3\n0 1\n1 2", 1, "'n m'.* missing"),
-        ("edges", "a b {'weight': 2}\nb d {}", 1, "'n m'.* missing"),
-        ("edges", "1 2 {}\n2 3 {}", 1, "'n m'.* missing"),
-        ("m.txt", "%%MatrixMarket matrix coordinate real symmetric\n3 3 2\n2 1 1\n3 1 1", 1, "Matrix Market"),
-        ("m.gset", "%%matrixmarket matrix coordinate real general\n2 2 2\n2 1 1\n1 2 1", 1, "Matrix Market"),
-        ("m.mtx", "3 3 2\n2 1 1\n3 1 1", 1, "Matrix Market"),
+        ("m.gset", "%%matrixmarket matrix coordinate real general\n2 2 2\n2 1 1\n1 2 1", 1, "mtx"),
+        ("m.mtx", "3 3 2\n2 1 1\n3 1 1", 1, "MatrixMarket"),
     ],
 )
-def test_what_only_looks_like_a_cut_graph_is_refused_by_its_own_name(name, content, line, cause):
+def test_what_only_looks_like_a_cut_graph_is_refused_with_the_flags_to_choose_from(name, content, line, cause):
     with pytest.raises(InputError, match=cause) as refusal:
         read(name, content)
     assert refusal.value.line == line

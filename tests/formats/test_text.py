@@ -4,6 +4,7 @@ import bz2
 import contextlib
 import gzip
 import io
+import itertools
 import lzma
 
 import numpy as np
@@ -34,6 +35,14 @@ SAVINGS = {
 }
 
 
+# The content overrules these extensions, or can be read under them.
+ALIKE = {("cfn", "json"), ("edgelist", "coo")} | set(
+    itertools.product(("qubo", "coo", "mtx"), ("qubo", "coo", "edgelist"))
+)
+ALIKE |= {("gset", "edgelist")}
+NO_COUNTS = ("wcnf", "coo", "edgelist")
+
+
 def clean(suffix):
     return parse(decode(SAMPLES[suffix].encode(), f"p.{suffix}"), **options(suffix))
 
@@ -51,12 +60,12 @@ def test_every_way_of_saving_gives_the_same_problem(suffix, tmp_path):
 @pytest.mark.parametrize("suffix", SAMPLES)
 def test_a_file_in_another_format_is_an_error(suffix):
     for other in SAMPLES:
-        if other != suffix and {other, suffix} != {"cnf", "wcnf"}:
+        if other != suffix and {other, suffix} != {"cnf", "wcnf"} and (other, suffix) not in ALIKE:
             with pytest.raises(InputError):
                 parse(decode(SAMPLES[other].encode(), f"p.{suffix}"), **options(suffix))
 
 
-@pytest.mark.parametrize("suffix", [it for it in SAMPLES if it != "wcnf"])  # a 2022 wcnf file declares no counts
+@pytest.mark.parametrize("suffix", [it for it in SAMPLES if it not in NO_COUNTS])
 def test_a_file_cut_short_is_an_error_or_a_warning(suffix):
     data = SAMPLES[suffix].rstrip().encode()
     for length in range(len(data) - 1):
