@@ -28,6 +28,7 @@ _HOMES = {
     "Progress": "runtime.progress",
     "Result": "solving.result",
     "solve": "solving.solve",
+    "DimodSampler": "interop.dimod_sampler",  # not in __all__, since it needs dimod
 }
 __all__ = [
     "BestSample",
@@ -60,6 +61,7 @@ if TYPE_CHECKING:
     from gpukcsp.formats.native import write
     from gpukcsp.formats.reading import read
     from gpukcsp.formats.solutions import read_solution, write_solution
+    from gpukcsp.interop.dimod_sampler import DimodSampler as DimodSampler
     from gpukcsp.problem.builder import ProblemBuilder
     from gpukcsp.problem.generators import generate
     from gpukcsp.problem.model import Problem, Score

@@ -1,0 +1,1 @@
+"""Adapters for other libraries, none of which is a dependency."""

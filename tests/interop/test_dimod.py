@@ -1,0 +1,46 @@
+import itertools
+import unittest
+
+import dimod
+import dimod.testing
+import pytest
+
+import gpukcsp
+
+
+@dimod.testing.load_sampler_bqm_tests(gpukcsp.DimodSampler)
+class TestAsDimodDoes(unittest.TestCase):
+    def test_the_interface(self):
+        dimod.testing.assert_sampler_api(gpukcsp.DimodSampler())
+
+
+@pytest.mark.parametrize("vartype", ["SPIN", "BINARY"])
+def test_the_reads_are_the_lowest_energies_and_the_bound_holds(vartype):
+    model = dimod.generators.gnp_random_bqm(list("abcdefg"), 0.8, vartype, random_state=1)
+    exact = sorted(dimod.ExactSolver().sample(model).record.energy)
+    found = gpukcsp.DimodSampler().sample(model, num_reads=3, seed=1)
+    dimod.testing.assert_sampleset_energies(found, model)
+    assert sorted(found.record.energy) == pytest.approx(exact[:3])
+    assert found.info["bound"] <= found.first.energy == pytest.approx(found.info["bound"])
+    assert found == gpukcsp.DimodSampler().sample(model, num_reads=3, seed=1)
+
+
+def test_there_are_always_as_many_reads_as_were_asked_for():
+    assert len(gpukcsp.DimodSampler().sample_ising({"a": 1}, {}, num_reads=5, seed=1)) == 5
+
+
+def test_the_result_is_never_worse_than_an_initial_state():
+    names = [f"s{at}" for at in range(200)]
+    couplings = dict.fromkeys(itertools.pairwise(names), -1)
+    with pytest.warns(dimod.exceptions.SamplerUnknownArgWarning):
+        found = gpukcsp.DimodSampler().sample_ising(
+            {"s0": -1}, couplings, initial_states=dict.fromkeys(names[::-1], 1), time_limit=0, num_sweeps=10
+        )
+    assert found.first.energy == -200
+
+
+@pytest.mark.parametrize("vartype", ["SPIN", "BINARY"])
+def test_a_polynomial(vartype):
+    polynomial = dimod.BinaryPolynomial({"abc": -2, "bcd": 1.5, "a": 1, "": 3, "cd": -1}, vartype)
+    found = gpukcsp.DimodSampler().sample_poly(polynomial, seed=1)
+    assert found.first.energy == dimod.ExactPolySolver().sample_poly(polynomial).first.energy >= found.info["bound"]
