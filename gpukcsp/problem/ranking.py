@@ -39,6 +39,9 @@ class Ranking:
         """Keys from here up have no violations."""
         return min(self.base_violations * self.violation_price - self.violation_price // 2, 2**62)
 
+    def key(self, units: int, violations: int) -> int:
+        return units + (self.base_violations - violations) * self.violation_price
+
     def split(self, keys: Int64s | int) -> tuple[Int64s, Int64s]:
         """The hard violations and the soft units that keys stand for."""
         broken = -((np.asarray(keys) + self.violation_price // 2) // self.violation_price)
@@ -53,7 +56,7 @@ class Ranking:
 
     def feasible_key(self, gain: int) -> int:
         """Of an assignment without violations. Only where the ranking is exact."""
-        return (gain - int(self.scale.offset)) // int(self.scale.unit) + self.base_violations * self.violation_price
+        return self.key((gain - int(self.scale.offset)) // int(self.scale.unit), 0)
 
     def exact_gain(self, units: int) -> int:
         """Only where the ranking is exact."""

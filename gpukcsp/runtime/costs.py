@@ -253,13 +253,17 @@ def affords_dense_matrix(order: int, product: float, allowed: float) -> bool:
 TICK_SECONDS = 3e-9
 STEP_TICKS = 4_000_000  # an engine's turn
 CALL_TICKS = 10_000  # the Python around one call of a kernel
+STAGE_TICKS = 100_000  # the Python around one launch of a population
 UNTIMED_LANES = 2  # fixed, so that the result does not depend on the number of threads
 ENGINE_SET_UP_SHARE = 0.05  # a further engine joins only if its tables cost less
 LONGEST_BACKTRACKING_TICKS = 20 * STEP_TICKS
-TICKS_PER_MERGED_COUPLING = 40  # of making blocks
 LARGEST_REGION = 2048  # variables that one elimination frees
 ELIMINATION_ENTRIES = 2**24  # of its tables; pages are only touched when used
 MOST_ELIMINATION_EDGES = 5e7
+FEWEST_POPULATION_SWEEPS = 400  # in the whole search; with time for fewer, one walker does better
+LONGEST_FUSED_CLAUSE = 16  # on average; a move reads the whole of each of its clauses
+LEAST_TABLE_ROWS = 32  # a pair of variables with fewer clauses keeps them as they are
+MOST_TABLE_ENTRIES_PER_ROW = 12
 
 
 def lane_round_seconds(rounds: int) -> float:
@@ -279,8 +283,50 @@ def sweep_ticks(literals: int) -> int:
     return 4 * literals + 100
 
 
-def spin_sweep_ticks(variables: int, couplings: int) -> int:
-    return 4 + variables + couplings // 8
+def spins_are_dense(variables: int, couplings: int) -> bool:
+    """Whether to keep a row for each spin, and not a list."""
+    return variables >= 128 and 8 * couplings >= variables**2
+
+
+def spin_block_ticks(variables: int, couplings: int, field_bytes: int) -> int:
+    """One sweep of 64 walkers. In a dense problem about one visit in ten ends in a flip."""
+    if spins_are_dense(variables, couplings):
+        return variables * (50 + variables * field_bytes // 40)
+    return 4 + (5 * variables + couplings) * field_bytes // 3
+
+
+def fusing_ticks(couplings: int) -> int:
+    """To make the blocks, and lay them out."""
+    return 600_000 + 15 * couplings
+
+
+def largest_pool(variables: int) -> int:
+    return min(1024, 2**24 // variables)
+
+
+def device_sweep_ticks(steps: float) -> int:
+    """On a GPU, whose blocks all run at once. Each step waits for the cache; this is not measured."""
+    return int(100 + 150 * steps)
+
+
+def device_blocks(processors: int, free_bytes: int, block_bytes: int, block_sweeps: float) -> int:
+    """Enough to keep a GPU busy, and more in a long run, within a third of the memory. Copying doubles the need."""
+    wanted = processors * (2 if block_sweeps < 20_000 else 4)
+    blocks = max(1, min(wanted, free_bytes // (6 * block_bytes + 1)))
+    return blocks if blocks < 16 else blocks // 16 * 16
+
+
+def population_blocks(block_sweeps: float, variables: int) -> int:
+    """A power of two, for a run that has time to sweep one block this often."""
+    return 2 ** int(math.log2(min(64, max(1, block_sweeps / (2000 + 25 * variables)))))
+
+
+def dense_groups(group_sweeps: float, variables: int) -> int:
+    return 2 ** int(math.log2(max(1, group_sweeps / (500 + variables))))
+
+
+def term_block_ticks(literals: int, runs: int, rest_literals: int, table_vectors: int) -> int:
+    return 4 + 9 * literals + 2 * runs + rest_literals // 2 + 40 * table_vectors
 
 
 def weighting_set_up_ticks(nogood_literals: int, literals: int) -> int:
@@ -410,6 +456,7 @@ BYTES_PER_PAIRWISE_ENTRY = 60
 BYTES_PER_NETWORK_ENTRY = 120  # of the clauses, for the provers
 BYTES_PER_DENSE_COST = 40
 BYTES_PER_BUCKET_ROOM = 256  # the parts of one bucket, and the messages that wait
+BYTES_PER_TERM = 90
 BYTES_PER_PAIR = 200
 BYTES_PER_SCS_ENTRY = 1500  # of the semidefinite blocks: cvxpy's model and SCS's factorisation
 

@@ -288,6 +288,18 @@ def convert(_: object, vector: Vector, dtype: types.NumberClass) -> Lowering:
 
 
 @intrinsic
+def resized_for(_: object, vector: Vector, array: types.Array) -> Lowering:
+    """Signed integers in the width of this array's entries."""
+    result = Vector(array.dtype, vector.lanes)
+    widens = result.dtype.bitwidth > vector.dtype.bitwidth
+
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values) -> ir.Value:
+        return (builder.sext if widens else builder.trunc)(values[0], context.get_value_type(result))
+
+    return result(vector, array), emit
+
+
+@intrinsic
 def reinterpret(_: object, vector: Vector, dtype: types.NumberClass) -> Lowering:
     result = Vector(dtype.instance_type, vector.lanes)
     return result(vector, dtype), lambda context, builder, _, it: builder.bitcast(it[0], context.get_value_type(result))
