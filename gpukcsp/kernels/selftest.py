@@ -110,9 +110,13 @@ class DrawCheck:
 @functools.cache
 def fault_of(kind: type[Backend], device: torch.device, bf16: bool, check: Check) -> str | None:
     """Why this kernel cannot be trusted, if it cannot. The first call compiles it."""
+    return fault_in(lambda: check(kind(device, bf16), TorchBackend(device, bf16)))
+
+
+def fault_in(self_test: Callable[[], bool]) -> str | None:
     try:
         with clock.stopped(), _signals_kept_from_children():
-            agrees = check(kind(device, bf16), TorchBackend(device, bf16))
+            agrees = self_test()
     except Exception as error:  # drivers and compilers fail in too many ways to list
         return f"its self-test raised {type(error).__name__}: {first_line(error)}"
     return None if agrees else "its self-test disagreed with the reference"

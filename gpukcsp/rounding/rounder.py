@@ -6,15 +6,15 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from gpukcsp.errors import InputError, checked_seed, one_of, whole_number
 from gpukcsp.kernels.choice import BACKENDS, PRECISIONS, choose_backend
 from gpukcsp.kernels.interface import Backend
+from gpukcsp.kernels.objectives import objectives_of_units, objectives_of_values, units_tell_objectives
 from gpukcsp.problem.model import Problem
-from gpukcsp.problem.numbers import INT64_SAFE, Number, exact_sum
+from gpukcsp.problem.numbers import Number
 from gpukcsp.problem.ranking import rank
 from gpukcsp.relaxation.model import Relaxation, no_relaxation, require_match
 from gpukcsp.rounding import SAMPLINGS
@@ -144,19 +144,13 @@ class Rounder(nn.Module):
             require_memory(8.0 * len(span) * problem.variable_count, f"{len(span)} assignments", "use Rounder.best")
         indices = torch.arange(span.start, span.stop, device=backend.device)
         values, keys = self._sampler.assignments(backend, seed, indices)
-        if ranking.exact and self._totals_fit_int64:
-            return values, problem.signed(soft_units(keys, ranking) * ranking.scale.unit + int(ranking.scale.offset))
-        batches = values.cpu().split(problem.scoring_batch)
-        objectives = [score.objective for batch in batches for score in problem.scores(batch.numpy())]
-        if problem.integral and all(abs(objective) < 2**63 for objective in objectives):
-            return values, torch.tensor(objectives, dtype=torch.int64, device=backend.device)
-        device = "cpu" if backend.device.type == "mps" else backend.device  # which has no float64
-        return values, torch.from_numpy(np.array(objectives, np.float64)).to(device)
+        if self._units_tell_objectives:
+            return values, objectives_of_units(problem, ranking, soft_units(keys, ranking))
+        return values, objectives_of_values(problem, values, backend.device)
 
     @cached_property
-    def _totals_fit_int64(self) -> bool:
-        gains = (self.problem.for_solving.listed.gain, self.problem.for_solving.default.gain)
-        return sum(exact_sum(np.abs(part)) for part in gains) < INT64_SAFE
+    def _units_tell_objectives(self) -> bool:
+        return units_tell_objectives(self.problem.for_solving, self._ranking)
 
     def best(self, samples: int, seed: int | None = None, start: int = 0) -> BestSample:
         """The best of these samples, by (hard violations, objective), in constant memory. The earliest wins a tie."""
