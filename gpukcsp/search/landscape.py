@@ -1,5 +1,6 @@
 """A problem as the search engines see it: integer keys, and for each literal the clauses that hold it."""
 
+from collections import deque
 from collections.abc import Generator
 from functools import cached_property
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import scipy.sparse
 from gpukcsp.problem.clauses import Clauses
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.ranking import Ranking
+from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import (
     Bools,
     Int32s,
@@ -21,6 +23,10 @@ from gpukcsp.runtime.arrays import (
     reduce_rows,
     starts_of,
 )
+from gpukcsp.search.spins import SpinGraph
+from gpukcsp.search.terms import Terms, terms_of
+
+_LAST_MOMENT = 0.96  # of the whole search
 
 
 class Found(NamedTuple):
@@ -101,6 +107,19 @@ class Landscape:
         return scopes_of(self.problem)
 
     @cached_property
+    def terms(self) -> Terms:
+        return terms_of(self.problem, self.ranking)
+
+    @property
+    def is_on_spins(self) -> bool:
+        problem = self.problem
+        return problem.clauses.longest <= 2 and not problem.has_hard and bool((problem.sizes == 2).all())
+
+    @cached_property
+    def spin_graph(self) -> SpinGraph | None:
+        return SpinGraph.of(self.problem, self.ranking) if self.is_on_spins else None
+
+    @cached_property
     def best_units(self) -> Int64s:
         """For each constraint, the soft units of its best case that is not forbidden."""
         problem, allowed = self.problem, ~self.problem.listed.forbidden
@@ -132,15 +151,30 @@ class Board:
 
     def __init__(self, starts: list[Int32s], best: Found, seed: list[int]) -> None:
         self.random = np.random.default_rng(seed)
-        self.best = best
-        self.recent = best  # the latest assignment that annealing ended on
+        self.starts, self.best = starts, best
+        self.recent = best.values  # the latest assignment that annealing ended on
+        self.offspring: deque[Int32s] = deque(maxlen=2 * costs.starts_to_keep(len(best.values)))  # for fusion to take
         self.progress = 0.0
-        self.ticks_left = 0.0
-        self._starts, self._taken = starts, 0
+        self.ticks_left = 0.0  # for the engine that is running
+        self.step_ticks = float(costs.STEP_TICKS)  # what that engine gets through in a turn
+        self._taken = 0
 
     def next_start(self) -> Int32s:
         self._taken += 1
-        return self._starts[(self._taken - 1) % len(self._starts)].copy()
+        return self.starts[(self._taken - 1) % len(self.starts)].copy()
+
+    def leave_offspring(self, assignments: list[Int32s]) -> None:
+        """Best first."""
+        self.recent = assignments[0]
+        self.offspring.extendleft(reversed(assignments))
+
+    def is_last_run(self, planned_ticks: float) -> bool:
+        """A run that could not be followed by a longer one takes all the time that is left."""
+        return 4 * planned_ticks > self.ticks_left and self.progress < 0.7
+
+    def share_done_since(self, began: float) -> float:
+        """Of a run that began at this progress and must end in time for the other engines to see its result."""
+        return (self.progress - began) / (_LAST_MOMENT - began) if began < _LAST_MOMENT - 0.01 else 0.0
 
     def kernel_random(self) -> UInt64s:
         return self.random.integers(1, 2**63, 1, np.uint64)

@@ -1,0 +1,166 @@
+"""The sweep in plain torch, on any device. It defines the results of the other backends."""
+
+import itertools
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpukcsp.runtime.arrays import Bools, Int32s, Int64s, Integers, owners_of, positions_in, ranges
+from gpukcsp.search.population import noise
+from gpukcsp.search.population.model import Model, SpinModel, TermModel
+from gpukcsp.search.population.noise import LANES, Heat
+from gpukcsp.search.population.tensors import DeviceSweeper, TensorWalkers
+from gpukcsp.search.population.walkers import Walkers
+
+_WORD = 0xFFFFFFFF
+_STEPS_PER_COLOUR = 500  # some thirty operations, each of which is a launch
+
+
+def noise_at(table: Tensor, keys: Tensor, sites: Tensor) -> Tensor:
+    """[sites, walkers], for one sweep's keys [blocks]."""
+    mixed = (sites[:, None] ^ keys) * noise.FIRST_MULTIPLIER & _WORD
+    offsets = ((mixed ^ mixed >> noise.FOLD) * noise.SECOND_MULTIPLIER & _WORD) >> 32 - noise.TABLE_BITS
+    return table[offsets[:, :, None] + torch.arange(LANES, device=table.device)].flatten(1)
+
+
+def _sums(rows: Tensor, amounts: Tensor, count: int) -> Tensor:
+    return amounts.new_zeros((count, amounts.shape[1])).index_add_(0, rows, amounts)
+
+
+def _entries(start: Int64s, rows: Int64s) -> tuple[Int64s, Int32s]:
+    """The entries of these rows of a ragged array, and for each the place of its row among them."""
+    lengths = start[rows + 1] - start[rows]
+    return ranges(start[rows], lengths), owners_of(lengths)
+
+
+class _Colour:
+    """Variables that share no constraint. A state is their values and the others', as [variables, walkers]."""
+
+    rows: int  # of its largest tensor
+
+    def __init__(self, variables: Int64s, device: torch.device) -> None:
+        self._device = device
+        self._variables = self._indices(variables)
+
+    def _indices(self, array: Integers) -> Tensor:
+        return torch.from_numpy(array.astype(np.int64)).to(self._device)
+
+    def _column(self, array: Integers | Bools) -> Tensor:
+        return torch.from_numpy(array.astype(np.int32)[:, None]).to(self._device)
+
+
+class _SpinColour(_Colour):
+    def __init__(self, model: SpinModel, variables: Int64s, device: torch.device) -> None:
+        super().__init__(variables, device)
+        links, owner = _entries(model.links.start, variables)
+        self.rows = len(links)
+        self._owner, self._partner = self._indices(owner), self._indices(model.links.partners[links])
+        self._weight, self._bias = self._column(model.links.weights[links]), self._column(model.bias[variables])
+
+    def _fields(self, state: Tensor) -> Tensor:
+        return self._bias + _sums(self._owner, self._weight * state[self._partner], len(self._variables))
+
+    def visit(self, state: Tensor, table: Tensor, keys: Tensor, penalty: int) -> None:
+        own = state[self._variables]
+        flips = (1 - 2 * own) * self._fields(state) > noise_at(table, keys, self._variables)
+        state[self._variables] = torch.where(flips, 1 - own, own)
+
+    def doubled_totals(self, state: Tensor, per_unit: int, per_violation: int) -> Tensor:
+        return (state[self._variables] * (self._fields(state) + self._bias)).cpu().sum(0) * per_unit
+
+
+class _TermColour(_Colour):
+    def __init__(self, model: TermModel, variables: Int64s, entries: Tensor) -> None:
+        super().__init__(variables, entries.device)
+        self._entries = entries
+        first, variable_of, unary, conjunctions, tables = model.terms
+        literals, place = _entries(first, variables)
+        self._literals, self._place = self._indices(literals), self._indices(place)
+        self._value = self._column(positions_in(model.sizes[variables]))
+        self._unary = [self._column(part[literals]) for part in unary]
+
+        terms, owner = _entries(conjunctions.first_term, literals)
+        rests = conjunctions.rests[ranges(conjunctions.rest_start[terms], conjunctions.rest_length[terms])]
+        self._term_owner, self._leads = self._indices(owner), self._column(conjunctions.leads[terms])
+        self._worth = [self._column(part[terms]) for part in conjunctions.worth]
+        self._rest_owner = self._indices(owners_of(conjunctions.rest_length[terms]))
+        self._rest_variable = self._indices(variable_of[rests])
+        self._rest_value = self._column(rests - first[variable_of[rests]])
+
+        own_tables, owner = _entries(tables.first_table, variables[place])  # once for each literal
+        variable = variables[place][owner]
+        self.rows = max(len(literals), len(rests), len(own_tables))
+        self._table_owner, self._partner = self._indices(owner), self._indices(tables.partner[own_tables])
+        self._table_start = self._indices(tables.start[own_tables] + literals[owner] - first[variable])[:, None]
+        self._stride, self._is_hard = self._column(model.sizes[variable]), self._column(tables.is_hard[own_tables])
+        self._table_leads = self._column(tables.partner[own_tables] > variable)
+
+    def _gains(self, state: Tensor, per_unit: int, per_violation: int, only_leading: bool) -> Tensor:
+        """[literals, walkers]."""
+        false = (state[self._rest_variable] != self._rest_value).int()
+        holds = _sums(self._rest_owner, false, len(self._term_owner)) == 0
+        by_terms = holds * (self._worth[0] * per_unit + self._worth[1] * per_violation)
+        by_tables = self._entries[self._table_start + state[self._partner] * self._stride]
+        by_tables = by_tables * (self._is_hard * per_violation + (1 - self._is_hard) * per_unit)
+        if only_leading:
+            by_terms, by_tables = by_terms * self._leads, by_tables * self._table_leads
+        alone, count = self._unary[0] * per_unit + self._unary[1] * per_violation, len(self._literals)
+        return alone + _sums(self._term_owner, by_terms, count) + _sums(self._table_owner, by_tables, count)
+
+    def _highest(self, per_literal: Tensor) -> Tensor:
+        """[variables, walkers]."""
+        highest = per_literal.new_zeros((len(self._variables), per_literal.shape[1]))
+        return highest.scatter_reduce_(
+            0, self._place[:, None].expand_as(per_literal), per_literal, "amax", include_self=False
+        )
+
+    def visit(self, state: Tensor, table: Tensor, keys: Tensor, penalty: int) -> None:
+        noisy = self._gains(state, 1, -penalty, only_leading=False) + noise_at(table, keys, self._literals)
+        wins = noisy == self._highest(noisy)[self._place]
+        state[self._variables] = self._highest(wins * self._value)  # the last wins a tie
+
+    def doubled_totals(self, state: Tensor, per_unit: int, per_violation: int) -> Tensor:
+        taken = state[self._variables][self._place] == self._value
+        return 2 * (taken * self._gains(state, per_unit, per_violation, only_leading=True)).cpu().sum(0)
+
+
+class TorchSweeper(DeviceSweeper):
+    name = "torch"
+
+    def __init__(self, model: Model, device: torch.device) -> None:
+        super().__init__(model, device)
+        order, first = model.visits
+        groups = [order[low:high].astype(np.int64) for low, high in itertools.pairwise(first)]
+        self.colours: list[_SpinColour] | list[_TermColour]
+        if isinstance(model, SpinModel):
+            self.colours = [_SpinColour(model, variables, device) for variables in groups]
+        else:
+            assert isinstance(model, TermModel)
+            entries = self.tensor(model.terms.tables.entries, np.int32)
+            self.colours = [_TermColour(model, variables, entries) for variables in groups]
+        self.steps = _STEPS_PER_COLOUR * len(groups)
+        self.block_bytes = 16 * LANES * (len(order) + max((colour.rows for colour in self.colours), default=0))
+
+    def walkers(self, starts: Integers, chosen: Int64s) -> Walkers:
+        return _TorchWalkers(self, starts, chosen)
+
+
+class _TorchWalkers(TensorWalkers):
+    def __init__(self, sweeper: TorchSweeper, starts: Integers, chosen: Int64s) -> None:
+        super().__init__(sweeper, starts, chosen, np.int32)
+        self._colours = sweeper.colours
+        self._by_variable = self.state.transpose(0, 1).reshape(len(self.model.sizes), self.blocks * LANES)
+        self.state = self._by_variable.view(-1, self.blocks, LANES).transpose(0, 1)
+
+    def _launch(self, heat: Heat) -> None:
+        table = self._tensor(heat.noise, np.int32)
+        for keys in self._tensor(heat.keys.T, np.int64):
+            for colour in self._colours:
+                colour.visit(self._by_variable, table, keys, heat.penalty)
+
+    def _totals(self, per_unit: int, per_violation: int) -> Int64s:
+        doubled = np.zeros(self.blocks * LANES, np.int64)
+        for colour in self._colours:
+            doubled += colour.doubled_totals(self._by_variable, per_unit, per_violation).numpy()
+        return doubled // 2
