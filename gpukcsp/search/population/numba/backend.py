@@ -1,0 +1,183 @@
+"""Lays a model out for the CPU's kernels, and shares a population among threads."""
+
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+import numpy as np
+
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Int32s, Int64s, Integers, parts_needed, positions_in, rounded_up
+from gpukcsp.runtime.threads import Pool, aligned
+from gpukcsp.search.population.model import Model, SpinModel, TermModel
+from gpukcsp.search.population.noise import LANES, Heat
+from gpukcsp.search.population.numba import spins, terms
+from gpukcsp.search.population.walkers import Sweeper, Walkers, whole_blocks
+
+Part = TypeVar("Part")
+DENSE_GROUP = 8  # walkers whose fields stay in the nearest cache together; it divides a block
+
+
+def numba_sweeper(model: Model, threads: int = 1) -> Sweeper:
+    if isinstance(model, TermModel):
+        return _TermSweeper(model, threads)
+    assert isinstance(model, SpinModel)
+    return _DenseSweeper(model, threads) if model.is_dense else _SparseSweeper(model, threads)
+
+
+class _NumbaSweeper(Sweeper):
+    name = "numba"
+
+    def __init__(self, model: Model, threads: int) -> None:
+        super().__init__(model)
+        self._threads = threads
+
+    def for_each(self, work: Callable[[Part], None], parts: Iterable[Part]) -> None:
+        with Pool(self._threads) as pool:
+            pool.map(work, parts)
+
+
+class _InBlocks(Walkers):
+    """Its state is [blocks, variables, LANES]."""
+
+    def __init__(self, model: Model, starts: Integers, chosen: Int64s, dtype: type[np.integer]) -> None:
+        super().__init__(model, len(chosen))
+        self._state = aligned((self.blocks, len(model.sizes), LANES), dtype)
+        for block, own in zip(self._state, whole_blocks(chosen), strict=True):
+            block[:] = starts[own].T
+
+    def values(self, chosen: Int64s) -> Int32s:
+        return np.abs(self._state[chosen // LANES, :, chosen % LANES]).astype(np.int32, order="C")
+
+    def copy(self, sources: Int64s, targets: Int64s) -> None:
+        self._state[targets // LANES, :, targets % LANES] = self._state[sources // LANES, :, sources % LANES]
+
+
+class _SparseSweeper(_NumbaSweeper):
+    def __init__(self, model: SpinModel, threads: int) -> None:
+        super().__init__(model, threads)
+        links = model.links._replace(weights=model.links.weights.astype(model.field_type))
+        self.spins = spins.SparseSpins(links, model.bias.astype(model.field_type), model.visits.order)
+
+    def walkers(self, starts: Integers, chosen: Int64s) -> Walkers:
+        return _SparseWalkers(self, starts, chosen)
+
+
+class _SparseWalkers(_InBlocks):
+    def __init__(self, sweeper: _SparseSweeper, starts: Integers, chosen: Int64s) -> None:
+        super().__init__(sweeper.model, -starts.astype(np.int8), chosen, np.int8)
+        self._sweeper = sweeper
+
+    def _launch(self, heat: Heat) -> None:
+        layout = self._sweeper.spins
+        thresholds = heat.noise.astype(layout.bias.dtype)
+        self._sweeper.for_each(
+            lambda block: spins.sweep_sparse(layout, self._state[block], thresholds, heat.keys[block]),
+            range(self.blocks),
+        )
+
+    def _totals(self, per_unit: int, per_violation: int) -> Int64s:
+        doubled = np.zeros((self.blocks, LANES), np.int64)
+        for state, own in zip(self._state, doubled, strict=True):
+            spins.total_sparse(self._sweeper.spins, state, own)
+        return doubled.ravel() // 2 * per_unit
+
+
+class _DenseSweeper(_NumbaSweeper):
+    def __init__(self, model: SpinModel, threads: int) -> None:
+        super().__init__(model, threads)
+        count, largest = len(model.bias), int(np.abs(model.links.weights).max(initial=0))
+        # With an odd number of vectors, the walkers' fields fall on different sets of the cache.
+        width = (parts_needed(count, spins.ROW_VECTOR) | 1) * spins.ROW_VECTOR
+        self.matrix = aligned((count, width), np.min_scalar_type(-largest - 1).type)
+        self.matrix[:, :count] = model.couplings.astype(self.matrix.dtype).toarray()
+        self.bias, self.field_type = model.bias, np.promote_types(model.field_type, self.matrix.dtype).type
+
+    def population_for(self, ticks: float) -> int:
+        groups = costs.dense_groups(ticks / self.sweep_ticks(DENSE_GROUP), len(self.bias))
+        return DENSE_GROUP * groups if DENSE_GROUP * groups < LANES else super().population_for(ticks)
+
+    def sweep_ticks(self, walkers: int) -> int:
+        return self.model.sweep_ticks * walkers // LANES + 1
+
+    def walkers(self, starts: Integers, chosen: Int64s) -> Walkers:
+        return _DenseWalkers(self, starts, chosen)
+
+
+class _DenseWalkers(Walkers):
+    def __init__(self, sweeper: _DenseSweeper, starts: Integers, chosen: Int64s) -> None:
+        super().__init__(sweeper.model, len(chosen))
+        self._sweeper, self._state = sweeper, np.ascontiguousarray(-starts.astype(np.int8)[chosen])
+        self._fields = aligned((self.count, sweeper.matrix.shape[1]), sweeper.field_type)
+        self._fields[:, : len(sweeper.bias)] = sweeper.bias
+        self._groups = [slice(first, first + DENSE_GROUP) for first in range(0, self.count, DENSE_GROUP)]
+        sweeper.for_each(
+            lambda group: spins.fill_fields(sweeper.matrix, self._state[group], self._fields[group]), self._groups
+        )
+
+    def _launch(self, heat: Heat) -> None:
+        def sweep(group: slice) -> None:
+            block, lane = divmod(group.start, LANES)
+            spins.sweep_dense(
+                self._sweeper.matrix, self._state[group], self._fields[group], heat.noise[lane:], heat.keys[block]
+            )
+
+        self._sweeper.for_each(sweep, self._groups)
+
+    def _totals(self, per_unit: int, per_violation: int) -> Int64s:
+        bias = self._sweeper.bias
+        return ((self._fields[:, : len(bias)] + bias) & self._state).sum(axis=1, dtype=np.int64) // 2 * per_unit
+
+    def values(self, chosen: Int64s) -> Int32s:
+        return -self._state[chosen].astype(np.int32)
+
+    def copy(self, sources: Int64s, targets: Int64s) -> None:
+        self._state[targets], self._fields[targets] = self._state[sources], self._fields[sources]
+
+
+class _TermSweeper(_NumbaSweeper):
+    def __init__(self, model: TermModel, threads: int) -> None:
+        super().__init__(model, threads)
+        self.terms, first_term = model.terms, model.terms.conjunctions.first_term
+        begins = np.zeros(first_term[-1] + 1, bool)
+        begins[first_term] = begins[model.run_starts] = True
+        begins[:-1] |= positions_in(np.diff(np.flatnonzero(begins))) % terms.LONGEST_RUN == 0
+        starts = np.flatnonzero(begins)
+        self.runs = terms.Runs(np.searchsorted(starts, first_term), starts)
+        self.widest_table = int(model.sizes[np.diff(model.terms.tables.first_table) > 0].max(initial=0))
+
+    def walkers(self, starts: Integers, chosen: Int64s) -> Walkers:
+        return _TermWalkers(self, starts, chosen)
+
+
+class _TermWalkers(_InBlocks):
+    def __init__(self, sweeper: _TermSweeper, starts: Integers, chosen: Int64s) -> None:
+        super().__init__(sweeper.model, starts, chosen, np.int32)
+        self._sweeper, width = sweeper, rounded_up(sweeper.widest_table, terms.ROW_VECTOR)
+        masks = aligned((self.blocks, len(sweeper.terms.variable_of), LANES), np.int8)
+        self._blocks = [
+            terms.Block(values, own_masks, aligned((width, LANES), np.int32), aligned(width, np.int32))
+            for values, own_masks in zip(self._state, masks, strict=True)
+        ]
+        self._fill_masks()
+
+    def _fill_masks(self) -> None:
+        for block in self._blocks:
+            terms.fill_masks(self._sweeper.terms.first, block)
+
+    def _launch(self, heat: Heat) -> None:
+        sweeper, order = self._sweeper, self.model.visits.order
+
+        def sweep(at: int) -> None:
+            terms.sweep(sweeper.terms, sweeper.runs, order, self._blocks[at], heat.noise, heat.keys[at], heat.penalty)
+
+        sweeper.for_each(sweep, range(self.blocks))
+
+    def _totals(self, per_unit: int, per_violation: int) -> Int64s:
+        totals = np.zeros((self.blocks, LANES), np.int64)
+        for block, own in zip(self._blocks, totals, strict=True):
+            terms.total(self._sweeper.terms, block, terms.Prices(per_unit, per_violation), own)
+        return totals.ravel()
+
+    def copy(self, sources: Int64s, targets: Int64s) -> None:
+        super().copy(sources, targets)
+        self._fill_masks()
