@@ -13,12 +13,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
+from gpukcsp import Problem, generate
 from gpukcsp.kernels.interface import Rule
 from gpukcsp.kernels.triton import backend as triton_backend
 from gpukcsp.kernels.triton import kernels as triton_kernels
+from gpukcsp.problem.ranking import rank
+from gpukcsp.search.landscape import Landscape
+from gpukcsp.search.population.model import model_of
+from gpukcsp.search.population.triton.backend import NVIDIA_OPTIONS, TritonSweeper
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -52,14 +58,34 @@ def variants(vendor: str) -> Iterator[tuple[str, Any, dict[str, Any]]]:
     yield "coins", triton_kernels.toss_coins, triton_backend.COIN_TILE
 
 
+def sweep_variants(vendor: str) -> Iterator[tuple[str, Any, dict[str, Any]]]:
+    """With the very arguments that the backend passes."""
+    weights = np.random.default_rng(0).integers(-1, 2, (128, 128))
+    problems = {
+        "sparse spins": Problem.from_qubo(weights[:8, :8]),
+        "dense spins": Problem.from_qubo(weights),
+        "dense spins, three digits": Problem.from_qubo(weights * 40_000 + 1),
+        "any problem": generate(4, 3, 3, 5, seed=0)[0],
+    }
+    for name, problem in problems.items():
+        sweeper = TritonSweeper(model_of(Landscape(problem, rank(problem))), torch.device("cpu"))
+        arrays = {"state": sweeper.state_type, "totals": np.int64, "table": np.int32, "keys": np.int32}
+        settings = {key: sweeper.tensor(np.zeros(1), dtype) for key, dtype in arrays.items()}
+        settings |= {key: value for key, value in sweeper.arguments.items() if torch.is_tensor(value) or key.isupper()}
+        for work, measures in (("sweep", False), ("totals", True)):
+            options = {"MEASURES": measures, "num_warps": sweeper.arguments["num_warps"]}
+            yield f"{work}, {name}", sweeper.kernel, settings | options | (NVIDIA_OPTIONS if vendor == "cuda" else {})
+
+
 def compiled(kernel: Any, settings: dict[str, Any], target: GPUTarget) -> Any:
     constants = {key: value for key, value in settings.items() if key.isupper()}
-    types = {name: kind for kind, names in POINTERS.items() for name in names.split()}
+    tensors = {key: f"*i{8 * value.element_size()}" for key, value in settings.items() if torch.is_tensor(value)}
+    types = tensors or {name: kind for kind, names in POINTERS.items() for name in names.split()}
     if constants.get("DOT") == "bf16":
         types["vectors"] = "*bf16"
     signature = {name: "constexpr" if name in constants else types.get(name, "i32") for name in kernel.arg_names}
     aligned = {(at,): [["tt.divisibility", 16]] for at, name in enumerate(kernel.arg_names) if name in types}
-    options = {key: value for key, value in settings.items() if key not in constants}
+    options = {key: value for key, value in settings.items() if key not in constants and key not in tensors}
     return triton.compile(
         triton.compiler.ASTSource(kernel, signature, constants, aligned), target, options | triton_backend.OPTIONS
     )
@@ -79,7 +105,10 @@ def registers_and_spills(binary: Any) -> tuple[int, int]:
 
 def narrow_offsets(ttir: str) -> list[str]:
     """Large arrays to whose base a 32-bit offset is added, which would wrap past 2³¹ elements."""
-    bases = {f"%{name}": name for name in ("planes", "vectors", "spill", "keys", "literals", "samples", "hits")}
+    large = (
+        ("planes", "vectors", "spill", "keys", "literals", "samples", "hits") if "%state" not in ttir else ("state",)
+    )
+    bases = {f"%{name}": name for name in large}
     for result, source in re.findall(r"(%\w+) = tt\.splat (%\w+)", ttir):
         if source in bases:
             bases[result] = bases[source]
@@ -91,14 +120,14 @@ def narrow_offsets(ttir: str) -> list[str]:
 
 def report(name: str) -> Iterator[dict[str, Any]]:
     target = TARGETS[name]
-    for variant, kernel, settings in variants(target.backend):
+    for variant, kernel, settings in (*variants(target.backend), *sweep_variants(target.backend)):
         binary = compiled(kernel, settings, target)
         registers, spilled = registers_and_spills(binary)
         yield {
             "target": name,
             "variant": variant,
             "kernel": kernel.__name__,
-            "projects": settings.get("PROJECTS", False),
+            "projects": settings.get("PROJECTS", "DIGITS" in settings),
             "tensor_cores": bool(
                 re.search(r"mma\.sync|wgmma\.mma_async|v_mfma", binary.asm.get("ptx") or binary.asm["amdgcn"])
             ),

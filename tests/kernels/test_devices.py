@@ -103,12 +103,16 @@ def test_kernels_compile_use_tensor_cores_and_fit(target):
         "score_planes",
         "score_singly",
         "count_hits",
+        "sweep_sparse_spins",
+        "sweep_dense_spins",
+        "sweep_terms",
     }
     for report in reports:
         assert report["tensor_cores"] == report["projects"]
         assert report["shared_bytes"] <= {"sm_80": 99 * 1024, "sm_90": 227 * 1024, "gfx942": 64 * 1024}[target]
         assert report["registers"] > 0
         assert not report["narrow_offsets"]
+        assert not (report["kernel"].startswith("sweep") and report["spilled_bytes"])
 
 
 @pytest.mark.parametrize("largest", [1, 100, 2**40])
