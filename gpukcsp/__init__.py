@@ -23,6 +23,7 @@ _HOMES = {
     "relax": "relaxation.relax",
     "BestSample": "rounding.rounder",
     "Rounder": "rounding.rounder",
+    "Annealer": "search.population.annealer",
     "Estimate": "estimation.table",
     "estimate": "estimation.estimate",
     "Progress": "runtime.progress",
@@ -31,6 +32,7 @@ _HOMES = {
     "DimodSampler": "interop.dimod_sampler",  # not in __all__, since it needs dimod
 }
 __all__ = [
+    "Annealer",
     "BestSample",
     "Estimate",
     "InputError",
@@ -70,6 +72,7 @@ if TYPE_CHECKING:
     from gpukcsp.rounding.rounder import BestSample, Rounder
     from gpukcsp.runtime.limits import memory_limit
     from gpukcsp.runtime.progress import Progress
+    from gpukcsp.search.population.annealer import Annealer
     from gpukcsp.solving.description import describe
     from gpukcsp.solving.result import Result
     from gpukcsp.solving.solve import solve

@@ -1,0 +1,100 @@
+"""One run of a population from hot to cold: its temperatures, its penalty, and its selection."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpukcsp.runtime.arrays import Int64s, Integers, starts_of
+from gpukcsp.search.heat import Gaps, gaps_at
+from gpukcsp.search.population.model import Model, SpinModel
+from gpukcsp.search.population.walkers import Sweeper, Totals, Walkers
+
+QUENCH_SWEEPS = 4
+_PENALTY_GROWTH = 8.0  # over a whole run that stays in violation
+_HARDENING = 0.9  # of a run; from here on a penalty may grow to its limit
+_FEASIBLE_SHARE = 0.25  # of the walkers; with fewer, the penalty grows
+
+
+class Temperatures(NamedTuple):
+    """In the model's units."""
+
+    first: float
+    last: float
+
+    def at(self, done: float) -> float:
+        """Over a narrow range the inverse rises evenly. A wide one has weights of many scales, and each gets a turn."""
+        first, last = self
+        if first <= 0 or last <= 0:
+            return first + (last - first) * done
+        return 1 / ((1 - done) / first + done / last) if first < 8 * last else first * (last / first) ** done
+
+
+def gaps_near(sweeper: Sweeper, start: Integers, seed: int) -> Gaps:
+    """At the local optimum below this assignment."""
+    model, only = sweeper.model, np.zeros(1, np.int64)
+    walkers = sweeper.walkers(start[None], only)
+    walkers.sweep(0.0, model.most_penalty, seed, range(2 * QUENCH_SWEEPS))
+    values = walkers.values(only)[0]
+    return gaps_at(values, starts_of(model.sizes), *model.gains(values), unit=max(model.scale, 1.0))
+
+
+def temperatures_for(model: Model, gaps: Gaps) -> Temperatures:
+    """From about where the walkers begin to freeze."""
+    hot = gaps.mean * (0.3 if isinstance(model, SpinModel) else 0.4)
+    return Temperatures(hot, min(gaps.small / 7, hot / 3))
+
+
+class Cooling:
+    """A violation costs a penalty that grows while most walkers have some: a huge one would freeze them."""
+
+    def __init__(self, walkers: Walkers, temperatures: Temperatures, penalty: float, seed: int) -> None:
+        self.walkers, self._temperatures, self._penalty = walkers, temperatures, max(penalty, 1.0)
+        self._seed, self.sweeps, self._done = seed, 0, 0.0
+        self._totals: Totals | None = None
+
+    @property
+    def totals(self) -> Totals:
+        if self._totals is None:
+            self._totals = self.walkers.totals()
+        return self._totals
+
+    def advance(self, done: float, sweeps: int) -> None:
+        """Sweep at the temperature of this point of the run, which goes from 0 to 1."""
+        if self.walkers.model.most_penalty and self.sweeps:
+            self._adapt_penalty(done)
+        self._done = done
+        self._sweep(self._temperatures.at(done), self._penalty, sweeps)
+
+    def quench(self, sweeps: int = QUENCH_SWEEPS) -> None:
+        self._sweep(0.0, self.walkers.model.most_penalty, sweeps)
+
+    def _sweep(self, temperature: float, penalty: float, sweeps: int) -> None:
+        self.walkers.sweep(temperature, penalty, self._seed, range(self.sweeps, self.sweeps + sweeps))
+        self.sweeps, self._totals = self.sweeps + sweeps, None
+
+    def _adapt_penalty(self, done: float) -> None:
+        most, step = self.walkers.model.most_penalty, done - self._done
+        if np.mean(self.totals.hard == 0) >= _FEASIBLE_SHARE:
+            self._penalty = max(1.0, self._penalty / _PENALTY_GROWTH**step)
+        elif done < _HARDENING:
+            self._penalty = min(most, self._penalty * _PENALTY_GROWTH**step)
+        else:
+            self._penalty *= (most / self._penalty) ** min(1.0, step / max(1 - self._done, 1e-9))
+
+    def resample(self, done: float, islands: int, random: np.random.Generator) -> None:
+        """Copy walkers in proportion to their weights at the next temperature, within each of some equal islands."""
+        rise = 1 / self._temperatures.at(done) - 1 / self._temperatures.at(self._done)
+        worth = (self.totals.soft - self._penalty * self.totals.hard).reshape(islands, -1)
+        weights = np.cumsum(np.exp(rise * (worth - worth.max(axis=1, keepdims=True))), axis=1)
+        # Systematic resampling: evenly spaced marks, so that a small step loses few walkers.
+        marks = np.floor(weights / weights[:, -1:] * worth.shape[1] + 0.999 * random.random((islands, 1)))
+        copies = np.diff(marks, axis=1, prepend=0).astype(np.int64).ravel()
+        sources, targets = np.repeat(np.arange(len(copies)), np.maximum(copies - 1, 0)), np.flatnonzero(copies == 0)
+        if len(targets):
+            self.walkers.copy(sources, targets)
+            for part in self.totals:
+                part[targets] = part[sources]
+
+    def ranked(self) -> Int64s:
+        """The walkers, best first."""
+        return np.lexsort((-self.totals.soft, self.totals.hard))
