@@ -2,22 +2,15 @@
 
 from typing import NamedTuple
 
-from numba import int64, uint64
+from numba import uint64
 
-from gpukcsp.runtime.arrays import Float64s, Int64s, UInt32s, UInt64s
+from gpukcsp.runtime.arrays import Float64s, Int64s, UInt64s
 from gpukcsp.runtime.compiled.jit import inlined, kernel
 from gpukcsp.search.chance import below
 from gpukcsp.search.counters import Counters, recount
 from gpukcsp.search.landscape import Index
-from gpukcsp.search.trace import BEST_KEY, KEY, Trace, save_if_best, set_value
-
-
-class Links(NamedTuple):
-    """A symmetric matrix, by rows."""
-
-    start: Int64s
-    partners: UInt32s
-    weights: Int64s
+from gpukcsp.search.spins import Links
+from gpukcsp.search.trace import KEY, Trace, save_if_best, set_value
 
 
 class Layout(NamedTuple):
@@ -94,35 +87,4 @@ def anneal(layout: Layout, walk: Walk, heat: Heat, random: UInt64s, most_ticks: 
             penalty[0] = min(max(penalty[0] * factor, heat.least_penalty), 2.0 * half_price)
     cursor[0] = u
     save_if_best(trace)
-    return ticks
-
-
-@kernel
-def anneal_spins(
-    couplings: Links, trace: Trace, field: Int64s, allowances: Int64s, random: UInt64s, most_ticks: int
-) -> int:
-    """The same for Boolean variables in pairs and no hard constraints. field[u] is gain(u = 1) − gain(u = 0).
-
-    `allowances` is already scaled by the temperature, and is read in order from a random place.
-    """
-    start, neighbours, strengths = couplings
-    values, marks = trace.values, trace.marks
-    key, ticks, count = marks[KEY], 0, len(values)
-    while ticks < most_ticks:
-        shift = uint64(below(random, len(allowances) - count))
-        for u in range(count):
-            sign = 1 - 2 * int64(values[u])
-            change = sign * field[u]
-            if change + allowances[shift + uint64(u)] >= 0:
-                key += change
-                values[u] ^= 1
-                for at in range(start[u], start[u + 1]):
-                    field[neighbours[uint64(at)]] += sign * strengths[uint64(at)]
-                ticks += 8 + (start[u + 1] - start[u]) // 2
-        ticks += 4 + count // 2
-        if key > marks[BEST_KEY]:
-            marks[BEST_KEY] = key
-            for u in range(count):
-                trace.best_values[u] = values[u]
-    marks[KEY] = key
     return ticks

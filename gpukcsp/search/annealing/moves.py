@@ -1,40 +1,14 @@
 """What single moves gain, laid out for the annealing kernels."""
 
-from functools import cached_property
-from typing import NamedTuple
-
 import numpy as np
 import scipy.sparse
 
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s, grouped
-from gpukcsp.search.annealing.kernels import Layout, Links
+from gpukcsp.search.annealing.kernels import Layout
 from gpukcsp.search.counters import Counters, counters_of
 from gpukcsp.search.landscape import Landscape, index_of
-
-
-class Spins(NamedTuple):
-    """Boolean values, with field[u] = gain(u = 1) − gain(u = 0), and their key."""
-
-    values: Int32s
-    field: Int64s
-    key: int
-
-
-class SpinGraph:
-    """couplings[u, v] is what v = 1 adds to u's field."""
-
-    def __init__(self, couplings: scipy.sparse.csr_array) -> None:
-        self.couplings = couplings
-        self.links = Links(couplings.indptr.astype(np.int64), couplings.indices.astype(np.uint32), couplings.data)
-        self.sweep_ticks = costs.spin_sweep_ticks(couplings.shape[0], couplings.nnz)
-
-    @cached_property
-    def edges(self) -> scipy.sparse.coo_array:
-        return self.couplings.tocoo()
-
-    def moved(self, spins: Spins, values: Int32s, key: int) -> Spins:
-        return Spins(values, spins.field + self.couplings @ (values - spins.values).astype(np.int64), key)
+from gpukcsp.search.spins import Links
 
 
 class Moves:
@@ -59,12 +33,6 @@ class Moves:
         self.layout = Layout(landscape.first, pairs, index_of(clauses.take(longer), count))
         self.set_up_ticks = costs.walker_set_up_ticks(len(self.layout.longer.literals), len(order), count)
 
-        self.spin_graph = None
-        if not len(longer) and not problem.has_hard and (problem.sizes == 2).all():
-            identity = scipy.sparse.eye_array(problem.variable_count, dtype=np.int64)
-            difference = scipy.sparse.kron(identity, [[-1], [1]], "csr")
-            self.spin_graph = SpinGraph((difference.T @ self._pair_matrix @ difference).tocsr())
-
     def table(self, values: Int32s) -> tuple[Counters, int]:
         """With each literal's whole gain at stake. Also the key."""
         true = self.landscape.truth(values)
@@ -72,10 +40,6 @@ class Moves:
         by_pairs = self._pair_matrix @ true.astype(np.int64)
         key = int(self._unary[true].sum()) + int(by_pairs[true].sum()) // 2 + int(weights[missing == 0].sum())
         return Counters(weights, missing, by_longer + by_pairs + self._unary), key
-
-    def spins(self, values: Int32s) -> Spins:
-        counters, key = self.table(values)
-        return Spins(values, counters.at_stake[1::2] - counters.at_stake[0::2], key)
 
     def changes(self, values: Int32s, gains: Int64s) -> Int64s:
         """What each single move would add to the key."""

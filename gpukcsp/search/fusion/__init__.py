@@ -1,0 +1,1 @@
+"""Fusing answers: a child takes each part from whichever parent has it best."""

@@ -1,0 +1,154 @@
+"""Fusion for spins: anneal the blocks on which several parents agree. Answers meet in a tournament.
+
+Good assignments differ by connected patches, which single flips cannot turn. This is Houdayer and Martin's genetic
+renormalisation.
+"""
+
+import itertools
+from collections.abc import Generator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Int32s, Int64s
+from gpukcsp.runtime.compiled.jit import kernel
+from gpukcsp.search.heat import Gaps
+from gpukcsp.search.landscape import Board, Engine, Found, Step
+from gpukcsp.search.population.cooling import QUENCH_SWEEPS, Cooling, Temperatures, gaps_near
+from gpukcsp.search.population.model import SpinModel
+from gpukcsp.search.population.noise import LANES
+from gpukcsp.search.population.numba.backend import numba_sweeper
+from gpukcsp.search.population.walkers import Sweeper
+from gpukcsp.search.spins import Links, SpinGraph
+
+_FEWEST_PARENTS, _MOST_PARENTS = 4, 16
+_OPEN_SHARE = 0.33  # of the couplings; parents are added until they disagree on so many
+_SWEEPS_PER_PARENT = 40
+_RUN_SWEEPS = 400  # of the runs that make parents when the annealers have left none
+_STAGES = 12
+_HEAT = 0.5  # of the mean gap
+_RUNNERS = 6  # the walkers of a run on blocks that are fused in their turn
+_FEWEST_BLOCKS = 200  # for which that pays
+_FINAL_EVERY = 8  # turns, the tournament's leaders meet the best of all
+_LEVELS = 32
+
+
+class _Blocks(NamedTuple):
+    """The problem of which blocks of the first parent to flip."""
+
+    graph: SpinGraph
+    block_of: Int32s  # per variable
+
+
+def _blocks(graph: SpinGraph, parents: list[Found]) -> _Blocks:
+    first, (ends, others) = parents[0], graph.edges.coords
+    pattern = sum((parent.values ^ first.values) << place for place, parent in enumerate(parents))
+    alike = np.take(pattern, ends) == np.take(pattern, others)
+    links = scipy.sparse.csr_array((alike[alike], (ends[alike], others[alike])), graph.couplings.shape)
+    count, block = scipy.sparse.csgraph.connected_components(links, directed=False)
+    sign = 1 - 2 * first.values.astype(np.int64)
+    strengths, bias = graph.edges.data * sign[ends] * sign[others], np.zeros(count, np.int64)
+    np.add.at(bias, block, sign * graph.field(first.values))
+    inside = alike & (ends < others)
+    np.add.at(bias, block[ends[inside]], strengths[inside])
+    between = scipy.sparse.csr_array((strengths[~alike], (block[ends[~alike]], block[others[~alike]])), (count, count))
+    between.eliminate_zeros()
+    return _Blocks(SpinGraph(between, bias, first.key), block)
+
+
+class _Fuser:
+    def __init__(self, graph: SpinGraph, gaps: Gaps, board: Board) -> None:
+        self._graph, self._board = graph, board
+        self._hot, self._cold = _HEAT * gaps.mean, min(gaps.small / 6, 0.15 * gaps.mean)
+
+    def anneal(self, sweeper: Sweeper, sweeps: int) -> Generator[Step, None, Int32s]:
+        """Independent walkers from nowhere, best first."""
+        model, random = sweeper.model, self._board.random
+        everyone = np.arange(min(LANES, sweeper.population_for(0)))
+        walkers = sweeper.walkers(np.zeros((1, len(model.sizes)), np.int8), np.zeros_like(everyone))
+        walkers.sweep(4 * self._hot * model.scale, 0, int(random.integers(2**63)), range(QUENCH_SWEEPS))
+        temperatures = Temperatures(self._hot * model.scale, self._cold * model.scale)
+        cooling, sweep_ticks = (
+            Cooling(walkers, temperatures, 0, int(random.integers(2**63))),
+            sweeper.sweep_ticks(len(everyone)),
+        )
+        stages = min(sweeps, max(_STAGES, sweeps * sweep_ticks // costs.STEP_TICKS))
+        for done in np.linspace(0, 1, stages):
+            cooling.advance(done, sweeps // stages)
+            yield Step(sweeps // stages * sweep_ticks + 2 * costs.CALL_TICKS)
+        cooling.quench()
+        return walkers.values(cooling.ranked())
+
+    def fuse(
+        self, graph: SpinGraph, parents: list[Found], level: int, is_inner: bool = False
+    ) -> Generator[Step, None, Found]:
+        """A child that is no worse than any parent. Higher levels of the tournament are rarer, and get more sweeps."""
+        parents = sorted(parents, key=lambda it: -it.key)
+        coarse, block = _blocks(graph, parents)
+        yield Step(costs.fusing_ticks(graph.couplings.nnz))
+        sweeps = int(_SWEEPS_PER_PARENT * len(parents) * 2**level)
+        annealed = yield from self.anneal(numba_sweeper(SpinModel(coarse)), sweeps)
+        flips = annealed[0]
+        if not is_inner and len(flips) > _FEWEST_BLOCKS:
+            runners = [Found(coarse.key(values), values) for values in annealed[:_RUNNERS]]
+            flips = (yield from self.fuse(coarse, runners, 0, is_inner=True)).values
+        flips = _winning_patches(coarse, flips)  # the run won in some places and lost in others
+        return Found(coarse.key(flips), parents[0].values ^ flips[block])
+
+    def are_enough(self, parents: list[Found]) -> bool:
+        if len(parents) < _FEWEST_PARENTS or len(parents) >= _MOST_PARENTS:
+            return len(parents) >= _FEWEST_PARENTS
+        ends, others = (part[:: 1 + len(part) // 2048] for part in self._graph.edges.coords)
+        cuts = np.array([parent.values[ends] ^ parent.values[others] for parent in parents])
+        return bool((cuts != cuts[0]).any(axis=0).sum() >= _OPEN_SHARE * len(ends))
+
+
+def _winning_patches(graph: SpinGraph, flips: Int32s) -> Int32s:
+    """Connected patches of equal flips are turned as wholes while that gains, from the better of these and none."""
+    options = [Found(graph.key(flips), flips), Found(graph.constant, np.zeros_like(flips))]
+    options.sort(key=lambda it: -it.key)
+    patches, patch = _blocks(graph, options)
+    turned = np.zeros(len(patches.bias), np.int32)
+    _descend(patches.links, patches.bias.copy(), turned)
+    return options[0].values ^ turned[patch]
+
+
+@kernel
+def _descend(links: Links, field: Int64s, values: Int32s) -> None:
+    moved = True
+    while moved:
+        moved = False
+        for u in range(len(values)):
+            sign = 1 - 2 * values[u]
+            if sign * field[u] > 0:
+                values[u], moved = 1 - values[u], True
+                for at in range(links.start[u], links.start[u + 1]):
+                    field[links.partners[at]] += sign * links.weights[at]
+
+
+def block_fusion(graph: SpinGraph, sweeper: Sweeper, board: Board) -> Engine:
+    model = sweeper.model
+    in_model = gaps_near(sweeper, board.best.values, int(board.random.integers(2**63)))
+    fuser = _Fuser(graph, Gaps(in_model.mean / model.scale, in_model.small / model.scale), board)
+    levels: list[list[Found]] = [[] for _ in range(_LEVELS)]
+    own: list[Int32s] = []
+    for turn in itertools.count():
+        while not fuser.are_enough(levels[0]):
+            if not board.offspring and not own:
+                sweeps = int(min(_RUN_SWEEPS, 1 + board.ticks_left / sweeper.sweep_ticks(LANES) / 4))
+                own = list((yield from fuser.anneal(sweeper, sweeps)))
+            values = board.offspring.popleft() if board.offspring else own.pop(0)
+            levels[0].append(Found(graph.key(values), values))
+        for level, parents in enumerate(levels[:-1]):
+            if fuser.are_enough(parents):
+                child = yield from fuser.fuse(graph, parents, level)
+                levels[level + 1].append(child)
+                parents.clear()
+                yield Step(0, child)
+        if turn % _FINAL_EVERY == 1:
+            finalists = [found for level in levels[::-1] for found in level[::-1]][
+                : board.random.integers(3, _MOST_PARENTS)
+            ]
+            yield Step(0, (yield from fuser.fuse(graph, [board.best, *finalists], 1)))
