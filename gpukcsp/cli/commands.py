@@ -17,6 +17,7 @@ from gpukcsp.runtime.budget import Budget, OutOfTime, clock
 from gpukcsp.runtime.costs import DEFAULT_SECONDS
 from gpukcsp.runtime.files import FORMAT_VERSION, require_writable
 from gpukcsp.runtime.plotting import require_plottable
+from gpukcsp.search import ENGINES
 
 if TYPE_CHECKING:
     from gpukcsp import Problem
@@ -137,6 +138,9 @@ def solve(
     backend: o.Backend = "auto",
     threads: o.Threads = None,
     polish: Annotated[bool, typer.Option(help="Improve the best samples by local search.")] = True,
+    engines: Annotated[
+        str | None, typer.Option(metavar="A,B", help=f"Polish with these alone: {', '.join(ENGINES)}.")
+    ] = None,
     top: Annotated[int, typer.Option(metavar="N", help="Report the N best distinct assignments.")] = 1,
     initial: Annotated[
         str | None, typer.Option(metavar="SOLUTION", help="Start from this; never return worse.")
@@ -182,6 +186,7 @@ def solve(
             threads=threads,
             sampling=sampling,
             polish=polish,
+            engines=engines,
             top=top,
             initial=start,
             callback=reporter,

@@ -7,11 +7,18 @@ from typing import NamedTuple
 from gpukcsp.errors import Warn
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s
-from gpukcsp.runtime.budget import Effort, clock
+from gpukcsp.runtime.budget import Effort
 from gpukcsp.runtime.limits import surviving_lack_of_memory
 from gpukcsp.runtime.threads import Pool
+from gpukcsp.search import ENGINES
 from gpukcsp.search.engines import Engines, priors_of
-from gpukcsp.search.landscape import Board, Engine, Found, Landscape, Step
+from gpukcsp.search.landscape import Board, Engine, Found, Landscape
+from gpukcsp.search.lane import Lane, until_the_device_fails
+from gpukcsp.search.population.engine import population
+from gpukcsp.search.population.model import Model
+from gpukcsp.search.population.walkers import Sweeper
+
+_MAINSTAYS = ("population", "annealing", "fusion")  # one of them joins however long its tables take
 
 
 class Aside(NamedTuple):
@@ -30,53 +37,12 @@ class Listener(NamedTuple):
     after_round: Callable[[float], Aside] = lambda seconds: Aside()
 
 
-class _Lane:
-    """One thread's engines. The one that is furthest behind its share of the time runs next."""
+class Means(NamedTuple):
+    """What the search runs on."""
 
-    def __init__(self, board: Board, timed: bool, warn: Warn) -> None:
-        self.board, self._timed, self._warn = board, timed, warn
-        self.engines: dict[str, Engine] = {}
-        self._debt: dict[str, float] = {}
-        self.ticks: dict[str, float] = {}
-        self.seconds: dict[str, float] = {}
-
-    def add(self, name: str, engine: Engine) -> None:
-        self.engines[name], self._debt[name] = engine, min(self._debt.values(), default=0.0)
-        self.ticks[name], self.seconds[name] = 1.0, costs.TICK_SECONDS
-
-    @property
-    def idle(self) -> bool:
-        return not self._debt
-
-    def run(self, effort: Effort, seconds: float, claims: dict[str, float], goal: int) -> list[tuple[str, Step]]:
-        """The steps that matched or beat this lane's best, or proved something."""
-        news, spent, board = [], 0.0, self.board
-        left = effort.left()
-        while self._debt and spent < seconds and not effort.budget.expired() and board.best.key < goal:
-            name = min(self._debt, key=self._debt.__getitem__)
-            board.progress = 1 - (left - spent) / effort.seconds
-            share = claims[name] / sum(claims[it] for it in self._debt)
-            board.ticks_left = (left - spent) * share * self.ticks[name] / self.seconds[name]
-            began = clock.now()
-            step = None
-            with surviving_lack_of_memory(f"the {name} engine", self._warn):
-                step = next(self.engines[name], None)
-            if step is None:  # or the engine has found that it does not suit
-                del self._debt[name]
-                continue
-            took = clock.now() - began if self._timed else step.ticks * costs.TICK_SECONDS
-            spent += took
-            self._debt[name] += max(took, step.ticks * costs.TICK_SECONDS / 4) / share
-            self.ticks[name] += step.ticks
-            self.seconds[name] += took
-            improves = step.found is not None and step.found.key > board.best.key
-            if improves or step.ceiling is not None:
-                news.append((name, step))
-            if step.found is not None and improves:
-                board.best = step.found
-            if step.ceiling is not None:
-                goal = min(goal, step.ceiling)
-        return news
+    threads: int
+    engines: tuple[str, ...] | None = None  # those that the user asked for
+    on_device: Callable[[Model], Sweeper] | None = None  # lays a model out on the GPU, if there is one
 
 
 class _Credit:
@@ -91,63 +57,105 @@ class _Credit:
 
     def note_round(self, winner: str | None) -> None:
         for name in self.of:
-            self.of[name] *= 0.98 if winner is None else 0.6
+            self.of[name] *= 0.9 if winner is None else 0.6
         if winner is not None:
             self.of[winner] += 0.4
 
 
+class _Crew:
+    """The lanes, and the engines that have joined them. A GPU is one more lane, which runs only the population."""
+
+    def __init__(
+        self, landscape: Landscape, starts: list[Int32s], effort: Effort, means: Means, seed: list[int], warn: Warn
+    ) -> None:
+        self._landscape, self._effort, self._means, self._warn = landscape, effort, means, warn
+        best, timed = Found(landscape.key(starts[0]), starts[0]), effort.budget.timed
+        count = means.threads if timed else costs.UNTIMED_LANES
+        self._threads = [
+            Lane(Board(starts[at % len(starts) :: count], best, [*seed, at]), timed, warn) for at in range(count)
+        ]
+        self._device = Lane(Board(starts, best, [*seed, count]), timed, warn)
+        self.first_best, self._engines = best, Engines(landscape)
+        priors = priors_of(landscape, effort.left())
+        if means.engines is not None:
+            priors = {name: priors.get(name, 0.5) for name in means.engines}
+        self.engine_count, self._waiting = len(priors), list(priors)
+        self.credit = _Credit({"population": 1.0} | priors)
+        self._set_up_seconds = costs.engine_set_up_seconds(len(landscape.problem.clauses.literals))
+        self._owes_population = False  # to the threads, if the device gives up
+        if means.on_device is not None and "population" in (means.engines or ENGINES):
+            self._owes_population = "population" in priors
+            self._waiting = [name for name in self._waiting if name != "population"]
+            self._start_device(means.on_device)
+
+    def _start_device(self, on_device: Callable[[Model], Sweeper]) -> None:
+        def run(model: Model) -> Engine:
+            yield from population(self._landscape, on_device(model), self._device.board)
+
+        with surviving_lack_of_memory("the population engine", self._warn):
+            self._device.add("population", until_the_device_fails(run(self._engines.model), self._warn))
+            self.credit.of["population"] = 0.0
+
+    def lanes(self, busy_threads: int) -> list[Lane]:
+        """Those with work. Engines join one by one, so that an easy problem is done before the rest are compiled."""
+        if self._owes_population and self._device.idle:
+            self._waiting, self._owes_population = ["population", *self._waiting], False
+        threads = self._threads[: len(self._threads) - busy_threads]
+        affordable = self._set_up_seconds < costs.ENGINE_SET_UP_SHARE * self._effort.left()
+        if self._waiting and (affordable or not any(lane.runs(name) for lane in threads for name in _MAINSTAYS)):
+            self._bring_in(self._waiting.pop(0))
+        while self._waiting and all(lane.idle for lane in threads):
+            self._bring_in(self._waiting.pop(0))
+        return [lane for lane in (*threads, self._device) if not lane.idle]
+
+    def _bring_in(self, name: str) -> None:
+        self._effort.spend(self._set_up_seconds)
+        with surviving_lack_of_memory(f"the {name} engine", self._warn):
+            start_engine = self._engines.prepare(name)
+            if start_engine is not None:
+                self.credit.of[name] = 0.0
+                for lane in self._threads:
+                    lane.add(name, start_engine(lane.board))
+            elif self._means.engines is not None:
+                self._warn(f"the {name} engine does not suit this problem, and was left out")
+
+    def trade(self, best: Found) -> None:
+        for lane in (*self._threads, self._device):
+            lane.board.best = best
+        offspring = list(self._device.board.offspring)
+        self._device.board.offspring.clear()
+        for at, lane in enumerate(self._threads[: len(offspring)]):
+            lane.board.leave_offspring(offspring[at :: len(self._threads)])
+
+
 def polish(
-    landscape: Landscape, starts: list[Int32s], effort: Effort, threads: int, seed: list[int], listener: Listener
+    landscape: Landscape, starts: list[Int32s], effort: Effort, means: Means, seed: list[int], listener: Listener
 ) -> None:
     """Search from `starts`, best first, until the effort is used up or the listener is done."""
-    problem, timed = landscape.problem, effort.budget.timed
-    best = Found(landscape.key(starts[0]), starts[0])
+    problem = landscape.problem
     if not len(problem.clauses) or problem.largest_domain == 1:
-        listener.on_ceiling(best.key)
+        listener.on_ceiling(landscape.key(starts[0]))
         return
-    count = threads if timed else costs.UNTIMED_LANES
-    boards = [Board(starts[at % len(starts) :: count], best, [*seed, at]) for at in range(count)]
-    lanes = [_Lane(board, timed, listener.warn) for board in boards]
-    engines, priors = Engines(landscape), priors_of(landscape)
-    waiting, credit = list(priors), _Credit(priors)
-    ceiling, rounds, aside = landscape.ideal_key, 0, Aside()
-    set_up_seconds = costs.engine_set_up_seconds(len(problem.clauses.literals))
-
-    def all_idle() -> bool:
-        return all(lane.idle for lane in lanes[: count - aside.busy_threads])
-
-    def bring_in(name: str) -> None:
-        effort.spend(set_up_seconds)
-        with surviving_lack_of_memory(f"the {name} engine", listener.warn):
-            start_engine = engines.prepare(name)
-            if start_engine is not None:
-                credit.of[name] = 0.0
-                for lane in lanes:
-                    lane.add(name, start_engine(lane.board))
-
-    with Pool(threads) as pool:
+    crew = _Crew(landscape, starts, effort, means, seed, listener.warn)
+    best, ceiling, rounds, aside = crew.first_best, landscape.ideal_key, 0, Aside()
+    with Pool(means.threads + (means.on_device is not None)) as pool:
         while effort.left() > 0 and best.key < ceiling and not listener.done():
-            if ceiling < landscape.feasible_floor and rounds > len(priors):
+            if ceiling < landscape.feasible_floor and rounds > crew.engine_count:
                 break  # proved infeasible, and each engine has had a go at the violations
-            # Engines join one by one, so that an easy problem is done before the others are even compiled.
-            affordable = set_up_seconds < costs.ENGINE_SET_UP_SHARE * effort.left()
-            if waiting and (affordable or all_idle() or "annealing" not in credit.of):
-                bring_in(waiting.pop(0))
-            if all_idle():
-                if waiting:
-                    continue
+            lanes = crew.lanes(aside.busy_threads)
+            if not lanes:
                 break
             rounds += 1
             seconds, winner = min(costs.lane_round_seconds(rounds), effort.left()), None
-            run_lane = partial(_Lane.run, effort=effort, seconds=seconds, claims=credit.claims(), goal=ceiling)
-            for news in pool.map(run_lane, lanes[: count - aside.busy_threads]):
+            run_lane = partial(Lane.run, effort=effort, seconds=seconds, claims=crew.credit.claims(), goal=ceiling)
+            for news in pool.map(run_lane, lanes):
                 for name, step in news:
                     if step.ceiling is not None:
                         ceiling = min(ceiling, step.ceiling)
                     if step.found is not None and step.found.key > best.key:
                         best, winner = step.found, name
             effort.spend(seconds)
-            credit.note_round(winner)
+            crew.credit.note_round(winner)
             if winner is not None:
                 listener.on_found(best)
             listener.on_ceiling(ceiling)
@@ -156,6 +164,5 @@ def polish(
                 best = aside.found
             if aside.infeasible:
                 ceiling = min(ceiling, landscape.feasible_floor - 1)
-            for board in boards:
-                board.best = best
+            crew.trade(best)
     listener.on_ceiling(ceiling)

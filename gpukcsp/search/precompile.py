@@ -11,15 +11,23 @@ from gpukcsp.runtime.children import end_with_parent
 from gpukcsp.search.engines import Engines
 from gpukcsp.search.landscape import Board, Found, Landscape
 
+_STEPS = 16  # enough for each engine to reach all its kernels
+
 
 def compile_engines() -> None:
     problem, hidden = generate(variables=6, domain=3, arity=3, clauses=20, seed=0)
     landscape, start = Landscape(problem, rank(problem)), hidden.astype(np.int32)
-    for name in ("backtracking", "weighting", "elimination"):  # the run itself needs them in the opposite order
+    for name in (
+        "fusion",
+        "backtracking",
+        "population",
+        "weighting",
+        "elimination",
+    ):  # the run itself needs them in the opposite order
         board = Board([start], Found(landscape.key(start), start), [0])
         start_engine = Engines(landscape).prepare(name)
         assert start_engine is not None
-        list(itertools.islice(start_engine(board), 2))
+        list(itertools.islice(start_engine(board), _STEPS))
 
 
 if __name__ == "__main__":

@@ -7,6 +7,10 @@ from gpukcsp.errors import DeviceFailure, Warn, WorkerError, first_line
 from gpukcsp.kernels.choice import choose_backend
 from gpukcsp.runtime.devices import CPU, choose_device, device_fault, may_leave_gpu
 from gpukcsp.runtime.threads import thread_count
+from gpukcsp.search.polish import Means
+from gpukcsp.search.population.choice import choose_sweeper
+from gpukcsp.search.population.model import Model
+from gpukcsp.search.population.walkers import Sweeper
 from gpukcsp.solving.options import Options
 
 T = TypeVar("T")
@@ -23,6 +27,15 @@ class Machine:
 
     def use_precision(self, precision: str) -> None:
         self.backend = choose_backend(self._options.backend, self.device, precision, self.threads, self._warn)
+
+    def means(self, engines: tuple[str, ...] | None) -> Means:
+        """On the CPU, polish uses its own kernels whatever the backend."""
+
+        def on_device(model: Model) -> Sweeper:
+            wanted = "torch" if self.backend.name == "torch" else "auto"  # an answer is in hand, so a fault is no error
+            return choose_sweeper(model, wanted, self.device, self.threads, self._warn)
+
+        return Means(self.threads, engines, None if self.device == CPU else on_device)
 
     def on_a_sound_device(self, work: Callable[[], T]) -> T:
         """If the GPU fails under the work, do it again on the CPU. Workers that move in step cannot."""

@@ -40,6 +40,7 @@ class SolveOptions(Options):
     sampling: str
     polish: bool
     top: int
+    engines: tuple[str, ...] | None
 
     @property
     def of_drawing(self) -> tuple[object, ...]:

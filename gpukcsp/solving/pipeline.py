@@ -54,11 +54,11 @@ def solve_in_stages(problem: Problem, options: SolveOptions, job: Job, run: Run)
 
         if options.polish:
             with run.stage("polish"), _racing(team, incumbent, budget) as done:
-                own_starts, own_seed, threads = team.own_part(starts), [seed, team.rank], machine.threads
+                own_starts, own_seed, means = team.own_part(starts), [seed, team.rank], machine.means(options.engines)
 
                 def search() -> bool:
                     return polish_stage(
-                        own_starts, landscape, provers, options, threads, own_seed, done, budget, incumbent, warn
+                        own_starts, landscape, provers, options, means, own_seed, done, budget, incumbent, warn
                     )
 
                 run.cut_short = budget.guard(search, run.poll)

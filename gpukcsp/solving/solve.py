@@ -6,6 +6,7 @@ This module imports no heavy library, so that an interrupt while they load still
 import contextlib
 import math
 import subprocess
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
 
 from gpukcsp.errors import InputError, checked_seed, one_of, real_number, shown, whole_number
@@ -17,6 +18,7 @@ from gpukcsp.runtime.children import child_running
 from gpukcsp.runtime.files import PathLike
 from gpukcsp.runtime.limits import MAX_TOP
 from gpukcsp.runtime.progress import Callback
+from gpukcsp.search import ENGINES
 from gpukcsp.solving.incumbent import Incumbent
 from gpukcsp.solving.options import SolveOptions
 from gpukcsp.solving.result import Result
@@ -50,6 +52,7 @@ def solve(
     callback: Callback | None = None,
     distributed: bool = False,
     sampling: str = "auto",
+    engines: str | Sequence[str] | None = None,
 ) -> Result:
     """Find a good assignment, and prove how far from the optimum it can be.
 
@@ -61,6 +64,8 @@ def solve(
     sampling: independent or paired, as for `Rounder`. auto is paired where the scheme is auto too and that pays.
     relaxation: a Relaxation, or the path of a saved one, to use in place of solving one.
     polish: False returns the best rounding as it is.
+    engines: polish with these alone: population, annealing, fusion, elimination, weighting or backtracking. Give a
+        list, or names with commas between them.
     top: how many distinct assignments to keep in the result's `top`.
     initial: an assignment to start from, by names or as value indices; the result is never worse.
     callback: called on this thread with a `Progress`, at each stage and about 20 times a second; a true return
@@ -89,6 +94,7 @@ def solve(
         sampling=one_of("sampling", sampling, SAMPLINGS),
         polish=bool(polish),
         top=whole_number("top", top, 1, MAX_TOP),
+        engines=_checked_engines(engines, bool(polish)),
     )
     began = clock.now()
     budget = Budget.of(costs.DEFAULT_SECONDS if time_limit is None and samples is None else time_limit)
@@ -106,6 +112,17 @@ def solve(
         if incumbent.best is None or not run.survives(error):
             raise
     return run.result(problem)
+
+
+def _checked_engines(engines: str | Sequence[str] | None, polish: bool) -> tuple[str, ...] | None:
+    if engines is None:
+        return None
+    if not polish:
+        raise InputError("the engines are those of polish, so --engines does not go with --no-polish")
+    names = [name.strip() for name in engines.split(",")] if isinstance(engines, str) else engines
+    if not isinstance(names, Collection) or not len(names):
+        raise InputError(f"the engines must be some of {', '.join(ENGINES)}, not {shown(engines)}")
+    return tuple(dict.fromkeys(one_of("engine", name, ENGINES) for name in names))
 
 
 def _start_and_solve(problem: Problem, options: SolveOptions, run: Run) -> None:

@@ -9,10 +9,13 @@ from oracle import cut_problem, plain_problems, random_plain
 
 from gpukcsp import ProblemBuilder
 from gpukcsp.problem.ranking import rank
+from gpukcsp.search import ENGINES
 from gpukcsp.search.backtracking import kernel as backtracking_kernel
 from gpukcsp.search.elimination import kernels as elimination_kernels
-from gpukcsp.search.engines import ENGINES, Engines
+from gpukcsp.search.engines import Engines
+from gpukcsp.search.fusion.kernels import breed
 from gpukcsp.search.landscape import Board, Found, Landscape
+from gpukcsp.search.population.numba.terms import sweep
 from gpukcsp.search.precompile import compile_engines
 from gpukcsp.search.weighting import kernel as weighting_kernel
 
@@ -32,7 +35,7 @@ def best_key_found(problem, name, steps):
             assert step.found.key == landscape.key(step.found.values)
             board.best = max(board.best, step.found, key=lambda found: found.key)
         assert step.ceiling is None or optimum < landscape.feasible_floor or step.ceiling >= optimum
-        if board.best.key == optimum and name == "weighting":
+        if board.best.key == optimum and name in ("weighting", "population", "fusion") and steps > 6:
             break
     return board.best.key, optimum
 
@@ -52,50 +55,51 @@ def test_keys_and_proofs_are_true_where_constraints_overlap(name, seed):
     assert found is None or found[0] <= found[1]
 
 
-@pytest.mark.parametrize("name", sorted(set(ENGINES) - {"merging"}))
+@pytest.mark.parametrize("name", ENGINES)
 @pytest.mark.parametrize(("seed", "hard"), [(0, 0), (1, 0), (2, 0.1), (3, 0.1)])
 def test_each_engine_finds_the_optimum_of_a_small_problem(name, seed, hard):
     found, optimum = best_key_found(random_plain(seed, variables=8, constraints=30, hard=hard).build(), name, 300)
     assert found == optimum
 
 
-def test_the_boolean_pair_annealer_finds_the_largest_cut():
+@pytest.mark.parametrize("name", ["annealing", "population", "fusion"])
+def test_the_annealers_find_the_largest_cut(name):
     edges = [(u, v) for u in range(12) for v in range(u) if (u * v + u + 2 * v) % 3]
-    found, optimum = best_key_found(cut_problem(12, edges), "annealing", 300)
+    found, optimum = best_key_found(cut_problem(12, edges), name, 300)
     assert found == optimum
 
 
-def merged_keys(problem, steps):
+def best_of_fusion(problem, steps):
     landscape, start = Landscape(problem, rank(problem)), np.zeros(problem.variable_count, np.int32)
     board = Board([start], Found(landscape.key(start), start), [1])
     board.ticks_left = 1e10
-    engine = Engines(landscape).prepare("merging")(board)
+    engine = Engines(landscape).prepare("fusion")(board)
     found = [step.found for step in itertools.islice(engine, steps) if step.found]
     assert all(it.key == landscape.key(it.values) for it in found)
-    return max(found, key=lambda it: it.key).values, next(engine, None) is None
+    return max(found, key=lambda it: it.key).values
 
 
-def test_merging_finds_the_optimum_of_a_ladder_and_gives_up_on_a_dense_graph():
-    random, builder, length = np.random.default_rng(0), ProblemBuilder(), 400
-    rungs, rails = random.integers(-9, 10, (length, 2, 2)), random.integers(-9, 10, (length, 2, 2, 2))
-    best = np.zeros((2, 2), int)  # by dynamic programming, for each pair of values on the last rung
+@pytest.mark.parametrize("size", [2, 7], ids=["spins", "dense tables"])
+def test_fusion_finds_the_optimum_of_a_ladder(size):
+    random, builder, length = np.random.default_rng(0), ProblemBuilder(), 400 if size == 2 else 12
+    rungs, rails = random.integers(-9, 10, (length, size, size)), random.integers(-9, 10, (length, 2, size, size))
+    best = np.zeros((size, size), int)  # by dynamic programming, for each pair of values on the last rung
     for at in range(length):
         for side in range(2):
-            builder.add_variable((at, side), 2)
+            builder.add_variable((at, side), size)
             if at:
                 builder.add_scores([(at - 1, side), (at, side)], dict(np.ndenumerate(rails[at, side])))
         builder.add_scores([(at, 0), (at, 1)], dict(np.ndenumerate(rungs[at])))
         along = rails[at, 0][:, None, :, None] + rails[at, 1][None, :, None, :]
         best = rungs[at] + (best[:, :, None, None] + along * bool(at)).max(axis=(0, 1))
-    values, ended = merged_keys(builder.build(), 300)
-    assert (builder.build().score(values).objective, ended) == (best.max(), False)
-    assert merged_keys(cut_problem(60, [(u, v) for u in range(30) for v in range(30, 60)]), 300)[1]
+    problem = builder.build()
+    assert problem.score(best_of_fusion(problem, 400)).objective == best.max()
 
 
 def test_precompiling_makes_the_very_kernels_that_a_search_calls():
-    kernels = (backtracking_kernel.backtrack, weighting_kernel.weigh, elimination_kernels.eliminate)
+    kernels = (backtracking_kernel.backtrack, weighting_kernel.weigh, elimination_kernels.eliminate, breed, sweep)
     compile_engines()
     assert all(kernel.signatures for kernel in kernels)
-    for name in ("backtracking", "weighting", "elimination"):
-        best_key_found(random_plain(2, variables=8, constraints=30, hard=0.1).build(), name, 3)
-    assert [len(kernel.signatures) for kernel in kernels] == [1, 1, 1]
+    for name in ENGINES:
+        best_key_found(random_plain(2, variables=8, constraints=30, hard=0.1).build(), name, 20)
+    assert [len(kernel.signatures) for kernel in kernels] == [1] * len(kernels)

@@ -32,7 +32,7 @@ from gpukcsp.solving.stages import field
 @pytest.fixture
 def annealing_alone(monkeypatch):
     """It proves nothing, so every proof is a prover's."""
-    monkeypatch.setattr(polish, "priors_of", lambda _: {"annealing": 1})
+    monkeypatch.setattr(polish, "priors_of", lambda *_: {"annealing": 1})
 
 
 def torus(side, seed):

@@ -52,7 +52,9 @@ def test_an_unknown_sampling_is_refused():
 def quota_of(relaxation, log_rounds=0.0, sampling="auto"):
     unset = dict.fromkeys(("samples", "rank", "relaxation", "threads"))
     automatic = dict.fromkeys(("scheme", "sdp", "device", "backend"), "auto")
-    options = SolveOptions(**unset, **automatic, seed=0, distributed=False, sampling=sampling, polish=True, top=1)
+    options = SolveOptions(
+        **unset, **automatic, seed=0, distributed=False, sampling=sampling, polish=True, top=1, engines=None
+    )
     incumbent = Incumbent(PROBLEM, 1, None, 0.0)
     return Quota(options, Setting(PROBLEM, relaxation), log_rounds, Budget.of(100), incumbent), incumbent
 

@@ -10,7 +10,7 @@ from gpukcsp.runtime.arrays import Int64s
 from gpukcsp.runtime.budget import Budget, Effort
 from gpukcsp.search.landscape import Landscape
 from gpukcsp.search.neighbours import neighbours
-from gpukcsp.search.polish import polish
+from gpukcsp.search.polish import Means, polish
 from gpukcsp.solving.incumbent import Incumbent
 from gpukcsp.solving.options import SolveOptions
 from gpukcsp.solving.stages.field import Field
@@ -23,7 +23,7 @@ def polish_stage(
     landscape: Landscape,
     provers: Provers,
     options: SolveOptions,
-    threads: int,
+    means: Means,
     seed: list[int],
     done: Callable[[], bool],
     budget: Budget,
@@ -40,7 +40,7 @@ def polish_stage(
         incumbent.make_sure_of_an_answer()
         field: Field | None = Field(landscape, options.top == 1, provers, incumbent)
         while field is not None:
-            polish(field.landscape, field.starts(roundings), effort, threads, seed, field.listener(done, warn))
+            polish(field.landscape, field.starts(roundings), effort, means, seed, field.listener(done, warn))
             field = field.narrower if effort.left() > 0 and not done() else None
         ran_out = budget.timed and effort.budget.expired()
     if options.top > 1:

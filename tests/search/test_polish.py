@@ -1,0 +1,131 @@
+"""The lanes of polish: chosen engines, and a device beside the threads."""
+
+import numpy as np
+import pytest
+import torch
+
+import gpukcsp
+from gpukcsp import InputError
+from gpukcsp.problem.ranking import rank
+from gpukcsp.runtime.budget import Budget, Effort
+from gpukcsp.search import ENGINES
+from gpukcsp.search.engines import Engines
+from gpukcsp.search.landscape import Landscape
+from gpukcsp.search.polish import Listener, Means, polish
+from gpukcsp.search.population.choice import agree
+from gpukcsp.search.population.cooling import Cooling, Temperatures
+from gpukcsp.search.population.model import model_of
+from gpukcsp.search.population.numba.backend import numba_sweeper
+from gpukcsp.search.population.reference import TorchSweeper
+
+PROBLEM, PLANTED = gpukcsp.generate(20, 3, 2, 90, planted=0.7, seed=1)
+LANDSCAPE = Landscape(PROBLEM, rank(PROBLEM))
+
+
+@pytest.fixture
+def prepared(monkeypatch):
+    """The engines that join the threads."""
+    names, prepare = [], Engines.prepare
+    monkeypatch.setattr(Engines, "prepare", lambda self, name: names.append(name) or prepare(self, name))
+    return names
+
+
+class StandIn(TorchSweeper):
+    """A device of 256 walkers, that counts its populations and can fail."""
+
+    def __init__(self, model, trouble=lambda populations: None):
+        super().__init__(model, torch.device("cpu"))
+        self.populations, self._trouble = [], trouble
+
+    def population_for(self, ticks):
+        return 256
+
+    def walkers(self, starts, chosen):
+        self.populations.append(len(chosen))
+        self._trouble(self.populations)
+        return super().walkers(starts, chosen)
+
+
+def polished(sweeper, engines=("population",)):
+    found, warnings = [], []
+    listener = Listener(lambda: False, found.append, lambda key: None, warnings.append)
+    start = np.zeros(PROBLEM.variable_count, np.int32)
+    polish(LANDSCAPE, [start], Effort(Budget(), 0.1), Means(2, engines, lambda model: sweeper), [1], listener)
+    assert found[-1].key == LANDSCAPE.key(found[-1].values) >= LANDSCAPE.key(PLANTED)
+    return warnings
+
+
+def test_a_device_runs_the_population_beside_the_other_engines(prepared):
+    sweeper = StandIn(model_of(LANDSCAPE))
+    assert polished(sweeper) == prepared == []
+    assert polished(sweeper, None) == []
+    assert "annealing" in prepared
+    assert "population" not in prepared
+    assert 256 in sweeper.populations
+
+
+def test_a_device_that_runs_out_of_memory_gets_fewer_walkers():
+    def trouble(populations):
+        if populations[-1] > 64:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+
+    sweeper = StandIn(model_of(LANDSCAPE), trouble)
+    assert polished(sweeper) == []
+    assert sweeper.populations[1:4] == [256, 128, 64]
+
+
+@pytest.mark.parametrize(
+    ("error", "words"),
+    [
+        (RuntimeError("an illegal address"), "the device failed: an illegal address"),
+        (MemoryError("none"), "memory ran out"),
+    ],
+)
+def test_the_threads_take_over_from_a_device_that_fails(prepared, error, words):
+    def trouble(populations):
+        if len(populations) > 1:
+            raise error
+
+    (warning,) = polished(StandIn(model_of(LANDSCAPE), trouble))
+    assert words in warning
+    assert prepared == ["population"]
+
+
+def test_the_self_test_tells_a_wrong_sweep():
+    model, other = model_of(LANDSCAPE), gpukcsp.generate(20, 3, 2, 90, seed=2)[0]
+    assert agree(StandIn(model), numba_sweeper(model))
+    assert not agree(StandIn(model_of(Landscape(other, rank(other)))), numba_sweeper(model))
+
+
+def test_resampling_favours_good_walkers_and_keeps_them_on_their_islands():
+    starts, everyone = np.random.default_rng(0).integers(3, size=(128, 20)), np.arange(128)
+    walkers = numba_sweeper(model := model_of(LANDSCAPE)).walkers(starts, everyone)
+    cooling, before = Cooling(walkers, Temperatures(9 * model.scale, model.scale), 0, 1), walkers.totals().soft
+    cooling.resample(1.0, 2, np.random.default_rng(0))
+    assert (cooling.totals.soft == walkers.totals().soft).all()
+    for island in everyone.reshape(2, -1):
+        assert set(map(tuple, walkers.values(island))) < set(map(tuple, starts[island]))
+        assert cooling.totals.soft[island].mean() > before[island].mean()
+        assert cooling.totals.soft[island].max() == before[island].max()
+
+
+@pytest.mark.parametrize("name", ENGINES)
+def test_an_engine_runs_alone_and_repeatably(prepared, name):
+    results = [gpukcsp.solve(PROBLEM, samples=8, sdp="none", seed=1, engines=[name], threads=count) for count in (1, 3)]
+    assert set(prepared) == {name}
+    assert results[0].objective > results[0].best_rounded
+    assert results[0].assignment == results[1].assignment
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"engines": "population,tabu"}, "tabu"),
+        ({"engines": []}, "some of population"),
+        ({"engines": 3}, "some of population"),
+        ({"engines": "fusion", "polish": False}, "does not go with"),
+    ],
+)
+def test_bad_engines_are_explained(options, cause):
+    with pytest.raises(InputError, match=cause):
+        gpukcsp.solve(PROBLEM, **options)
