@@ -1,7 +1,9 @@
 """A roofline projection of the Triton kernels' rate, from counted operations and bytes. Nothing here is measured."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
+from benchmarks.population import PROJECTED_CLAUSES, PROJECTED_GRAPH
 from benchmarks.report import table
 from benchmarks.rounding import SHAPES
 
@@ -9,6 +11,8 @@ from gpukcsp.kernels.interface import BLOCK
 from gpukcsp.kernels.pairing import PARENTS
 from gpukcsp.kernels.triton.backend import LEAST_SEGMENT, SEGMENT_TERMS, SINGLY_TILE
 from gpukcsp.runtime.costs import SINGLE_WEIGHT_OPERATIONS
+from gpukcsp.search.population.noise import LANES
+from gpukcsp.search.population.triton.backend import DENSE_TILE
 
 
 class Device(NamedTuple):
@@ -57,6 +61,22 @@ def row(name: str, paired: bool, n: int, d: int, k: int, m: int, rank: int, dist
     ]
 
 
+def sweep_rows(name: str) -> Iterator[list[str]]:
+    """The Annealer's work for one update of one variable of one walker."""
+    device, (vertices, edges), (n, d, k, m) = DEVICES[name], PROJECTED_GRAPH, PROJECTED_CLAUSES
+    degree, reads, tile = 2 * edges / vertices, m * k * (k - 1) / n, DENSE_TILE["TILE"]
+    # Tensor operations, lane operations, and bytes from memory: so many walkers do not fit in the cache.
+    works = {
+        f"Max-Cut, {vertices:,} vertices, {edges:,} edges": (0, 4 * degree + 12, degree + 2),
+        f"dense ±1 spin glass, n={vertices:,}": (2 * vertices, 8 * tile + 12, vertices / tile + vertices / LANES + 2),
+        f"n={n} d={d} k={k} m={m:,}": (0, 4 * reads + 2 * m * k / n + 12 * d, 4 * reads + 8),
+    }
+    for shape, work in works.items():
+        peaks = (2 * device.bf16_flops, device.lane_operations, device.memory_bytes)  # int8 runs at twice bf16's rate
+        seconds = sum(amount / peak for amount, peak in zip(work, peaks, strict=True))
+        yield [f"{name}, {shape}", *(f"{amount:,.0f}" for amount in work), f"{1e-9 / seconds:.1f} billion"]
+
+
 if __name__ == "__main__":
     headers = ["Projection, k=4", "Tensor flops", "Lane operations", "Cache bytes", "Memory bytes", "Samples a second"]
     shapes = [*SHAPES, (*SHAPES[0], 100), (*SHAPES[0], SHAPES[0][3])]
@@ -67,3 +87,5 @@ if __name__ == "__main__":
         for shape in shapes[: 5 if paired else 3]
     )
     print(table([*headers, "÷ fp32 product", "÷ bf16 peak"], rows))
+    headers = ["Projection, each update", "Tensor operations", "Lane operations", "Memory bytes", "Updates a second"]
+    print("", table(headers, (row for name in DEVICES for row in sweep_rows(name))), sep="\n")

@@ -1,7 +1,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import answers, estimation, growth, pairing, processes, relaxation, rounding
+from benchmarks import answers, estimation, growth, pairing, population, processes, relaxation, rounding
 from benchmarks.measure import Plan, machine
 from benchmarks.report import replace_section
 from gpukcsp import InputError
@@ -12,6 +12,7 @@ SECTIONS = {
     "relaxation": relaxation.measure,
     "planted": relaxation.measure_planted,
     "estimation": estimation.measure,
+    "population": population.measure,
     "peers": answers.against_peers,
     "hard": answers.on_hard_files,
     "ablation": answers.ablation,

@@ -5,7 +5,6 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures.process import BrokenProcessPool
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -148,10 +147,10 @@ def against_peers(plan: Plan) -> Iterator[str]:
 
 def on_hard_files(plan: Plan) -> Iterator[str]:
     """The same on the subfolder `hard`."""
-    if plan.folder is None or not (plan.folder / "hard").is_dir():
+    if plan.hard().folder is None:
         yield "The rows on hard instances were not run: name a folder with `--instances` that has a subfolder `hard`."
         return
-    yield from against_peers(replace(plan, folder=plan.folder / "hard"))
+    yield from against_peers(plan.hard())
 
 
 def _require_peers() -> None:

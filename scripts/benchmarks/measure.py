@@ -10,7 +10,7 @@ import resource
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -46,6 +46,10 @@ class Plan:
 
     def size(self, full: int) -> int:
         return full // 10 if self.quick else full
+
+    def hard(self) -> "Plan":
+        """For the subfolder `hard`, if there is one."""
+        return replace(self, folder=self.folder / "hard" if self.folder and (self.folder / "hard").is_dir() else None)
 
     def instances(self) -> list[Instance]:
         if self.folder is None:

@@ -2,18 +2,19 @@
 
 import os
 import tempfile
-import time
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from benchmarks.measure import Instance
 from gpukcsp import Problem
 from gpukcsp.formats.text import load
 from gpukcsp.problem.ranking import rank
+from gpukcsp.search.spins import SpinGraph
 
 
 class Answer(NamedTuple):
@@ -106,26 +107,44 @@ def cp_sat(instance: Instance, seconds: float) -> Answer:
     return Answer(values, problem.signed(ranking.scale.gain(min(bounds) / factor)) if bounds else None)
 
 
+class Ising:
+    """dwave-samplers' simulated annealing, for Boolean variables in pairs."""
+
+    def __init__(self, problem: Problem) -> None:
+        import dimod
+
+        graph = SpinGraph.of(problem, rank(problem))
+        upper = scipy.sparse.triu(graph.couplings, format="coo")
+        couplings = (*upper.coords, -upper.data.astype(float))
+        self._model = dimod.BinaryQuadraticModel.from_numpy_vectors(-graph.bias.astype(float), couplings, 0, "BINARY")
+        self._model.change_vartype("SPIN")
+        self._variables, self._rate = problem.variable_count, {}
+
+    def _runs(self, sweeps: int, seed: int, threads: int) -> tuple[list[Any], float]:
+        """One on each thread, and the seconds that the slowest spent in its sweeps."""
+        from dwave.samplers import SimulatedAnnealingSampler
+
+        def run(thread: int) -> Any:
+            return SimulatedAnnealingSampler().sample(self._model, num_sweeps=sweeps, seed=seed * threads + thread)
+
+        with ThreadPoolExecutor(threads) as pool:
+            runs = list(pool.map(run, range(threads)))
+        return [it.first for it in runs], max(it.info["timing"]["sampling_ns"] for it in runs) / 1e9
+
+    def sweeps_a_second(self, threads: int) -> float:
+        """Of each thread."""
+        if threads not in self._rate:
+            sweeps = max(10, 2 * 10**7 // (self._variables + self._model.num_interactions // 200))
+            self._rate[threads] = sweeps / max(self._runs(sweeps, 0, threads)[1] - self._runs(1, 0, threads)[1], 1e-3)
+        return self._rate[threads]
+
+    def best(self, seconds: float, seed: int = 0) -> list[int]:
+        """Of one long run on each core."""
+        threads = os.cpu_count() or 1
+        runs, _ = self._runs(int(seconds * self.sweeps_a_second(threads)) + 1, seed, threads)
+        spins = min(runs, key=lambda run: run.energy).sample
+        return [int(spins[variable] > 0) for variable in range(self._variables)]
+
+
 def annealer(instance: Instance, seconds: float) -> Answer:
-    """For Max-Cut: one long run on each core, as an Ising model."""
-    import dimod
-    from dwave.samplers import SimulatedAnnealingSampler
-
-    problem = instance.read()
-    ends = problem.variable_of[problem.clauses.literals].reshape(-1, 2)
-    equal = np.ptp(problem.clauses.literals.reshape(-1, 2) % 2, axis=1) == 0
-    couplings = (*ends.T, rank(problem).soft * np.where(equal, -1.0, 1.0))
-    model = dimod.BinaryQuadraticModel.from_numpy_vectors(np.zeros(problem.variable_count), couplings, 0, "SPIN")
-
-    def anneal(sweeps: int) -> tuple[list[Any], float]:
-        def run(seed: int) -> Any:
-            return SimulatedAnnealingSampler().sample(model, num_sweeps=sweeps, seed=seed).first
-
-        began = time.perf_counter()
-        with ThreadPoolExecutor() as pool:
-            return list(pool.map(run, range(os.cpu_count() or 1))), time.perf_counter() - began
-
-    set_up, sweeps = anneal(1)[1], 2 * 10**7 // problem.variable_count
-    runs, _ = anneal(int(sweeps * seconds / max(anneal(sweeps)[1] - set_up, 1e-3)))
-    spins = min(runs, key=lambda run: run.energy).sample
-    return Answer([int(spins[variable] > 0) for variable in range(problem.variable_count)])
+    return Answer(Ising(instance.read()).best(seconds))
