@@ -11,6 +11,7 @@ import scipy.sparse
 from gpukcsp.problem.clauses import Clauses
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.ranking import Ranking
+from gpukcsp.problem.scopes import scopes_of
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import (
     Bools,
@@ -23,6 +24,7 @@ from gpukcsp.runtime.arrays import (
     reduce_rows,
     starts_of,
 )
+from gpukcsp.runtime.budget import Budget
 from gpukcsp.search.spins import SpinGraph
 from gpukcsp.search.terms import Terms, terms_of
 
@@ -66,19 +68,6 @@ def index_of(clauses: Clauses, literal_count: int) -> Index:
     return Index(
         clauses.start, clauses.literals.astype(np.uint32), first_use, clauses.owners()[order].astype(np.uint32)
     )
-
-
-def scopes_of(problem: Problem) -> scipy.sparse.csr_array:
-    """[constraints, variables]: which variables each constraint depends on."""
-    clauses = problem.clauses
-    parts = (
-        np.ones(len(clauses.literals), bool),
-        problem.variable_of[clauses.literals],
-        clauses.start[problem.first_clause],
-    )
-    scopes = scipy.sparse.csr_array(parts, (problem.constraint_count, problem.variable_count))
-    scopes.sum_duplicates()
-    return scopes
 
 
 class Landscape:
@@ -149,10 +138,10 @@ class Landscape:
 class Board:
     """What one lane's engines know: where to start, the best so far, and how much of the run is over."""
 
-    def __init__(self, starts: list[Int32s], best: Found, seed: list[int]) -> None:
-        self.random = np.random.default_rng(seed)
+    def __init__(self, starts: list[Int32s], best: Found, seed: list[int], budget: Budget | None = None) -> None:
+        self.random, self.budget = np.random.default_rng(seed), budget or Budget()
         self.starts, self.best = starts, best
-        self.recent = best.values  # the latest assignment that annealing ended on
+        self.recent = best.values  # the latest assignment that a run ended on
         self.offspring: deque[Int32s] = deque(maxlen=2 * costs.starts_to_keep(len(best.values)))  # for fusion to take
         self.progress = 0.0
         self.ticks_left = 0.0  # for the engine that is running
