@@ -17,6 +17,7 @@ ORDER = [
     "runtime",
     "problem",
     "formats",
+    "presolve",
     "kernels",
     "search",
     "bounds",

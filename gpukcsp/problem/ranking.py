@@ -50,8 +50,9 @@ class Ranking:
     def gain_bound(self, key: int) -> Number | None:
         """The most that an assignment without violations can gain if its key is at most this; None if there is none."""
         violations, units = map(int, self.split(key))
-        if violations > 0:
-            return None
+        return None if violations > 0 else self.most_gain(units)
+
+    def most_gain(self, units: int) -> Number:
         return self.exact_gain(units) if self.exact else self.scale.gain_bound(units)
 
     def feasible_key(self, gain: int) -> int:

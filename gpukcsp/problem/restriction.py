@@ -17,7 +17,7 @@ class Restriction:
         left = np.bincount(whole.variable_of[alive], minlength=whole.variable_count)
         self._whole, self._is_free = whole, left > 1
         self.alive, self._is_open = alive, alive & self._is_free[whole.variable_of]
-        self._literals = np.flatnonzero(self._is_open)
+        self.literals = np.flatnonzero(self._is_open)  # of the whole problem, for each of its own
         self._number = (np.cumsum(self._is_open) - 1).astype(np.int32)  # of each open literal in the restriction
         self._some_literal = np.flatnonzero(alive)[starts_of(left)[:-1]]
 
@@ -42,7 +42,7 @@ class Restriction:
 
     def widened(self, values: Integers) -> Int32s:
         literals = self._some_literal.copy()
-        literals[self._is_free] = self._literals[self.problem.first_literal[:-1] + values]
+        literals[self._is_free] = self.literals[self.problem.first_literal[:-1] + values]
         return (literals - self._whole.first_literal[:-1]).astype(np.int32)
 
     def narrowed(self, values: Integers) -> Int32s | None:

@@ -248,6 +248,26 @@ def affords_dense_matrix(order: int, product: float, allowed: float) -> bool:
     return order <= DENSE_ORDER and product * order < 4 * allowed + ALWAYS_AFFORDABLE_SECONDS
 
 
+# Presolve
+
+PRESOLVE_SHARE = 0.06
+UNTIMED_PRESOLVE_SECONDS = 1.0
+TELLING_PRESOLVE_ROUND = 0.004  # of the literals; after a round that drops fewer, it ends
+LEAST_PRESOLVE_GAIN = 0.02  # of the literals; with less, the problem is searched as it stands
+LARGEST_PRESOLVE_TABLE = 2**17
+MOST_PRESOLVE_ENTRIES = 2**22  # of one round's tables
+SECONDS_PER_PART = 0.04  # of a problem that falls apart; with less for each, small components share a part
+MOST_PARTS = 200
+FIRST_PASS_SHARE = 0.1  # of polish, in which every part gets a first answer
+APART_SHARE = 0.95  # of the rest; the whole problem's search has what is left
+DOMINANT_PART = 0.8  # of the clauses; a part so large is left to the whole problem's search
+
+
+def presolve_step_seconds(literals: int) -> float:
+    """For a problem with this many literals in and out of clauses."""
+    return 1e-3 + 6e-8 * literals
+
+
 # Polish. Kernels count their work in ticks.
 
 TICK_SECONDS = 3e-9
@@ -261,6 +281,9 @@ LARGEST_REGION = 2048  # variables that one elimination frees
 ELIMINATION_ENTRIES = 2**24  # of its tables; pages are only touched when used
 MOST_ELIMINATION_EDGES = 5e7
 FEWEST_POPULATION_SWEEPS = 400  # in the whole search; with time for fewer, one walker does better
+MOST_POPULATION_VALUES = 8  # on average; with more, few visits move, and a walker that keeps its gains is faster
+WALK_SLICE_SECONDS = 0.015  # the SAT solver's turn as an engine
+LEAST_PROPAGATION_SECONDS = 1.5  # of the search; a shorter one is not worth a child process
 LONGEST_FUSED_CLAUSE = 16  # on average; a move reads the whole of each of its clauses
 LEAST_TABLE_ROWS = 32  # a pair of variables with fewer clauses keeps them as they are
 MOST_TABLE_ENTRIES_PER_ROW = 12
@@ -293,6 +316,11 @@ def spin_block_ticks(variables: int, couplings: int, field_bytes: int) -> int:
     if spins_are_dense(variables, couplings):
         return variables * (50 + variables * field_bytes // 40)
     return 4 + (5 * variables + couplings) * field_bytes // 3
+
+
+def walk_seconds(steps: int, passed_literals: int) -> float:
+    """The Python around a SAT solver."""
+    return 2e-5 * steps + 8e-8 * passed_literals
 
 
 def fusing_ticks(couplings: int) -> int:
@@ -360,6 +388,7 @@ PROVING_SLICE_SECONDS = 0.05  # a prover's turn
 SIMPLEX_SLICE_SECONDS = 0.2  # longer, since HiGHS factorises afresh for each
 CORE_SLICE_CONFLICTS = 2000
 SATISFYING_SLICE_CONFLICTS = 30_000  # CaDiCaL begins its schedule afresh in each
+HOPEFUL_SLICES = 3
 CHILD_SECONDS = 0.25  # to start one
 SOFT_SWEEP_FACTOR = 2  # against a sharp one
 CLIQUE_VISIT_SECONDS = 1e-7
