@@ -1,0 +1,79 @@
+"""The steps of presolve in rounds, and the way back."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from gpukcsp.presolve.elimination import eliminate
+from gpukcsp.presolve.steps import Step, with_one_constant
+from gpukcsp.presolve.substitution import substitute
+from gpukcsp.presolve.values import Infeasible, drop_values
+from gpukcsp.problem.clauses import Outcomes
+from gpukcsp.problem.model import Problem
+from gpukcsp.problem.ranking import Ranking
+from gpukcsp.problem.scopes import scopes_of
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Float64s, Int32s, Integers
+from gpukcsp.runtime.budget import Effort
+
+
+class Presolved:
+    """`problem` keeps an optimum of the whole. Its gains, where nothing is violated, are the whole's soft units."""
+
+    def __init__(self, whole: Problem, ranking: Ranking) -> None:
+        listed = Outcomes(np.where(whole.listed.forbidden, 0, ranking.soft), whole.listed.forbidden)
+        default = Outcomes(np.zeros(whole.constraint_count, np.int64), whole.default.forbidden)
+        self.problem = Problem(whole.sizes, whole.clauses, listed, default)
+        vars(self.problem)["default_reachable"] = whole.default_reachable  # it is costly, and the same
+        self._whole, self._literals = whole, np.arange(whole.literal_count)
+        self._ways_back: list[Callable[[Int32s], Int32s]] = []
+
+    def shrink(self, effort: Effort, keeps_clauses: bool = False) -> None:
+        """Raises Infeasible. `keeps_clauses` forbids the steps that write new tables."""
+        while self.problem.variable_count:
+            before = self.problem.literal_count
+            for step in self._round(effort, keeps_clauses):
+                self.problem, self._literals = with_one_constant(step.problem), self._literals[step.literals]
+                self._ways_back.append(step.widened)
+                if self.problem.default.forbidden[-1]:
+                    raise Infeasible
+            if self.problem.literal_count >= (1 - costs.TELLING_PRESOLVE_ROUND) * before:
+                return
+
+    def _round(self, effort: Effort, keeps_clauses: bool) -> Iterator[Step]:
+        scoped, scopes = None, None
+        for rewrite in (None,) if keeps_clauses else (None, substitute, eliminate):
+            problem = self.problem
+            seconds = costs.presolve_step_seconds(len(problem.clauses.literals) + problem.literal_count)
+            if seconds > effort.left() or not problem.variable_count:
+                return
+            effort.spend(seconds)
+            if rewrite is not None and scoped is not problem:
+                scoped, scopes = problem, scopes_of(problem)
+            step = drop_values(problem) if rewrite is None else rewrite(problem, scopes)
+            if step is not None:
+                yield step
+
+    def widened(self, values: Integers) -> Int32s:
+        wide = values.astype(np.int32)
+        for way_back in reversed(self._ways_back):
+            wide = way_back(wide)
+        return wide
+
+    def narrowed(self, values: Integers) -> Int32s:
+        """A value that was dropped gives way to its variable's first."""
+        true = np.zeros(self._whole.literal_count, bool)
+        true[self._whole.first_literal[:-1] + values] = True
+        kept, narrow = np.flatnonzero(true[self._literals]), np.zeros(self.problem.variable_count, np.int32)
+        variables = self.problem.variable_of[kept]
+        narrow[variables] = kept - self.problem.first_literal[variables]
+        return narrow
+
+    def widened_beliefs(self, beliefs: Float64s) -> Float64s:
+        """The variables that went are certain of the values that suit the likeliest of the others."""
+        whole, first = self._whole, self.problem.first_literal[:-1]
+        likeliest = np.lexsort((-beliefs, self.problem.variable_of))[first] - first
+        wide = np.zeros(whole.literal_count)
+        wide[whole.first_literal[:-1] + self.widened(likeliest)] = 1
+        wide[self._literals] = beliefs
+        return wide
