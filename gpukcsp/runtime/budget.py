@@ -147,5 +147,12 @@ class Effort:
             return self.budget.remaining()
         return max(0.0, self.seconds - self._modelled)
 
+    @contextlib.contextmanager
+    def portion(self, fraction: float) -> Iterator["Effort"]:
+        """Of what is left. What it does not use stays here."""
+        part = Effort(self.budget.share(fraction), fraction * self.left())
+        yield part
+        self.spend(part._modelled)
+
     def used(self) -> float:
         return 1 - self.left() / self.seconds

@@ -7,7 +7,7 @@ from functools import partial
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.ranking import rank
 from gpukcsp.runtime.arrays import Int64s
-from gpukcsp.runtime.budget import Budget
+from gpukcsp.runtime.budget import Budget, OutOfTime
 from gpukcsp.runtime.limits import is_out_of_memory, surviving_lack_of_memory
 from gpukcsp.runtime.workers import Team
 from gpukcsp.search.landscape import Landscape
@@ -15,6 +15,8 @@ from gpukcsp.solving.incumbent import Incumbent
 from gpukcsp.solving.job import Job
 from gpukcsp.solving.options import SolveOptions
 from gpukcsp.solving.run import Run
+from gpukcsp.solving.stages.apart import Search
+from gpukcsp.solving.stages.frame import Frame, presolved_frame
 from gpukcsp.solving.stages.polishing import polish_stage
 from gpukcsp.solving.stages.proving import Provers, panel_for, take_free_bound
 from gpukcsp.solving.stages.relaxing import relax_stage
@@ -32,11 +34,12 @@ def solve_in_stages(problem: Problem, options: SolveOptions, job: Job, run: Run)
     if not team.anyone(options.top > 1 or incumbent.reason_to_stop() is None):
         return
     landscape = _landscape_with_free_bound(problem, run)
-    panel = panel_for(landscape, options, seed, team.rank == 0, incumbent, warn)
+    frame = _frame_for(landscape, options, run)
+    panel = panel_for(frame, options, seed, team.rank == 0, warn)
 
     with Provers(panel, run.budget, machine.threads) as provers:
         with run.stage("relax"):
-            relax = partial(relax_stage, job.given, provers, options, solver, run.budget, incumbent, run.poll)
+            relax = partial(relax_stage, job.given, provers, options, solver, run.budget, frame, run.poll)
             relaxation = team.once(relax)
             run.relaxation = relaxation.summary()
             run.warnings += () if job.given else relaxation.warnings
@@ -54,14 +57,9 @@ def solve_in_stages(problem: Problem, options: SolveOptions, job: Job, run: Run)
 
         if options.polish:
             with run.stage("polish"), _racing(team, incumbent, budget) as done:
-                own_starts, own_seed, means = team.own_part(starts), [seed, team.rank], machine.means(options.engines)
-
-                def search() -> bool:
-                    return polish_stage(
-                        own_starts, landscape, provers, options, means, own_seed, done, budget, incumbent, warn
-                    )
-
-                run.cut_short = budget.guard(search, run.poll)
+                search = Search(machine.means(options.engines), [seed, team.rank], done, warn)
+                polish = partial(polish_stage, team.own_part(starts), frame, provers, options, search, budget)
+                run.cut_short = budget.guard(polish, run.poll)
 
 
 def _landscape_with_free_bound(problem: Problem, run: Run) -> Landscape:
@@ -78,6 +76,15 @@ def _landscape_with_free_bound(problem: Problem, run: Run) -> Landscape:
     except MemoryError:
         run.incumbent.make_sure_of_an_answer()
         raise
+
+
+def _frame_for(whole: Landscape, options: SolveOptions, run: Run) -> Frame:
+    if options.polish and options.top == 1:
+        with contextlib.suppress(OutOfTime):
+            return run.budget.guard(
+                partial(presolved_frame, whole, run.incumbent, run.budget, run.warnings.append), run.poll
+            )
+    return Frame(whole, run.incumbent)
 
 
 @contextlib.contextmanager

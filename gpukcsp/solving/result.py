@@ -16,7 +16,7 @@ from gpukcsp.runtime.files import FORMAT_VERSION, Json, PathLike, path_name, wri
 from gpukcsp.solving.plot import plot_history
 
 Stopped = Literal["optimal", "target", "gap", "samples", "time", "interrupt", "memory", "device"]
-BoundBy = Literal["trivial", "sdp", "shifting", "buckets", "sat", "search"]
+BoundBy = Literal["trivial", "presolve", "sdp", "shifting", "buckets", "sat", "search"]
 
 
 class Record(dict[str, Json]):

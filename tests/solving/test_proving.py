@@ -31,8 +31,9 @@ from gpukcsp.solving.stages import field
 
 @pytest.fixture
 def annealing_alone(monkeypatch):
-    """It proves nothing, so every proof is a prover's."""
+    """It proves nothing, and presolve is off, so every proof is a prover's."""
     monkeypatch.setattr(polish, "priors_of", lambda *_: {"annealing": 1})
+    monkeypatch.setattr(costs, "LEAST_PRESOLVE_GAIN", 1)
 
 
 def torus(side, seed):

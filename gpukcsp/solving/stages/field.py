@@ -1,4 +1,4 @@
-"""What polish searches: the whole problem, or the values in it that could still beat the best answer."""
+"""What polish searches: the whole frame, or the values in it that could still beat the best answer."""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -15,25 +15,25 @@ from gpukcsp.runtime.arrays import Bools, Int32s, Integers
 from gpukcsp.runtime.limits import surviving_lack_of_memory
 from gpukcsp.search.landscape import Found, Landscape
 from gpukcsp.search.polish import Aside, Listener
-from gpukcsp.solving.incumbent import Incumbent
+from gpukcsp.solving.stages.frame import Frame
 from gpukcsp.solving.stages.proving import Provers
 from gpukcsp.solving.stages.scoring import score_by_key
 
 
 class Field:
-    def __init__(self, whole: Landscape, may_prune: bool, provers: Provers, incumbent: Incumbent) -> None:
-        self.landscape = self._whole = whole
+    def __init__(self, frame: Frame, may_prune: bool, provers: Provers) -> None:
+        self.landscape = self._whole = frame.landscape
         self.narrower: Field | None = None  # once it is set, the search here is over
-        self._may_prune, self._provers, self._incumbent = may_prune, provers, incumbent
+        self._frame, self._may_prune, self._provers, self._incumbent = frame, may_prune, provers, frame.incumbent
         self._restriction: Restriction | None = None
         self._outside_bound: Number | None = None  # on the gain of the assignments that were pruned
         self._heard: Found | None = None  # the provers' best, when it was last passed on
-        self._best: Found | None = None  # in the whole problem's terms
+        self._best: Found | None = None  # in the frame's terms
         self._pruned_with: tuple[object, object] = (None, None)
 
     def starts(self, roundings: Sequence[Integers]) -> list[Int32s]:
-        """Best first."""
-        known = [values for _, values in self._incumbent.ranked(costs.STARTS)]
+        """Best first. The roundings are in the frame's terms."""
+        known = [self._frame.narrowed(values) for _, values in self._incumbent.ranked(costs.STARTS)]
         known += [self._best.values] if self._best else []
         narrowed = (self._narrowed(values) for values in (*known, *roundings))
         return list({values.tobytes(): values for values in narrowed if values is not None}.values())
@@ -57,11 +57,11 @@ class Field:
 
     def _on_found(self, found: Found) -> None:
         score = score_by_key(self.landscape.problem, self.landscape.ranking, found.values, found.key)
-        self._incumbent.offer(self._restriction.widened(found.values) if self._restriction else found.values, score)
+        self._frame.offer(self._restriction.widened(found.values) if self._restriction else found.values, score)
 
     def _on_ceiling(self, key: int) -> None:
         bounds = [self.landscape.ranking.gain_bound(key), self._outside_bound]
-        self._incumbent.tighten(max((bound for bound in bounds if bound is not None), default=None), "search")
+        self._frame.tighten(max((bound for bound in bounds if bound is not None), default=None), "search")
 
     def _news(self) -> Found | None:
         found = self._provers.panel.best
@@ -78,18 +78,14 @@ class Field:
         if self._pruned_with[0] is desk.regrets and self._pruned_with[1] is self._incumbent.best:
             return None
         self._pruned_with = (desk.regrets, self._incumbent.best)
-        score, values = self._incumbent.ranked(1)[0]
-        ranking = self._whole.ranking
-        gain = self._whole.problem.signed(score.objective)
-        key = ranking.feasible_key(int(gain)) if ranking.exact else self._whole.key(values)
-        best = Found(key, values)
+        best = self._frame.best()
         alive = promising_literals(desk, best)
         if alive is None or self._open_literals(alive) > costs.PRUNED_SHARE * self.landscape.problem.literal_count:
             return None
         field = copy.copy(self)
         field._restriction = Restriction(self._whole.problem, alive)
         field.landscape = Landscape(field._restriction.problem, rank(field._restriction.problem))
-        field._outside_bound, field._best, field._may_prune = ranking.gain_bound(key), best, True
+        field._outside_bound, field._best, field._may_prune = self._whole.ranking.gain_bound(best.key), best, True
         return field
 
     def _open_literals(self, alive: Bools) -> int:

@@ -1,51 +1,62 @@
 """The last stage: local search from the best roundings, with the provers beside it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from gpukcsp.errors import Warn
 from gpukcsp.runtime import costs
-from gpukcsp.runtime.arrays import Int64s
+from gpukcsp.runtime.arrays import Int32s, Int64s
 from gpukcsp.runtime.budget import Budget, Effort
-from gpukcsp.search.landscape import Landscape
+from gpukcsp.runtime.limits import surviving_lack_of_memory
 from gpukcsp.search.neighbours import neighbours
-from gpukcsp.search.polish import Means, polish
-from gpukcsp.solving.incumbent import Incumbent
+from gpukcsp.search.polish import Aside, Listener, polish
 from gpukcsp.solving.options import SolveOptions
+from gpukcsp.solving.stages.apart import Search, polish_apart
 from gpukcsp.solving.stages.field import Field
+from gpukcsp.solving.stages.frame import Frame
 from gpukcsp.solving.stages.proving import Provers
 from gpukcsp.solving.stages.scoring import batches_in_time
 
 
 def polish_stage(
-    roundings: Sequence[Int64s],
-    landscape: Landscape,
-    provers: Provers,
-    options: SolveOptions,
-    means: Means,
-    seed: list[int],
-    done: Callable[[], bool],
-    budget: Budget,
-    incumbent: Incumbent,
-    warn: Warn,
+    roundings: Sequence[Int64s], frame: Frame, provers: Provers, options: SolveOptions, search: Search, budget: Budget
 ) -> bool:
     """Returns whether the clock ended the search."""
-    problem = incumbent.problem
+    incumbent, problem = frame.incumbent, frame.incumbent.problem
     untimed_seconds = costs.untimed_polish_seconds(len(problem.clauses.literals))
     ran_out = False
-    if not done():
+    if not search.done():
         kept_back = 0 if options.top == 1 else costs.NEIGHBOURS_SHARE + options.top_share(problem, budget)
         effort = Effort(budget.share(1 - kept_back), untimed_seconds)
         incumbent.make_sure_of_an_answer()
-        field: Field | None = Field(landscape, options.top == 1, provers, incumbent)
-        while field is not None:
-            polish(field.landscape, field.starts(roundings), effort, means, seed, field.listener(done, warn))
-            field = field.narrower if effort.left() > 0 and not done() else None
+        _search(frame, [frame.narrowed(values) for values in roundings], provers, options.top == 1, effort, search)
+        if incumbent.infeasible and frame.landscape is not frame.whole:
+            _lessen_violations(Frame(frame.whole, incumbent), Effort(effort.budget, untimed_seconds), search)
         ran_out = budget.timed and effort.budget.expired()
     if options.top > 1:
         best = [values for _, values in incumbent.ranked(costs.NEIGHBOURED_ANSWERS)]
         effort = Effort(budget.share(costs.FINDING_NEIGHBOURS_SHARE), untimed_seconds)
-        for rows in batches_in_time(neighbours(landscape, best, options.top, effort), problem, budget, warn):
+        for rows in batches_in_time(neighbours(frame.whole, best, options.top, effort), problem, budget, search.warn):
             incumbent.take(rows, problem.scores(np.array(rows)))
     return ran_out
+
+
+def _search(
+    frame: Frame, starts: list[Int32s], provers: Provers, wants_one: bool, effort: Effort, search: Search
+) -> None:
+    means, seed, done, warn = search
+    if wants_one:
+        with surviving_lack_of_memory("polishing the parts", warn):
+            polish_apart(frame, starts, provers, effort, search)
+    field: Field | None = Field(frame, wants_one, provers)
+    while field is not None:
+        polish(field.landscape, field.starts(starts), effort, means, seed, field.listener(done, warn))
+        field = field.narrower if effort.left() > 0 and not done() else None
+
+
+def _lessen_violations(whole: Frame, effort: Effort, search: Search) -> None:
+    """Presolve took the hard constraints for granted, and so may have cut off the least broken answers."""
+    listener = Listener(
+        search.done, whole.offer_found, lambda key: None, search.warn, lambda seconds: Aside(infeasible=True)
+    )
+    polish(whole.landscape, [whole.best_values()], effort, search.means, search.seed, listener)

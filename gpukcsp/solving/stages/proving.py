@@ -15,7 +15,7 @@ from gpukcsp.runtime.budget import Budget, OutOfTime, clock
 from gpukcsp.search.landscape import Found, Landscape
 from gpukcsp.solving.incumbent import Incumbent
 from gpukcsp.solving.options import SolveOptions
-from gpukcsp.solving.stages.scoring import score_by_key
+from gpukcsp.solving.stages.frame import Frame
 
 
 def take_free_bound(landscape: Landscape, incumbent: Incumbent) -> None:
@@ -23,21 +23,19 @@ def take_free_bound(landscape: Landscape, incumbent: Incumbent) -> None:
     incumbent.tighten(landscape.ranking.gain_bound(free_ceiling(landscape)), "shifting")
 
 
-def panel_for(
-    landscape: Landscape, options: SolveOptions, seed: int, is_first_worker: bool, incumbent: Incumbent, warn: Warn
-) -> Panel:
+def panel_for(frame: Frame, options: SolveOptions, seed: int, is_first_worker: bool, warn: Warn) -> Panel:
     """Without polish the answer must be a drawn sample, so the assignments that provers come upon are kept back."""
-    problem, ranking = landscape.problem, landscape.ranking
+    landscape = frame.landscape
 
     def on_ceiling(key: int, author: Author) -> None:
-        incumbent.tighten(ranking.gain_bound(key), author)
+        frame.tighten(landscape.ranking.gain_bound(key), author)
 
     def on_found(found: Found) -> None:
         if options.polish:
-            incumbent.offer(found.values, score_by_key(problem, ranking, found.values, found.key))
+            frame.offer_found(found)
 
     duty: Duty = "everything" if options.sdp != "none" else "satisfying" if options.polish else "nothing"
-    audience = Audience(incumbent.standing, on_ceiling, on_found, warn)
+    audience = Audience(frame.standing, on_ceiling, on_found, warn)
     return Panel(landscape, seed, audience, duty if is_first_worker else "nothing")
 
 

@@ -17,6 +17,7 @@ from gpukcsp.runtime.arrays import Float64s
 from gpukcsp.runtime.budget import Budget, OutOfTime, clock
 from gpukcsp.solving.incumbent import Incumbent
 from gpukcsp.solving.options import SolveOptions
+from gpukcsp.solving.stages.frame import Frame
 from gpukcsp.solving.stages.proving import Provers
 
 
@@ -26,10 +27,10 @@ def relax_stage(
     options: SolveOptions,
     solver: SolverOptions,
     budget: Budget,
-    incumbent: Incumbent,
+    frame: Frame,
     poll: Callable[[], None],
 ) -> Relaxation:
-    problem = incumbent.problem
+    incumbent, problem = frame.incumbent, frame.incumbent.problem
     relaxation = given or no_relaxation(problem)
     if given is None and options.sdp != "none":
         share = costs.RELAX_SHARE_BEFORE_POLISH if options.polish else costs.RELAX_SHARE_WITHOUT_POLISH
@@ -44,7 +45,7 @@ def relax_stage(
             provers.begin_early()  # the SDP then has little to give, or no use for a second thread
         if wanted:
             relaxation = _vectors(options, solver, budget, deadline, incumbent, poll)
-        relaxation = with_beliefs(relaxation, beliefs)
+        relaxation = with_beliefs(relaxation, None if beliefs is None else frame.widened_beliefs(beliefs))
     incumbent.tighten(proven_gain_bound(relaxation, problem), "sdp")
     if not options.polish:
         provers.work_alone(poll)
