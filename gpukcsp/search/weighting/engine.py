@@ -91,4 +91,5 @@ def weighting(nogoods: Nogoods, board: Board) -> Engine:
             improved = state.trace.marks[BEST_KEY] > before
             idle = 0 if improved else idle + max(ticks, costs.STEP_TICKS)
             yield Step(ticks + costs.CALL_TICKS, best_of(state.trace) if improved else None)
+        board.leave_offspring([state.trace.best_values])
         patience = int(patience * 1.1)
