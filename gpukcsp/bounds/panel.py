@@ -70,7 +70,8 @@ class _Track:
         spent, best = self.seconds, max([least_loss, *(loss for _, loss in self._marks[-1:])])
         earlier = [mark for mark in self._marks if mark[0] <= 2 / 3 * spent] or self._marks[:1]
         self._marks.append((spent, best))
-        if spent < self.waiting[0].trial_seconds or not earlier:
+        trial = self.waiting[0].trial_seconds
+        if not earlier or spent < max(trial, self._marks[0][0] + trial / 2):  # starting may have taken most of it
             return True
         pace = (best - earlier[-1][1]) / max(spent - earlier[-1][0], 1e-9)
         return best + pace * min(costs.PROVER_HORIZON * spent, desk.seconds_left) > desk.proven_loss + desk.telling_gain

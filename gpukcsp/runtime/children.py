@@ -29,7 +29,7 @@ class ChildWork(Generic[T]):
     function: str
     arguments: tuple[object, ...]
 
-    def __call__(self, report: Callable[[T], None]) -> None:
+    def __call__(self, report: Callable[[T], object]) -> None:
         getattr(importlib.import_module(self.module), self.function)(*self.arguments, report)
 
 
@@ -62,12 +62,16 @@ def child_running(module: str, stdout: int, stderr: int | IO[bytes]) -> Iterator
 
 
 def reports_of_child(
-    work: Callable[[Callable[[T], None]], None], budget: Budget, wanted: Callable[[], bool] = lambda: True
+    work: Callable[[Callable[[T], object]], None],
+    budget: Budget,
+    wanted: Callable[[], bool] = lambda: True,
+    reply: Callable[[], object] = lambda: None,
 ) -> Generator[T, None, None]:
     """Call `work(report)` in a child, for libraries that cannot be interrupted, and yield what it reports.
 
-    The child waits after each report until the next is asked for, and ends there if this process is gone. It is killed
-    when the generator is closed, when it is no longer `wanted`, or when the budget ends, which raises OutOfTime.
+    The child waits after each report until the next is asked for, and ends there if this process is gone. `report`
+    then returns the `reply`. The child is killed when the generator is closed, when it is no longer `wanted`, or when
+    the budget ends, which raises OutOfTime.
     """
     with (
         tempfile.TemporaryFile() as log,
@@ -83,13 +87,13 @@ def reports_of_child(
 
         message: object = work
         while True:
-            reply = talker.submit(exchange, message)
-            while not wait([reply], _REPLY_POLL_SECONDS).done:
+            answer = talker.submit(exchange, message)
+            while not wait([answer], _REPLY_POLL_SECONDS).done:
                 budget.check()
                 if not wanted():
                     return
             try:
-                reports = reply.result()
+                reports = answer.result()
             except (EOFError, OSError, pickle.UnpicklingError):
                 log.seek(0)
                 last_words = log.read().decode(errors="replace").strip().rpartition("\n")[2]
@@ -97,18 +101,18 @@ def reports_of_child(
             if not reports:
                 return
             yield from reports
-            message = None
+            message = reply()
 
 
 def _serve() -> None:
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # solvers print from C
 
-    def send(reports: list[object]) -> None:
+    def send(reports: list[object]) -> object:
         try:
             pickle.dump(reports, replies)
             replies.flush()
-            pickle.load(sys.stdin.buffer)
+            return pickle.load(sys.stdin.buffer)
         except (EOFError, OSError):
             os._exit(0)
 

@@ -3,6 +3,7 @@
 from gpukcsp.errors import Warn, first_line
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.budget import Effort, clock
+from gpukcsp.runtime.children import ChildFailed
 from gpukcsp.runtime.limits import is_out_of_memory, surviving_lack_of_memory
 from gpukcsp.search.landscape import Board, Engine, Step
 
@@ -20,6 +21,10 @@ class Lane:
     def add(self, name: str, engine: Engine) -> None:
         self.engines[name], self._debt[name] = engine, min(self._debt.values(), default=0.0)
         self.ticks[name], self.seconds[name] = 1.0, costs.TICK_SECONDS
+
+    def close(self) -> None:
+        for engine in self.engines.values():
+            engine.close()
 
     def runs(self, name: str) -> bool:
         return name in self._debt
@@ -41,8 +46,11 @@ class Lane:
             board.step_ticks = costs.STEP_TICKS * costs.TICK_SECONDS * pace
             began = clock.now()
             step = None
-            with surviving_lack_of_memory(f"the {name} engine", self._warn):
-                step = next(self.engines[name], None)
+            try:
+                with surviving_lack_of_memory(f"the {name} engine", self._warn):
+                    step = next(self.engines[name], None)
+            except (ChildFailed, OSError) as error:
+                self._warn(f"the {name} engine failed, so the answer may be worse: {error}")
             if step is None:  # or the engine has found that it does not suit
                 del self._debt[name]
                 continue

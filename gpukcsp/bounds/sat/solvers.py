@@ -1,7 +1,8 @@
 """PySAT's solvers, in slices. They hold the GIL, so they run in a child process. Their proofs are taken on trust."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from pysat.examples.rc2 import RC2Stratified
 from pysat.formula import WCNF
@@ -10,6 +11,7 @@ from pysat.solvers import Solver
 from gpukcsp.bounds.network import FORBIDDEN, Network, Proof
 from gpukcsp.bounds.sat.encoding import Encoding
 from gpukcsp.runtime import costs
+from gpukcsp.search.propagation.walk import hopeful_solver
 
 Report = Callable[[Proof], None]
 
@@ -41,13 +43,23 @@ def satisfy(network: Network, report: Report) -> None:
     if encoding.constant >= FORBIDDEN:
         report(Proof(0, FORBIDDEN))
         return
-    solver = Solver(name="cadical195", bootstrap_with=encoding.hard)
-    meter, satisfiable = _Meter(solver, report), None
-    while satisfiable is None:
+    for solver, meter in _turns(encoding, report):
         solver.conf_budget(costs.SATISFYING_SLICE_CONFLICTS)
         satisfiable = solver.solve_limited()
         meter.after_call(None)
-    meter.report(Proof(0, None, encoding.values_of(solver.get_model())) if satisfiable else Proof(0, FORBIDDEN))
+        if satisfiable is not None:
+            meter.report(Proof(0, None, encoding.values_of(solver.get_model())) if satisfiable else Proof(0, FORBIDDEN))
+            return
+
+
+def _turns(encoding: Encoding, report: Report) -> Iterator[tuple[Solver, _Meter]]:
+    """Most files can be satisfied. After a while the default settings, which refute better, get every other turn."""
+    solver = hopeful_solver()
+    solver.append_formula(encoding.hard)
+    hopeful = solver, _Meter(solver, report)
+    yield from [hopeful] * costs.HOPEFUL_SLICES
+    solver = Solver(name="cadical195", bootstrap_with=encoding.hard)
+    yield from itertools.cycle([(solver, _Meter(solver, report)), hopeful])
 
 
 class _SlicedCores(RC2Stratified):

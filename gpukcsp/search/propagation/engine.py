@@ -1,0 +1,49 @@
+"""The SAT solver's walk as an engine, for Boolean variables with both hard and soft constraints."""
+
+import contextlib
+
+import numpy as np
+
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Int32s
+from gpukcsp.runtime.budget import OutOfTime
+from gpukcsp.runtime.children import ChildWork, reports_of_child
+from gpukcsp.search.landscape import Board, Engine, Found, Landscape, Step
+from gpukcsp.search.propagation.walk import Formula, Stroll
+from gpukcsp.search.weighting.engine import Nogoods
+
+
+def formula_of(landscape: Landscape) -> Formula | None:
+    nogoods = Nogoods.of(landscape) if (landscape.problem.sizes == 2).all() else None
+    if nogoods is None or nogoods.model.hard.all():
+        return None
+    start, literals = nogoods.model.nogoods.start, nogoods.model.nogoods.literals.astype(np.int32)
+    return Formula(
+        start,
+        (literals // 2 + 1) * (1 - 2 * (literals % 2)),
+        np.where(nogoods.model.hard, np.inf, nogoods.relative_loss),
+    )
+
+
+def propagation(landscape: Landscape, formula: Formula, board: Board) -> Engine:
+    known_key = landscape.feasible_floor - 1  # the best that the child has been told of, or has found
+
+    def better() -> Int32s | None:
+        nonlocal known_key
+        if board.best.key <= known_key:
+            return None
+        known_key = board.best.key
+        return board.best.values.astype(np.int32)
+
+    start = (formula, len(board.best.values), int(board.random.integers(2**63)))
+    work = ChildWork[Stroll]("gpukcsp.search.propagation.walk", "walk", start)
+    starting_seconds = costs.CHILD_SECONDS + costs.encoding_seconds(len(formula.literals))
+    with (
+        contextlib.suppress(OutOfTime),
+        contextlib.closing(reports_of_child(work, board.budget, reply=better)) as strolls,
+    ):
+        for seconds, values in strolls:
+            found = None if values is None else Found(landscape.key(values), values)
+            known_key = known_key if found is None else max(known_key, found.key)
+            yield Step(int((seconds + starting_seconds) / costs.TICK_SECONDS), found)
+            starting_seconds = 0.0
