@@ -17,52 +17,68 @@ from gpukcsp.search.population.engine import population
 from gpukcsp.search.population.model import Model, model_of
 from gpukcsp.search.population.numba.backend import numba_sweeper
 from gpukcsp.search.population.walkers import Sweeper
+from gpukcsp.search.propagation.engine import formula_of, propagation
+from gpukcsp.search.weighting.cover import Cover, covering
 from gpukcsp.search.weighting.engine import Nogoods, weighting
+
+# The engines for each kind of problem, in the order in which they join, with their first claims on the time.
+_PRIORS: dict[str, dict[str, float]] = {
+    "dense spins": {"population": 1, "elimination": 0.03},
+    "spins": {"population": 1, "elimination": 0.03, "fusion": 1},
+    "cover": {"annealing": 0.3, "weighting": 2, "elimination": 0.15, "backtracking": 0.1},
+    "dense tables": {"fusion": 2, "annealing": 0.2, "elimination": 0.3, "weighting": 0.3, "backtracking": 0.15},
+    "wide tables": {"backtracking": 1, "annealing": 1, "weighting": 1, "elimination": 1},  # they hide the slope
+    "hard": {
+        "annealing": 1,
+        "elimination": 1,
+        "weighting": 1,
+        "backtracking": 0.5,
+        "fusion": 0.3,
+        "population": 0.3,
+        "propagation": 3,
+    },
+    "soft, many values": {"annealing": 1, "elimination": 0.1, "weighting": 0.6, "backtracking": 0.1, "fusion": 0.1},
+    "soft": {
+        "annealing": 0.5,
+        "elimination": 0.15,
+        "weighting": 0.6,
+        "population": 1.2,
+        "backtracking": 0.15,
+        "fusion": 0.15,
+    },
+}
+
+
+def _kind_of(landscape: Landscape) -> str:
+    problem, clauses = landscape.problem, landscape.problem.clauses
+    if landscape.is_on_spins:
+        return "dense spins" if costs.spins_are_dense(problem.variable_count, 2 * problem.constraint_count) else "spins"
+    if Cover.of(landscape):
+        return "cover"
+    if clauses.longest <= 2 and len(clauses) > costs.LEAST_TABLE_ROWS * problem.constraint_count:
+        return "dense tables"
+    if clauses.longest > 3 and len(clauses) > 20 * problem.constraint_count:
+        return "wide tables"
+    if problem.has_hard:
+        return "hard"
+    return (
+        "soft"
+        if problem.literal_count <= costs.MOST_POPULATION_VALUES * problem.variable_count
+        else "soft, many values"
+    )
 
 
 def priors_of(landscape: Landscape, seconds: float) -> dict[str, float]:
-    """The engines for a search this long, in the order in which they join, with their first claims on the time."""
+    """Without the engines that would not get far in a search this long."""
     problem, clauses = landscape.problem, landscape.problem.clauses
-    if landscape.is_on_spins:
-        is_dense = costs.spins_are_dense(problem.variable_count, 2 * problem.constraint_count)
-        return {"population": 1, "elimination": 0.03} | ({} if is_dense else {"fusion": 1.2})
-    if clauses.longest <= 2 and problem.literal_count > 8 * problem.variable_count < len(clauses) / 40:
-        priors = {
-            "fusion": 2,
-            "annealing": 0.2,
-            "elimination": 0.3,
-            "weighting": 0.3,
-            "backtracking": 0.15,
-        }  # dense tables
-    elif clauses.longest > 3 and len(clauses) > 20 * problem.constraint_count:
-        priors = {"backtracking": 1, "annealing": 1, "weighting": 1, "elimination": 1}  # wide tables hide the slope
-    elif problem.has_hard:
-        priors = {
-            "annealing": 1,
-            "elimination": 1,
-            "weighting": 1,
-            "backtracking": 0.5,
-            "population": 0.4,
-            "fusion": 0.3,
-        }
-    else:
-        priors = {
-            "annealing": 0.6,
-            "elimination": 0.15,
-            "weighting": 0.6,
-            "population": 1,
-            "backtracking": 0.15,
-            "fusion": 0.15,
-        }
-    rest_literals = float(np.square(clauses.lengths).sum())
-    if (
-        costs.term_block_ticks(problem.literal_count, 0, int(rest_literals), 0) * costs.FEWEST_POPULATION_SWEEPS
-        > seconds / costs.TICK_SECONDS
-    ):
-        priors.pop("population", None)
-    if rest_literals > costs.LONGEST_FUSED_CLAUSE * len(clauses.literals):
-        priors.pop("fusion", None)
-    return priors
+    rest_literals = 0 if landscape.is_on_spins else int(np.square(clauses.lengths).sum())
+    sweep_seconds = costs.term_block_ticks(problem.literal_count, 0, rest_literals, 0) * costs.TICK_SECONDS
+    too_slow = {
+        "population": not landscape.is_on_spins and sweep_seconds * costs.FEWEST_POPULATION_SWEEPS > seconds,
+        "fusion": rest_literals > costs.LONGEST_FUSED_CLAUSE * len(clauses.literals),
+        "propagation": seconds < costs.LEAST_PROPAGATION_SECONDS,
+    }
+    return {name: claim for name, claim in _PRIORS[_kind_of(landscape)].items() if not too_slow.get(name)}
 
 
 class Engines:
@@ -91,8 +107,12 @@ class Engines:
                 return partial(pool_fusion, landscape, landscape.terms)
             case "elimination" if structure := Structure.of(landscape):
                 return partial(elimination, structure)
+            case "weighting" if cover := Cover.of(landscape):
+                return partial(covering, cover)
             case "weighting" if nogoods := Nogoods.of(landscape):
                 return partial(weighting, nogoods)
+            case "propagation" if formula := formula_of(landscape):
+                return partial(propagation, landscape, formula)
             case "backtracking" if network := Network.of(landscape):
                 return partial(backtracking, network)
         return None

@@ -1,5 +1,6 @@
 """Running the engines side by side on several threads, with most time for those that pay."""
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -46,20 +47,19 @@ class Means(NamedTuple):
 
 
 class _Credit:
-    """How much each engine that has joined has gained of late, which adds to its claim on the time."""
+    """An engine's claim on the time grows with its share of the last few gains, and more while they are fresh."""
 
     def __init__(self, priors: dict[str, float]) -> None:
-        self._priors = priors
+        self._priors, self._freshness = priors, 1.0
         self.of: dict[str, float] = {}
 
     def claims(self) -> dict[str, float]:
-        return {name: self._priors[name] * (1 + 4 * credit) for name, credit in self.of.items()}
+        return {name: self._priors[name] * (1 + (2 + 2 * self._freshness) * share) for name, share in self.of.items()}
 
     def note_round(self, winner: str | None) -> None:
-        for name in self.of:
-            self.of[name] *= 0.9 if winner is None else 0.6
+        self._freshness = 0.9 * self._freshness if winner is None else 1.0
         if winner is not None:
-            self.of[winner] += 0.4
+            self.of = {name: 0.6 * share + 0.4 * (name == winner) for name, share in self.of.items()}
 
 
 class _Crew:
@@ -72,7 +72,8 @@ class _Crew:
         best, timed = Found(landscape.key(starts[0]), starts[0]), effort.budget.timed
         count = means.threads if timed else costs.UNTIMED_LANES
         self._threads = [
-            Lane(Board(starts[at % len(starts) :: count], best, [*seed, at]), timed, warn) for at in range(count)
+            Lane(Board(starts[at % len(starts) :: count], best, [*seed, at], effort.budget), timed, warn)
+            for at in range(count)
         ]
         self._device = Lane(Board(starts, best, [*seed, count]), timed, warn)
         self.first_best, self._engines = best, Engines(landscape)
@@ -119,6 +120,10 @@ class _Crew:
             elif self._means.engines is not None:
                 self._warn(f"the {name} engine does not suit this problem, and was left out")
 
+    def close(self) -> None:
+        for lane in (*self._threads, self._device):
+            lane.close()
+
     def trade(self, best: Found) -> None:
         for lane in (*self._threads, self._device):
             lane.board.best = best
@@ -138,7 +143,7 @@ def polish(
         return
     crew = _Crew(landscape, starts, effort, means, seed, listener.warn)
     best, ceiling, rounds, aside = crew.first_best, landscape.ideal_key, 0, Aside()
-    with Pool(means.threads + (means.on_device is not None)) as pool:
+    with contextlib.closing(crew), Pool(means.threads + (means.on_device is not None)) as pool:
         while effort.left() > 0 and best.key < ceiling and not listener.done():
             if ceiling < landscape.feasible_floor and rounds > crew.engine_count:
                 break  # proved infeasible, and each engine has had a go at the violations

@@ -19,6 +19,7 @@ from gpukcsp.search.population.numba.backend import numba_sweeper
 from gpukcsp.search.population.reference import TorchSweeper
 
 PROBLEM, PLANTED = gpukcsp.generate(20, 3, 2, 90, planted=0.7, seed=1)
+UNPLANTED = gpukcsp.generate(20, 3, 3, 200, seed=1)[0]
 LANDSCAPE = Landscape(PROBLEM, rank(PROBLEM))
 
 
@@ -109,9 +110,11 @@ def test_resampling_favours_good_walkers_and_keeps_them_on_their_islands():
         assert cooling.totals.soft[island].max() == before[island].max()
 
 
-@pytest.mark.parametrize("name", ENGINES)
+@pytest.mark.parametrize("name", sorted(set(ENGINES) - {"propagation"}))
 def test_an_engine_runs_alone_and_repeatably(prepared, name):
-    results = [gpukcsp.solve(PROBLEM, samples=8, sdp="none", seed=1, engines=[name], threads=count) for count in (1, 3)]
+    results = [
+        gpukcsp.solve(UNPLANTED, samples=8, sdp="none", seed=1, engines=[name], threads=count) for count in (1, 3)
+    ]
     assert set(prepared) == {name}
     assert results[0].objective > results[0].best_rounded
     assert results[0].assignment == results[1].assignment
@@ -129,3 +132,8 @@ def test_an_engine_runs_alone_and_repeatably(prepared, name):
 def test_bad_engines_are_explained(options, cause):
     with pytest.raises(InputError, match=cause):
         gpukcsp.solve(PROBLEM, **options)
+
+
+def test_an_engine_that_does_not_suit_is_reported():
+    result = gpukcsp.solve(UNPLANTED, samples=8, sdp="none", seed=1, engines="propagation")
+    assert result.warnings == ("the propagation engine does not suit this problem, and was left out",)

@@ -92,5 +92,6 @@ def elimination(structure: Structure, board: Board) -> Engine:
         yield step
         if failures > 64 + 8 * len(structure.movable) // optimiser.most:
             yield from try_whole(costs.ELIMINATION_ENTRIES)
+            board.offspring.appendleft(current.values)
             values = board.recent if random.random() < 0.7 else board.best.values
             current, failures = Found(structure.landscape.key(values), values), 0

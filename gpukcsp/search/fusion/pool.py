@@ -57,11 +57,19 @@ class _Breeder:
             kept = random.random(len(self._sizes)) > random.uniform(0.1, 1.5)
             yield self.admit(np.where(kept, self._board.next_start(), random.integers(self._sizes)), pool, member)
 
+    def _take_offspring(self, pool: Pool) -> Engine:
+        """Another engine's answer joins the pool, and a copy of it meets the best of all at once."""
+        member, best = int(pool.keys.argmin()), self._board.best
+        yield self.admit(self._board.offspring.popleft(), pool, member)
+        pair = Pool(np.array([best.values, pool.members[member]], np.int32), np.array([best.key, pool.keys[member]]))
+        breed(self._keyed, pair, self._bench, self._random, costs.STEP_TICKS)
+        yield self._step(pair, int(pair.keys.argmax()))
+
     def breed_until_stale(self, pool: Pool) -> Engine:
         barren = 0
         while barren < _STALE_CHILDREN * len(pool.keys):
             if self._board.offspring:
-                yield self.admit(self._board.offspring.popleft(), pool, int(pool.keys.argmin()))
+                yield from self._take_offspring(pool)
             children, gains = breed(self._keyed, pool, self._bench, self._random, costs.STEP_TICKS // _TICKS_PER_COUNT)
             barren = 0 if gains else barren + children
             yield self._step(pool, int(pool.keys.argmax()))

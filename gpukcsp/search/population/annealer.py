@@ -25,7 +25,7 @@ from gpukcsp.search.population.cooling import QUENCH_SWEEPS, Cooling, Temperatur
 from gpukcsp.search.population.model import model_of
 from gpukcsp.search.population.walkers import Sweeper, Totals
 
-_FEWEST_STAGES, _MOST_STAGES, _STAGE_SWEEPS = 16, 256, 16  # a stage is one launch, at one temperature
+_FEWEST_STAGES, _MOST_STAGES, _STAGE_SWEEPS = 16, 64, 16  # a stage is one launch, at one temperature
 
 
 class Annealer(nn.Module):
