@@ -1,7 +1,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import answers, estimation, growth, pairing, population, processes, relaxation, rounding
+from benchmarks import answers, engines, estimation, growth, pairing, population, processes, relaxation, rounding
 from benchmarks.measure import Plan, machine
 from benchmarks.report import replace_section
 from gpukcsp import InputError
@@ -16,6 +16,7 @@ SECTIONS = {
     "peers": answers.against_peers,
     "hard": answers.on_hard_files,
     "ablation": answers.ablation,
+    "engines": engines.measure,
     "growth": growth.measure,
     "processes": processes.measure,
 }

@@ -1,9 +1,11 @@
 """The quality of answers at equal time: against the peers, and against our own stages."""
 
 import math
+import os
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 from typing import NamedTuple
@@ -19,6 +21,8 @@ from gpukcsp.formats.reading import CUT_GRAPHS
 
 _SECONDS = 10
 _PEERS = {"toulbar2": peers.toulbar2, "CP-SAT": peers.cp_sat, "annealer": peers.annealer}
+_LOCAL_SEARCHES = {"VNS": peers.vns, "PILS": peers.pils}  # toulbar2's; each uses one core
+_COLUMNS = (*_PEERS, *_LOCAL_SEARCHES)
 _ABLATED_FILES = 8
 _ABLATED_SHAPES = (
     ((200, 4, 4, 5000), 0),
@@ -60,6 +64,11 @@ def reached_by(peer: Callable[..., peers.Answer], instance: Instance, problem: P
         print(f"warning: {peer.__name__} crashed on {instance.name}", file=sys.stderr)
         return Reached(None, None)
     return Reached(None if values is None else checked(problem, values), bound)
+
+
+def _is_proved(reached: Reached) -> bool:
+    score, bound = reached
+    return score is not None and bound is not None and not score.hard_violations and abs(score.objective - bound) < 1e-6
 
 
 class Outcome(NamedTuple):
@@ -125,6 +134,10 @@ def against_peers(plan: Plan) -> Iterator[str]:
         ours = Reached(checked(problem, result.assignment), result.bound)
         names = [name for name in _PEERS if instance.colors == 2 or name != "annealer"]
         theirs = {name: reached_by(_PEERS[name], instance, problem, seconds) for name in names}
+        if not _is_proved(theirs["toulbar2"]):
+            with ThreadPoolExecutor(min(len(_LOCAL_SEARCHES), os.cpu_count() or 1)) as pool:
+                runs = pool.map(lambda peer: reached_by(peer, instance, problem, seconds), _LOCAL_SEARCHES.values())
+                theirs |= dict(zip(_LOCAL_SEARCHES, runs, strict=True))
         outcome = _compared(instance, problem, ours, list(theirs.values()))
         outcomes.append(outcome)
         verdicts = {"**lost**": outcome.lost, "won": outcome.won, "weaker bound": outcome.bound_as_good is False}
@@ -133,11 +146,11 @@ def against_peers(plan: Plan) -> Iterator[str]:
             f"{instance.best_known:.10g}",
             _answer_and_bound(problem, ours),
             f"{result.bound_by}, {result.seconds.total:.1f} s",
-            *(_answer_and_bound(problem, theirs[name]) if name in theirs else "" for name in _PEERS),
+            *(_answer_and_bound(problem, theirs[name]) if name in theirs else "" for name in _COLUMNS),
             ", ".join(verdict for verdict, holds in verdicts.items() if holds),
         ]
 
-    yield table(["Instance", "Best known", "gpukcsp", "Bound by, and time", *_PEERS, ""], map(row, plan.instances()))
+    yield table(["Instance", "Best known", "gpukcsp", "Bound by, and time", *_COLUMNS, ""], map(row, plan.instances()))
     yield table(TARGET_HEADERS, _summary(outcomes))
     yield (
         f"Each solver's answer, with its bound in brackets. {seconds:g} s each, seed 1; "

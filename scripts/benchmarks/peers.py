@@ -16,13 +16,15 @@ from gpukcsp.formats.text import load
 from gpukcsp.problem.ranking import rank
 from gpukcsp.search.spins import SpinGraph
 
+_PILS = "3 0 0.333 100 500 10000 0.1 0.5 0.1 0.1"
+
 
 class Answer(NamedTuple):
     values: list[int] | None  # indices; None if it found nothing
     bound: float | None = None  # in the problem's own terms
 
 
-def toulbar2(instance: Instance, seconds: float) -> Answer:
+def toulbar2(instance: Instance, seconds: float, search: str = "") -> Answer:
     """It reads wcsp, cnf, wcnf and uai files itself, and gets the rest as cost tables."""
     import pytoulbar2
 
@@ -33,7 +35,9 @@ def toulbar2(instance: Instance, seconds: float) -> Answer:
         text = load(instance.path).data.partition(b"\n%")[0] + b"\n" if native else _as_wcsp(problem).encode()
         path.write_bytes(text)
         os.dup2(2, 1)  # it prints from C++
-        network = pytoulbar2.CFN(resolution=7 if problem.format == "uai" else 0)
+        network = pytoulbar2.CFN(resolution=7 if problem.format == "uai" else 0, vns=-4 if search == "vns" else None)
+        if search == "pils":
+            network.Option.pils_cmd = _PILS
         network.Read(str(path))
     solution = network.Solve(timeLimit=max(1, round(seconds)))
     if not solution:
@@ -42,6 +46,16 @@ def toulbar2(instance: Instance, seconds: float) -> Answer:
     gap = solution[1] - network.GetDDualBound()  # its costs differ from ours by a constant
     gain = problem.signed(problem.score(values).objective) + gap * (1 if native else rank(problem).scale.unit)
     return Answer(values, problem.signed(gain))
+
+
+def vns(instance: Instance, seconds: float) -> Answer:
+    """toulbar2's variable neighbourhood search. Only its answer counts."""
+    return Answer(toulbar2(instance, seconds, "vns").values)
+
+
+def pils(instance: Instance, seconds: float) -> Answer:
+    """toulbar2's iterated local search with partition crossover, before its usual search. Only its answer counts."""
+    return Answer(toulbar2(instance, seconds, "pils").values)
 
 
 def _clause_lists(problem: Problem) -> list[list[int]]:
