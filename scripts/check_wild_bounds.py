@@ -30,7 +30,7 @@ def main(cases: int) -> int:
             problem = plain.build()
             options = {"relaxation": gpukcsp.Relaxation.from_vectors(problem, *random_vectors(problem, 4, seed, 0.1))}
         try:
-            check_solve(plain, polish=seed // len(_SOLVERS) % 4 == 0, **options)
+            check_solve(plain, polish=seed // len(_SOLVERS) % 2 == 0, **options)
         except AssertionError:
             false += 1
             print(f"false with {solver} on seed {seed}", flush=True)

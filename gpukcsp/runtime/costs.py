@@ -256,8 +256,6 @@ TELLING_PRESOLVE_ROUND = 0.004  # of the literals; after a round that drops fewe
 LEAST_PRESOLVE_GAIN = 0.02  # of the literals; with less, the problem is searched as it stands
 LARGEST_PRESOLVE_TABLE = 2**17
 MOST_PRESOLVE_ENTRIES = 2**22  # of one round's tables
-SECONDS_PER_PART = 0.04  # of a problem that falls apart; with less for each, small components share a part
-MOST_PARTS = 200
 FIRST_PASS_SHARE = 0.1  # of polish, in which every part gets a first answer
 APART_SHARE = 0.95  # of the rest; the whole problem's search has what is left
 DOMINANT_PART = 0.8  # of the clauses; a part so large is left to the whole problem's search
@@ -266,6 +264,13 @@ DOMINANT_PART = 0.8  # of the clauses; a part so large is left to the whole prob
 def presolve_step_seconds(literals: int) -> float:
     """For a problem with this many literals in and out of clauses."""
     return 1e-3 + 6e-8 * literals
+
+
+def most_parts(seconds_left: float, literals: int) -> int:
+    """Of a problem that falls apart. Each needs a search of its own, and a pass over the whole to lay it out."""
+    if presolve_step_seconds(literals) > PRESOLVE_SHARE * seconds_left / 4:
+        return 1
+    return min(200, int(seconds_left / (0.04 + 2e-7 * literals)))
 
 
 # Polish. Kernels count their work in ticks.
@@ -281,6 +286,7 @@ LARGEST_REGION = 2048  # variables that one elimination frees
 ELIMINATION_ENTRIES = 2**24  # of its tables; pages are only touched when used
 MOST_ELIMINATION_EDGES = 5e7
 FEWEST_POPULATION_SWEEPS = 400  # in the whole search; with time for fewer, one walker does better
+AMPLE_POPULATION_SWEEPS = 10_000  # with time for fewer, it gets less of the time
 MOST_POPULATION_VALUES = 8  # on average; with more, few visits move, and a walker that keeps its gains is faster
 WALK_SLICE_SECONDS = 0.015  # the SAT solver's turn as an engine
 LEAST_PROPAGATION_SECONDS = 1.5  # of the search; a shorter one is not worth a child process

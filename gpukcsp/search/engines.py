@@ -1,5 +1,6 @@
 """The engines: which suit a problem, and the tables that all lanes share."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property, partial
 
@@ -42,7 +43,7 @@ _PRIORS: dict[str, dict[str, float]] = {
         "annealing": 0.5,
         "elimination": 0.15,
         "weighting": 0.6,
-        "population": 1.2,
+        "population": 2,
         "backtracking": 0.15,
         "fusion": 0.15,
     },
@@ -73,12 +74,14 @@ def priors_of(landscape: Landscape, seconds: float) -> dict[str, float]:
     problem, clauses = landscape.problem, landscape.problem.clauses
     rest_literals = 0 if landscape.is_on_spins else int(np.square(clauses.lengths).sum())
     sweep_seconds = costs.term_block_ticks(problem.literal_count, 0, rest_literals, 0) * costs.TICK_SECONDS
-    too_slow = {
-        "population": not landscape.is_on_spins and sweep_seconds * costs.FEWEST_POPULATION_SWEEPS > seconds,
-        "fusion": rest_literals > costs.LONGEST_FUSED_CLAUSE * len(clauses.literals),
-        "propagation": seconds < costs.LEAST_PROPAGATION_SECONDS,
+    sweeps = math.inf if landscape.is_on_spins else seconds / sweep_seconds
+    worth = {
+        "population": min(1, sweeps / costs.AMPLE_POPULATION_SWEEPS) if sweeps >= costs.FEWEST_POPULATION_SWEEPS else 0,
+        "fusion": rest_literals <= costs.LONGEST_FUSED_CLAUSE * len(clauses.literals),
+        "propagation": seconds >= costs.LEAST_PROPAGATION_SECONDS,
     }
-    return {name: claim for name, claim in _PRIORS[_kind_of(landscape)].items() if not too_slow.get(name)}
+    claims = {name: claim * worth.get(name, 1) for name, claim in _PRIORS[_kind_of(landscape)].items()}
+    return {name: claim for name, claim in claims.items() if claim}
 
 
 class Engines:

@@ -23,7 +23,7 @@ _COLDEST = 1e-6  # ties are still broken at random
 _WILLINGNESS = 0.9  # in a fixed order, spins that always take a free flip would not reach every state
 
 
-class Heat(NamedTuple):
+class Launch(NamedTuple):
     """What one launch needs."""
 
     noise: Int32s  # [2^TABLE_BITS + LANES]

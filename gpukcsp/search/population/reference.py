@@ -9,7 +9,7 @@ from torch import Tensor
 from gpukcsp.runtime.arrays import Bools, Int32s, Int64s, Integers, owners_of, positions_in, ranges
 from gpukcsp.search.population import noise
 from gpukcsp.search.population.model import Model, SpinModel, TermModel
-from gpukcsp.search.population.noise import LANES, Heat
+from gpukcsp.search.population.noise import LANES, Launch
 from gpukcsp.search.population.tensors import DeviceSweeper, TensorWalkers
 from gpukcsp.search.population.walkers import Walkers
 
@@ -153,11 +153,11 @@ class _TorchWalkers(TensorWalkers):
         self._by_variable = self.state.transpose(0, 1).reshape(len(self.model.sizes), self.blocks * LANES)
         self.state = self._by_variable.view(-1, self.blocks, LANES).transpose(0, 1)
 
-    def _launch(self, heat: Heat) -> None:
-        table = self._tensor(heat.noise, np.int32)
-        for keys in self._tensor(heat.keys.T, np.int64):
+    def _launch(self, launch: Launch) -> None:
+        table = self._tensor(launch.noise, np.int32)
+        for keys in self._tensor(launch.keys.T, np.int64):
             for colour in self._colours:
-                colour.visit(self._by_variable, table, keys, heat.penalty)
+                colour.visit(self._by_variable, table, keys, launch.penalty)
 
     def _totals(self, per_unit: int, per_violation: int) -> Int64s:
         doubled = np.zeros(self.blocks * LANES, np.int64)

@@ -8,7 +8,7 @@ import numpy as np
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s, Integers, parts_needed
 from gpukcsp.search.population.model import Model
-from gpukcsp.search.population.noise import LANES, Heat, sweep_keys
+from gpukcsp.search.population.noise import LANES, Launch, sweep_keys
 
 
 class Totals(NamedTuple):
@@ -28,7 +28,7 @@ class Walkers(ABC):
         """Visit every variable once for each of these sweep numbers, in one launch."""
         model = self.model
         keys = sweep_keys(seed, self.blocks, sweeps)
-        self._launch(Heat(model.noise(temperature), keys, int(min(penalty, model.most_penalty))))
+        self._launch(Launch(model.noise(temperature), keys, int(min(penalty, model.most_penalty))))
 
     def totals(self) -> Totals:
         soft = self._totals(1, 0)[: self.count]
@@ -36,7 +36,7 @@ class Walkers(ABC):
         return Totals(soft, hard + self.model.base_violations)
 
     @abstractmethod
-    def _launch(self, heat: Heat) -> None: ...
+    def _launch(self, launch: Launch) -> None: ...
 
     @abstractmethod
     def _totals(self, per_unit: int, per_violation: int) -> Int64s: ...

@@ -88,11 +88,8 @@ class _Apart:
 def polish_apart(frame: Frame, starts: Sequence[Int32s], provers: Provers, effort: Effort, search: Search) -> None:
     """Nothing, if the problem is all of a piece."""
     landscape = frame.landscape
-    if costs.presolve_step_seconds(len(landscape.problem.clauses.literals)) > costs.PRESOLVE_SHARE * effort.left() / 4:
-        return
-    parts = parts_of(
-        landscape.problem, landscape.scopes, min(costs.MOST_PARTS, int(effort.left() / costs.SECONDS_PER_PART))
-    )
+    most = costs.most_parts(effort.left(), len(landscape.problem.clauses.literals) + landscape.problem.literal_count)
+    parts = parts_of(landscape.problem, landscape.scopes, most) if most > 1 else []
     if not parts:
         return
     apart = _Apart(frame, parts, starts, provers, search)

@@ -9,7 +9,7 @@ from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s, Integers, parts_needed, positions_in, rounded_up
 from gpukcsp.runtime.threads import Pool, aligned
 from gpukcsp.search.population.model import Model, SpinModel, TermModel
-from gpukcsp.search.population.noise import LANES, Heat
+from gpukcsp.search.population.noise import LANES, Launch
 from gpukcsp.search.population.numba import spins, terms
 from gpukcsp.search.population.walkers import Sweeper, Walkers, whole_blocks
 
@@ -67,11 +67,11 @@ class _SparseWalkers(_InBlocks):
         super().__init__(sweeper.model, -starts.astype(np.int8), chosen, np.int8)
         self._sweeper = sweeper
 
-    def _launch(self, heat: Heat) -> None:
+    def _launch(self, launch: Launch) -> None:
         layout = self._sweeper.spins
-        thresholds = heat.noise.astype(layout.bias.dtype)
+        thresholds = launch.noise.astype(layout.bias.dtype)
         self._sweeper.for_each(
-            lambda block: spins.sweep_sparse(layout, self._state[block], thresholds, heat.keys[block]),
+            lambda block: spins.sweep_sparse(layout, self._state[block], thresholds, launch.keys[block]),
             range(self.blocks),
         )
 
@@ -114,11 +114,11 @@ class _DenseWalkers(Walkers):
             lambda group: spins.fill_fields(sweeper.matrix, self._state[group], self._fields[group]), self._groups
         )
 
-    def _launch(self, heat: Heat) -> None:
+    def _launch(self, launch: Launch) -> None:
         def sweep(group: slice) -> None:
             block, lane = divmod(group.start, LANES)
             spins.sweep_dense(
-                self._sweeper.matrix, self._state[group], self._fields[group], heat.noise[lane:], heat.keys[block]
+                self._sweeper.matrix, self._state[group], self._fields[group], launch.noise[lane:], launch.keys[block]
             )
 
         self._sweeper.for_each(sweep, self._groups)
@@ -164,11 +164,13 @@ class _TermWalkers(_InBlocks):
         for block in self._blocks:
             terms.fill_masks(self._sweeper.terms.first, block)
 
-    def _launch(self, heat: Heat) -> None:
+    def _launch(self, launch: Launch) -> None:
         sweeper, order = self._sweeper, self.model.visits.order
 
         def sweep(at: int) -> None:
-            terms.sweep(sweeper.terms, sweeper.runs, order, self._blocks[at], heat.noise, heat.keys[at], heat.penalty)
+            terms.sweep(
+                sweeper.terms, sweeper.runs, order, self._blocks[at], launch.noise, launch.keys[at], launch.penalty
+            )
 
         sweeper.for_each(sweep, range(self.blocks))
 

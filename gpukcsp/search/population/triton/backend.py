@@ -10,7 +10,7 @@ from triton.runtime import KernelInterface
 
 from gpukcsp.runtime.arrays import Int64s, Integers, parts_needed, rounded_up
 from gpukcsp.search.population.model import Model, SpinModel, TermModel
-from gpukcsp.search.population.noise import LANES, Heat
+from gpukcsp.search.population.noise import LANES, Launch
 from gpukcsp.search.population.tensors import DeviceSweeper, TensorWalkers
 from gpukcsp.search.population.triton import kernels
 from gpukcsp.search.population.walkers import Walkers
@@ -125,28 +125,28 @@ class _TritonWalkers(TensorWalkers):
         self._sweeper, self._has_terms = sweeper, isinstance(sweeper.model, TermModel)
         self._sums = torch.zeros(self.blocks * LANES, dtype=torch.int64, device=sweeper.device)
 
-    def _run(self, heat: Heat, per_unit: int, per_violation: int, measures: bool) -> None:
+    def _run(self, launch: Launch, per_unit: int, per_violation: int, measures: bool) -> None:
         sweeper = self._sweeper
         prices = {"per_unit": per_unit, "per_violation": per_violation} if self._has_terms else {}
-        table, keys = self._tensor(heat.noise, np.int32), self._tensor(heat.keys, np.int32)
+        table, keys = self._tensor(launch.noise, np.int32), self._tensor(launch.keys, np.int32)
         with torch.cuda.device(sweeper.device) if sweeper.device.type == "cuda" else contextlib.nullcontext():
             sweeper.kernel[(self.blocks,)](
                 self.state,
                 self._sums,
                 table,
                 keys,
-                sweeps=heat.keys.shape[1],
+                sweeps=launch.keys.shape[1],
                 MEASURES=measures,
                 **prices,
                 **sweeper.arguments,
             )
 
-    def _launch(self, heat: Heat) -> None:
-        self._run(heat, 1, -heat.penalty, measures=False)
+    def _launch(self, launch: Launch) -> None:
+        self._run(launch, 1, -launch.penalty, measures=False)
 
     def _totals(self, per_unit: int, per_violation: int) -> Int64s:
         self._run(
-            Heat(np.zeros(1, np.int32), np.zeros((self.blocks, 1), np.uint32), 0),
+            Launch(np.zeros(1, np.int32), np.zeros((self.blocks, 1), np.uint32), 0),
             per_unit,
             per_violation,
             measures=True,
