@@ -19,8 +19,8 @@ from gpukcsp.search.population.model import Model, model_of
 from gpukcsp.search.population.numba.backend import numba_sweeper
 from gpukcsp.search.population.walkers import Sweeper
 from gpukcsp.search.propagation.engine import formula_of, propagation
-from gpukcsp.search.weighting.cover import Cover, covering
-from gpukcsp.search.weighting.engine import Nogoods, weighting
+from gpukcsp.search.weighting.cover import Cover
+from gpukcsp.search.weighting.engine import weighting_for
 
 # The engines for each kind of problem, in the order in which they join, with their first claims on the time.
 _PRIORS: dict[str, dict[str, float]] = {
@@ -38,7 +38,7 @@ _PRIORS: dict[str, dict[str, float]] = {
         "population": 0.3,
         "propagation": 3,
     },
-    "soft, many values": {"annealing": 1, "elimination": 0.1, "weighting": 0.6, "backtracking": 0.1, "fusion": 0.1},
+    "soft, many values": {"annealing": 1.4, "elimination": 0.1, "weighting": 0.6, "backtracking": 0.1, "fusion": 0.1},
     "soft": {
         "annealing": 0.5,
         "elimination": 0.15,
@@ -110,10 +110,8 @@ class Engines:
                 return partial(pool_fusion, landscape, landscape.terms)
             case "elimination" if structure := Structure.of(landscape):
                 return partial(elimination, structure)
-            case "weighting" if cover := Cover.of(landscape):
-                return partial(covering, cover)
-            case "weighting" if nogoods := Nogoods.of(landscape):
-                return partial(weighting, nogoods)
+            case "weighting":
+                return weighting_for(landscape)
             case "propagation" if formula := formula_of(landscape):
                 return partial(propagation, landscape, formula)
             case "backtracking" if network := Network.of(landscape):

@@ -1,5 +1,8 @@
 """Local search with dynamic constraint weights, on the problem written as nogoods."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from gpukcsp.problem.clauses import Clauses
@@ -9,6 +12,7 @@ from gpukcsp.runtime.arrays import Int32s, Int64s
 from gpukcsp.search.counters import counters_of
 from gpukcsp.search.landscape import Board, Engine, Landscape, Step, index_of
 from gpukcsp.search.trace import BEST_KEY, best_of, new_trace
+from gpukcsp.search.weighting.cover import Cover, covering
 from gpukcsp.search.weighting.kernel import CANDIDATES, HARD, SOFT, NogoodModel, Rules, WeightingState, weigh
 
 _UNIT = 1024  # a hard nogood's increment; a soft one's is in proportion to its loss
@@ -93,3 +97,17 @@ def weighting(nogoods: Nogoods, board: Board) -> Engine:
             yield Step(ticks + costs.CALL_TICKS, best_of(state.trace) if improved else None)
         board.leave_offspring([state.trace.best_values])
         patience = int(patience * 1.1)
+
+
+def _in_turns(starters: list[Callable[[Board], Engine]], board: Board) -> Engine:
+    for steps in zip(*(start(board) for start in starters), strict=True):
+        yield from steps
+
+
+def weighting_for(landscape: Landscape) -> Callable[[Board], Engine] | None:
+    """Swaps for a cover, and single moves otherwise. A cover of pairs gets both: single moves find hidden cliques."""
+    cover = Cover.of(landscape)
+    nogoods = Nogoods.of(landscape) if cover is None or landscape.problem.clauses.longest == 2 else None
+    starters: list[Callable[[Board], Engine]] = [partial(covering, cover)] if cover else []
+    starters += [partial(weighting, nogoods)] if nogoods else []
+    return partial(_in_turns, starters) if starters else None
