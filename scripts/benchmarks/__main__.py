@@ -1,7 +1,18 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import answers, engines, estimation, growth, pairing, population, processes, relaxation, rounding
+from benchmarks import (
+    answers,
+    engines,
+    estimation,
+    families,
+    growth,
+    pairing,
+    population,
+    processes,
+    relaxation,
+    rounding,
+)
 from benchmarks.measure import Plan, machine
 from benchmarks.report import replace_section
 from gpukcsp import InputError
@@ -15,6 +26,7 @@ SECTIONS = {
     "population": population.measure,
     "peers": answers.against_peers,
     "hard": answers.on_hard_files,
+    "families": families.measure,
     "ablation": answers.ablation,
     "engines": engines.measure,
     "growth": growth.measure,
