@@ -1,1 +1,1 @@
-"""Simulated annealing, and the merging of annealed assignments."""
+"""Simulated annealing of one walker."""
