@@ -43,12 +43,14 @@ def constructed() -> Iterator[Case]:
 
 
 def solved() -> Iterator[Case]:
-    for shape, planted in (((40, 2, 8, 200), 0.1), ((64, 2, 32, 40), 0.2), ((12, 113, 8, 24), 0.25)):
+    # At d = 113 the clauses must use over half the values, or none of their literals is in S.
+    for shape, planted in (((40, 2, 8, 200), 0.1), ((64, 2, 32, 40), 0.2), ((12, 113, 8, 200), 0.25)):
         problem, _ = gpukcsp.generate(*shape, planted=planted, seed=1)
         relaxation = gpukcsp.relax(problem, sdp="lowrank")
         schemes = ("signed", "boolean") if shape[1] == 2 else ("partial", "biased", "general")
         least = 0.25 / shape[2] if shape[1] == 2 else 0  # far below that, `signed` is rarer than splitting can see
-        yield Case(shape_words(shape), *spread_of(problem, relaxation, least), schemes)
+        for scheme in schemes:
+            yield Case(shape_words(shape), *spread_of(problem, relaxation, scheme, least), (scheme,))
     # Constraints that hold under every cyclic shift of the values spread the vectors' lengths about evenly.
     n, d, k, random = 14, 57, 12, np.random.default_rng(1)
     scopes = np.repeat([random.permutation(n)[:k] for _ in range(2)], d, axis=0)
@@ -59,13 +61,17 @@ def solved() -> Iterator[Case]:
     factor = np.minimum(1, (d * (np.square(vectors).sum(axis=2) + np.square(slack))) ** -0.5)
     shortened = Relaxation.from_vectors(problem, vectors * factor[:, :, None], slack * factor)
     label = f"{shape_words((n, d, k, 2 * d))}, shortened to ‖u_i‖² ≤ 1/d"
-    yield Case(label, *spread_of(problem, shortened), ("gaussian", "uniform"))
+    for scheme in ("gaussian", "uniform"):
+        yield Case(label, *spread_of(problem, shortened, scheme), (scheme,))
 
 
-def spread_of(problem: Problem, relaxation: Relaxation, least: float = 0) -> tuple[Problem, Relaxation]:
-    """The same vectors for four of the clauses, from the smallest ‖z_C‖² that is at least `least` to the largest."""
-    values = relaxation.clause_values.numpy()
-    order = values.argsort()[np.count_nonzero(values < least) :]
+def spread_of(problem: Problem, relaxation: Relaxation, scheme: str, least: float = 0) -> tuple[Problem, Relaxation]:
+    """The same vectors for four clauses that the scheme's lemma covers, from a ‖z_C‖² of `least` to the largest."""
+    rows = gpukcsp.estimate(problem, relaxation, scheme, 1, seed=1)
+    eligible = np.flatnonzero((rows.sdp_value >= least) & ~np.isnan(rows.log10_guarantee))
+    if not len(eligible):
+        return problem, relaxation  # its row then names the condition that fails
+    order = eligible[rows.sdp_value[eligible].argsort()]
     literals = problem.clauses.take(order[np.linspace(0, len(order) - 1, 4).astype(int)]).literals.reshape(4, -1)
     few = Problem.from_clauses(problem.sizes, *np.divmod(literals, problem.largest_domain))
     return few, Relaxation.from_vectors(few, relaxation.vectors, relaxation.slack)
