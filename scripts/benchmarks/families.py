@@ -42,7 +42,7 @@ def measure(plan: Plan) -> Iterator[str]:
     if plan.folder is None:
         yield NO_INSTANCES
         return
-    instances = {it.name: it for it in plan.instances() + plan.hard().instances()}
+    instances = {it.name: it for it in plan.instances_with_hard()}
     yield table(
         ["Cost", "Best known", "Three seeds", "Median", "Target", "Met"],
         (_row(instances[name], plan) for name in _HIGHEST_COSTS if name in instances),

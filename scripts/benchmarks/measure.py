@@ -51,6 +51,9 @@ class Plan:
         """For the subfolder `hard`, if there is one."""
         return replace(self, folder=self.folder / "hard" if self.folder and (self.folder / "hard").is_dir() else None)
 
+    def instances_with_hard(self) -> list[Instance]:
+        return self.instances() + self.hard().instances()
+
     def instances(self) -> list[Instance]:
         if self.folder is None:
             return []
