@@ -66,6 +66,7 @@ class Team:
         """Close this run's connections."""
         if not self.alone and self._vote is None:
             dist.destroy_process_group(self._group)
+            del self._group  # only this ends its threads, which can abort an interpreter that is shutting down
 
     def gather(self, own: T) -> list[T]:
         """Every worker's contribution, by rank."""

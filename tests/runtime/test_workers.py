@@ -57,6 +57,7 @@ def work(part):
     return team.rank, list(part)
 
 rounds = [team.share_out(range(600), work, lambda _: True) for _ in range(2)]
+team.leave()
 if team.rank == 0:
     print(json.dumps(rounds[1]))
 """
@@ -67,6 +68,25 @@ def test_the_free_worker_takes_the_end_of_a_long_round(files):
     parts = json.loads(subprocess.run([*torchrun()[:-2], script], capture_output=True, check=True).stdout)
     assert sorted(item for _, items in parts for item in items) == list(range(600))
     assert sum(len(items) for rank, items in parts if rank == 0) > 300
+
+
+LEAVING = """
+import weakref
+from gpukcsp.runtime.budget import Budget
+from gpukcsp.runtime.workers import Team
+
+team = Team(True, Budget())
+group = weakref.ref(team._group)
+team.gather(None)
+team.leave()
+if team.rank == 0:
+    print(group())
+"""
+
+
+def test_a_team_that_leaves_frees_its_group_and_so_its_threads(files):
+    (script := files[1].with_suffix(".py")).write_text(LEAVING)
+    assert subprocess.run([*torchrun()[:-2], script], capture_output=True, check=True).stdout.strip() == b"None"
 
 
 def test_two_workers_count_what_one_does(files):
