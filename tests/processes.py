@@ -1,10 +1,12 @@
 """Running the command line as a user does."""
 
+import ctypes
 import json
 import os
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 COMMAND = [sys.executable, "-m", "gpukcsp"]
 
@@ -33,3 +35,16 @@ def count_and_fail(count, report):
 def sleep_after_reporting(report):
     report(os.getpid())
     time.sleep(600)
+
+
+def hold_the_gil_after_reporting(report):
+    """As a SAT solver does."""
+    report(os.getpid())
+    ctypes.PyDLL(None).sleep(600)
+
+
+def is_running(process_id):
+    try:
+        return Path(f"/proc/{process_id}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    except OSError:
+        return False

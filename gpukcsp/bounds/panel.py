@@ -136,7 +136,7 @@ class Panel:
         try:
             with surviving_lack_of_memory(f"the {author} prover", self._audience.warn):
                 proof = track.next_proof(desk)
-        except (ChildFailed, OSError) as error:
+        except ChildFailed as error:
             self._audience.warn(f"the {author} prover failed, so the bound may be weaker: {error}")
         if proof is not None:
             self._publish(proof, author)

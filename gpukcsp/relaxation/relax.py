@@ -20,6 +20,7 @@ from gpukcsp.relaxation.paper.program import Program, Solution
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Float64s
 from gpukcsp.runtime.budget import Budget, Effort, OutOfTime, clock
+from gpukcsp.runtime.children import ChildFailed
 from gpukcsp.runtime.devices import CPU, choose_device
 from gpukcsp.runtime.limits import TooLarge, is_out_of_memory, surviving_lack_of_memory
 from gpukcsp.runtime.progress import Callback, Progress
@@ -122,6 +123,10 @@ def _relax(
     warnings: list[str] = []
     try:
         solution = _solve(problem, solver, options, effort, report, warnings.append)
+    except ChildFailed as error:
+        relaxation = _relax(problem, replace(options, sdp="lowrank"), budget, thoroughness, report)
+        warning = f"the lowrank solver took the place of SCS, which failed: {error}"
+        return replace(relaxation, warnings=(warning, *relaxation.warnings))
     except TooLarge as error:
         if options.sdp != "auto":
             raise

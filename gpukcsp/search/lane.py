@@ -49,7 +49,7 @@ class Lane:
             try:
                 with surviving_lack_of_memory(f"the {name} engine", self._warn):
                     step = next(self.engines[name], None)
-            except (ChildFailed, OSError) as error:
+            except ChildFailed as error:
                 self._warn(f"the {name} engine failed, so the answer may be worse: {error}")
             if step is None:  # or the engine has found that it does not suit
                 del self._debt[name]

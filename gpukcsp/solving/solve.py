@@ -14,7 +14,7 @@ from gpukcsp.problem.model import Assignment, Problem
 from gpukcsp.rounding import SAMPLINGS
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.budget import Budget, OutOfTime, clock
-from gpukcsp.runtime.children import child_running
+from gpukcsp.runtime.children import ChildFailed, child_running
 from gpukcsp.runtime.files import PathLike
 from gpukcsp.runtime.limits import MAX_TOP
 from gpukcsp.runtime.progress import Callback
@@ -143,10 +143,12 @@ def _start_and_solve(problem: Problem, options: SolveOptions, run: Run) -> None:
 
         def compile_for_polish() -> None:
             """If some kernels are not in the cache, those for polish are missing too."""
-            with contextlib.suppress(OSError):
+            try:
                 children.enter_context(
                     child_running("gpukcsp.search.precompile", subprocess.DEVNULL, subprocess.DEVNULL)
                 )
+            except ChildFailed as error:
+                run.warnings.append(f"the kernels are compiled without a helper, which takes longer: {error}")
 
         if options.polish and machine.threads > 1 and team.rank == 0:
             run.on_compiling = compile_for_polish

@@ -10,7 +10,6 @@ from functools import partial
 import numpy as np
 import torch
 
-from gpukcsp.errors import InputError
 from gpukcsp.relaxation.paper.certificate import Multipliers
 from gpukcsp.relaxation.paper.lowrank import TOLERANCE, LowRank
 from gpukcsp.relaxation.paper.program import Program, Solution
@@ -18,7 +17,7 @@ from gpukcsp.relaxation.paper.scs_model import Answer, Request, solve_as_child
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Float64s
 from gpukcsp.runtime.budget import Budget, Effort
-from gpukcsp.runtime.children import ChildFailed, reports_of_child
+from gpukcsp.runtime.children import reports_of_child
 from gpukcsp.runtime.limits import require_memory
 from gpukcsp.runtime.threads import Pool
 
@@ -61,8 +60,5 @@ def _factor(gram: Float64s, least_rank: int) -> Float64s:
 
 
 def _ask_child(request: Request, budget: Budget) -> Answer | None:
-    try:
-        with contextlib.closing(reports_of_child(partial(solve_as_child, request), budget)) as answers:
-            return next(answers)
-    except ChildFailed as error:
-        raise InputError(f"SCS ended without an answer ({error}); use --sdp lowrank") from None
+    with contextlib.closing(reports_of_child(partial(solve_as_child, request), budget)) as answers:
+        return next(answers)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from gpukcsp.runtime.arrays import Bools, Float64s, Int32s, Int64s, owners_of
-from gpukcsp.runtime.children import end_with_parent
 
 
 class Request(NamedTuple):
@@ -66,5 +65,4 @@ def solve_blocks(request: Request) -> Answer | None:
 
 
 def solve_as_child(request: Request, report: Callable[[Answer | None], None]) -> None:
-    end_with_parent()
     report(solve_blocks(request))
