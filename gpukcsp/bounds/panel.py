@@ -15,6 +15,7 @@ from gpukcsp.runtime import costs
 from gpukcsp.runtime.budget import Budget, OutOfTime, clock
 from gpukcsp.runtime.children import ChildFailed
 from gpukcsp.runtime.limits import surviving_lack_of_memory
+from gpukcsp.runtime.sat import SatUnavailable
 from gpukcsp.search.landscape import Found, Landscape
 
 Author = Literal["shifting", "buckets", "sat"]
@@ -136,6 +137,8 @@ class Panel:
         try:
             with surviving_lack_of_memory(f"the {author} prover", self._audience.warn):
                 proof = track.next_proof(desk)
+        except SatUnavailable as error:
+            self._audience.warn(str(error))
         except ChildFailed as error:
             self._audience.warn(f"the {author} prover failed, so the bound may be weaker: {error}")
         if proof is not None:

@@ -5,6 +5,7 @@ from gpukcsp.runtime import costs
 from gpukcsp.runtime.budget import Effort, clock
 from gpukcsp.runtime.children import ChildFailed
 from gpukcsp.runtime.limits import is_out_of_memory, surviving_lack_of_memory
+from gpukcsp.runtime.sat import SatUnavailable
 from gpukcsp.search.landscape import Board, Engine, Step
 
 
@@ -49,6 +50,8 @@ class Lane:
             try:
                 with surviving_lack_of_memory(f"the {name} engine", self._warn):
                     step = next(self.engines[name], None)
+            except SatUnavailable as error:
+                self._warn(str(error))
             except ChildFailed as error:
                 self._warn(f"the {name} engine failed, so the answer may be worse: {error}")
             if step is None:  # or the engine has found that it does not suit

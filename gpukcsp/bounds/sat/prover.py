@@ -9,6 +9,7 @@ from gpukcsp.bounds.desk import Desk, Prover
 from gpukcsp.bounds.network import FORBIDDEN, Proof
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.children import ChildWork, reports_of_child
+from gpukcsp.runtime.sat import require_sat
 
 
 def needs_satisfying(desk: Desk) -> bool:
@@ -40,6 +41,7 @@ def cores(desk: Desk) -> Prover:
 
 
 def _in_child(desk: Desk, function: str, wanted: Callable[[], bool] = lambda: True) -> Prover:
+    require_sat()
     yield Proof(costs.CHILD_SECONDS + costs.encoding_seconds(desk.network.entries))
     work = ChildWork[Proof]("gpukcsp.bounds.sat.solvers", function, (desk.network,))
     yield from reports_of_child(work, desk.budget, wanted)

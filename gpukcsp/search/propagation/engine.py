@@ -8,8 +8,9 @@ from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s
 from gpukcsp.runtime.budget import OutOfTime
 from gpukcsp.runtime.children import ChildWork, reports_of_child
+from gpukcsp.runtime.sat import require_sat
 from gpukcsp.search.landscape import Board, Engine, Found, Landscape, Step
-from gpukcsp.search.propagation.walk import Formula, Stroll
+from gpukcsp.search.propagation.messages import Formula, Stroll
 from gpukcsp.search.weighting.engine import Nogoods
 
 
@@ -26,6 +27,7 @@ def formula_of(landscape: Landscape) -> Formula | None:
 
 
 def propagation(landscape: Landscape, formula: Formula, board: Board) -> Engine:
+    require_sat()
     known_key = landscape.feasible_floor - 1  # the best that the child has been told of, or has found
 
     def better() -> Int32s | None:

@@ -7,13 +7,13 @@ of the clauses to blame is given up, while the loss stays below a random allowan
 import itertools
 import random
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from pysat.solvers import Solver
 
 from gpukcsp.runtime import costs
-from gpukcsp.runtime.arrays import Float64s, Int32s, Int64s, ranges, starts_of
+from gpukcsp.runtime.arrays import Int32s, ranges, starts_of
+from gpukcsp.search.propagation.messages import Formula, Stroll
 
 _TEMPERATURE = 0.22  # of the median loss
 _KICK, _KICK_CHANCE = 20, 0.002  # a rare hot move leaves a deep basin
@@ -28,19 +28,6 @@ def hopeful_solver() -> Solver:
     solver = Solver(name="cadical195")
     solver.configure({"stabilizeonly": 1, "inprocessing": 0})
     return solver
-
-
-class Formula(NamedTuple):
-    """Clauses over the variables 1, 2, ..., with a minus for negation."""
-
-    start: Int64s
-    literals: Int32s
-    losses: Float64s  # infinite for a hard clause
-
-
-class Stroll(NamedTuple):
-    seconds: float  # modelled
-    values: Int32s | None  # the best so far, if that is new
 
 
 class _Walk:
