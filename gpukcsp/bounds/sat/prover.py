@@ -22,7 +22,7 @@ def satisfying(desk: Desk) -> Prover:
     def wanted() -> bool:
         return not desk.budget.timed or desk.standing()[0] is None  # with no deadline, the clock must have no say
 
-    return _in_child(desk, "satisfy", wanted)
+    return _in_child(desk, "satisfying", "satisfy", wanted)
 
 
 def suits_cores(desk: Desk) -> bool:
@@ -37,11 +37,11 @@ def suits_cores(desk: Desk) -> bool:
 
 
 def cores(desk: Desk) -> Prover:
-    return _in_child(desk, "find_cores")
+    return _in_child(desk, "cores", "find_cores")
 
 
-def _in_child(desk: Desk, function: str, wanted: Callable[[], bool] = lambda: True) -> Prover:
+def _in_child(desk: Desk, module: str, function: str, wanted: Callable[[], bool] = lambda: True) -> Prover:
     require_sat()
     yield Proof(costs.CHILD_SECONDS + costs.encoding_seconds(desk.network.entries))
-    work = ChildWork[Proof]("gpukcsp.bounds.sat.solvers", function, (desk.network,))
+    work = ChildWork[Proof](f"gpukcsp.bounds.sat.{module}", function, (desk.network,))
     yield from reports_of_child(work, desk.budget, wanted)

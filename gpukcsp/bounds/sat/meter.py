@@ -1,0 +1,31 @@
+"""The modelled work of a SAT solver. The solvers hold the GIL, so they run in a child process, and report in slices."""
+
+from collections.abc import Callable
+
+from pysat.solvers import Solver
+
+from gpukcsp.bounds.network import Proof
+from gpukcsp.runtime import costs
+
+Report = Callable[[Proof], None]
+
+
+class Meter:
+    """Reports whenever a slice's worth of modelled work has been done."""
+
+    def __init__(self, solver: Solver, report: Report) -> None:
+        self._solver, self._report, self._calls, self._reported = solver, report, 0, 0.0
+
+    def _seconds(self) -> float:
+        counts = self._solver.accum_stats()
+        return costs.sat_seconds(self._calls, counts["conflicts"], counts["propagations"]) - self._reported
+
+    def after_call(self, least_loss: int | None) -> None:
+        self._calls += 1
+        if self._seconds() > costs.PROVING_SLICE_SECONDS:
+            self.report(Proof(0, least_loss))
+
+    def report(self, proof: Proof) -> None:
+        seconds = self._seconds()
+        self._reported += seconds
+        self._report(proof._replace(seconds=seconds))

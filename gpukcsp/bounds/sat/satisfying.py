@@ -1,0 +1,37 @@
+"""An assignment that keeps the hard constraints, or a refutation, which is taken on trust."""
+
+import itertools
+from collections.abc import Iterator
+
+from pysat.solvers import Solver
+
+from gpukcsp.bounds.network import FORBIDDEN, Network, Proof
+from gpukcsp.bounds.sat.encoding import Encoding
+from gpukcsp.bounds.sat.meter import Meter, Report
+from gpukcsp.runtime import costs
+from gpukcsp.search.propagation.walk import hopeful_solver
+
+
+def satisfy(network: Network, report: Report) -> None:
+    """CaDiCaL on the hard constraints alone."""
+    encoding = Encoding(network, only_hard=True)
+    if encoding.constant >= FORBIDDEN:
+        report(Proof(0, FORBIDDEN))
+        return
+    for solver, meter in _turns(encoding, report):
+        solver.conf_budget(costs.SATISFYING_SLICE_CONFLICTS)
+        satisfiable = solver.solve_limited()
+        meter.after_call(None)
+        if satisfiable is not None:
+            meter.report(Proof(0, None, encoding.values_of(solver.get_model())) if satisfiable else Proof(0, FORBIDDEN))
+            return
+
+
+def _turns(encoding: Encoding, report: Report) -> Iterator[tuple[Solver, Meter]]:
+    """Most files can be satisfied. After a while the default settings, which refute better, get every other turn."""
+    solver = hopeful_solver()
+    solver.append_formula(encoding.hard)
+    hopeful = solver, Meter(solver, report)
+    yield from [hopeful] * costs.HOPEFUL_SLICES
+    solver = Solver(name="cadical195", bootstrap_with=encoding.hard)
+    yield from itertools.cycle([(solver, Meter(solver, report)), hopeful])
