@@ -4,7 +4,7 @@ import itertools
 import re
 from pathlib import PurePath
 
-from gpukcsp.formats import edges, qubo
+from gpukcsp.formats import matrix_market, qubo
 from gpukcsp.formats.text import COMPRESSED_SUFFIXES, Text
 
 FORMATS = (
@@ -106,7 +106,7 @@ def _sniff(data: bytes) -> str | None:
     lines = _first_lines(data)
     opening = data[:4096].lstrip()
     first_line = opening.partition(b"\n")[0].split()
-    for format, mark in (("mtx", edges.BANNER), ("cfn", _CFN), ("opb", _OPB)):
+    for format, mark in (("mtx", matrix_market.BANNER), ("cfn", _CFN), ("opb", _OPB)):
         if mark.match(data):
             return format
     if opening[:1] in (b"{", b"<"):

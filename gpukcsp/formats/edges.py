@@ -1,22 +1,17 @@
-"""Edge lists and Matrix Market files, as graphs to cut. Each unordered pair counts once, and self-loops are dropped."""
+"""Edge lists, as graphs to cut."""
 
 import ast
 import re
-from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
 from gpukcsp.errors import InputError, shown
+from gpukcsp.formats.graphs import simple_cut_problem
 from gpukcsp.formats.text import Text
-from gpukcsp.formats.tokens import Tokens, without_comments, without_remarks
-from gpukcsp.problem.graphs import cut_constraints
-from gpukcsp.problem.labels import Labels
+from gpukcsp.formats.tokens import without_comments, without_remarks
 from gpukcsp.problem.model import Problem
-from gpukcsp.problem.numbers import Number, Weights, as_weight, as_weights
-from gpukcsp.runtime.arrays import Int64s
-from gpukcsp.runtime.limits import require_domains
+from gpukcsp.problem.numbers import Number, as_weight, as_weights
 
-BANNER = re.compile(rb"\s*%+[ \t]*MatrixMarket\b(.*)", re.IGNORECASE)
 _NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _WEIGHT = re.compile(rf"({_NUMBER})|\{{\s*['\"]weight['\"]:\s*({_NUMBER})\s*\}}")
 _NUMPY_SCALAR = re.compile(r"\b(?:np|numpy)\.\w+(?=\()")
@@ -36,7 +31,7 @@ def _weight(given: str) -> Number:
     return as_weight(attributes.get("weight", 1))
 
 
-def parse_list(text: Text, colors: int) -> Problem:
+def parse(text: Text, colors: int) -> Problem:
     numbers: dict[str, int] = {}
     ends, weights, lines, line, widths = list[int](), list[Number](), list[int](), 0, dict[int, int]()
     with text.locating(lambda: line):
@@ -63,59 +58,4 @@ def parse_list(text: Text, colors: int) -> Problem:
     if all(name.isascii() and name.isdigit() for name in names):
         order = sorted(range(len(names)), key=lambda at: (len(names[at]), names[at]))
         names, edges = [names[at] for at in order], np.argsort(order)[edges]
-    return _graph(text, len(names), names, edges, as_weights(weights), colors, lines.__getitem__)
-
-
-def parse_matrix_market(text: Text, colors: int) -> Problem:
-    banner = BANNER.match(text.data)
-    kinds = banner[1].decode().lower().split() if banner else []
-    allowed = (("matrix",), ("coordinate",), ("pattern", "integer", "real", "double"), ("general", "symmetric"))
-    if banner is None or len(kinds) != len(allowed):
-        raise text.error("expected the header '%%MatrixMarket matrix coordinate FIELD SYMMETRY'", 1)
-    for kind, choices in zip(kinds, allowed, strict=True):
-        if kind not in choices:
-            cause = f"a Matrix Market file that is {shown(kind)} is no graph; it must be {' or '.join(choices)}"
-            raise text.error(cause, text.line_at(banner.end()))
-    tokens = Tokens(without_comments(text, b"%"))
-    starts = tokens.line_starts()
-    rows, columns, declared = (
-        tokens.integer(at, f"the number of {it}") for at, it in enumerate(("rows", "columns", "entries"))
-    )
-    if starts[1] != 3 or rows != columns:
-        raise tokens.error(0, "expected the line 'ROWS COLUMNS ENTRIES' of a square matrix")
-    require_domains(rows, rows * colors)
-    lines, is_pattern = starts[1:-1], kinds[2] == "pattern"
-    tokens.refuse(
-        np.diff(starts[1:]) != 3 - is_pattern, lines, "expected a row and a column" + " and a value" * (not is_pattern)
-    )
-    if len(lines) != declared:
-        tokens.warn(0, f"the header declares {declared} entries, but the file has {len(lines)}; it may be cut short")
-    indices = lines[:, None] + np.arange(2)
-    ends = tokens.integers(indices, "a row or a column")
-    tokens.refuse((ends < 1) | (ends > rows), indices, f"{{}} is outside 1..{rows}")
-    weights = np.ones(len(lines), np.int64) if is_pattern else tokens.weights(lines + 2, "a value")
-    return _graph(text, rows, None, ends - 1, weights, colors, lambda at: tokens.line(lines[at]))
-
-
-def _graph(
-    text: Text,
-    vertices: int,
-    names: Sequence[Hashable] | None,
-    edges: Int64s,
-    weights: Weights,
-    colors: int,
-    line_of: Callable[[int], int],
-) -> Problem:
-    loops = edges[:, 0] == edges[:, 1]
-    if loops.any():
-        text.warn(f"dropped {loops.sum()} self-loop(s), which no cut can cross", line_of(int(loops.argmax())))
-    pairs = np.minimum(*edges.T) * vertices + np.maximum(*edges.T)
-    from_end, pair_of = np.unique(pairs[::-1], return_index=True, return_inverse=True)[1:]
-    last = (len(pairs) - 1 - from_end)[pair_of[::-1]]
-    overruled = (weights != weights[last]) & ~loops
-    if overruled.any():
-        cause = f"{overruled.sum()} edge(s) are listed again with another weight, and the last one counts"
-        text.warn(cause, line_of(int(overruled.argmax())))
-    kept = (last == np.arange(len(pairs))) & ~loops
-    constraints = cut_constraints(vertices, edges[kept], weights[kept], colors)
-    return Problem(*constraints, labels=Labels(names, first_number=1), stakes=weights[kept])
+    return simple_cut_problem(text, len(names), names, edges, as_weights(weights), colors, lines.__getitem__)

@@ -1,6 +1,7 @@
 """Graphs: Gset/rudy files for Max-k-Cut, and DIMACS .col files for colouring."""
 
 import re
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from gpukcsp.formats.tokens import Tokens, without_comments
 from gpukcsp.problem.graphs import coloring_constraints, cut_constraints
 from gpukcsp.problem.labels import Labels
 from gpukcsp.problem.model import Problem
+from gpukcsp.problem.numbers import Weights
 from gpukcsp.runtime.arrays import Int64s
 from gpukcsp.runtime.limits import require_domains
 
@@ -83,3 +85,28 @@ def _edges(tokens: Tokens, first: Int64s, vertices: int, declared: int) -> Int64
     ends = tokens.integers(indices, "a vertex")
     tokens.refuse((ends < 1) | (ends > vertices), indices, f"vertex {{}} is outside 1..{vertices}")
     return ends - 1
+
+
+def simple_cut_problem(
+    text: Text,
+    vertices: int,
+    names: Sequence[Hashable] | None,
+    edges: Int64s,
+    weights: Weights,
+    colors: int,
+    line_of: Callable[[int], int],
+) -> Problem:
+    """Each unordered pair counts once, with its last weight, and self-loops are dropped."""
+    loops = edges[:, 0] == edges[:, 1]
+    if loops.any():
+        text.warn(f"dropped {loops.sum()} self-loop(s), which no cut can cross", line_of(int(loops.argmax())))
+    pairs = np.minimum(*edges.T) * vertices + np.maximum(*edges.T)
+    from_end, pair_of = np.unique(pairs[::-1], return_index=True, return_inverse=True)[1:]
+    last = (len(pairs) - 1 - from_end)[pair_of[::-1]]
+    overruled = (weights != weights[last]) & ~loops
+    if overruled.any():
+        cause = f"{overruled.sum()} edge(s) are listed again with another weight, and the last one counts"
+        text.warn(cause, line_of(int(overruled.argmax())))
+    kept = (last == np.arange(len(pairs))) & ~loops
+    constraints = cut_constraints(vertices, edges[kept], weights[kept], colors)
+    return Problem(*constraints, labels=Labels(names, first_number=1), stakes=weights[kept])

@@ -4,7 +4,7 @@ import os
 from dataclasses import replace
 
 from gpukcsp.errors import InputError, one_of, whole_number
-from gpukcsp.formats import dimacs, edges, graphs, native, opb, qubo, uai, wcsp
+from gpukcsp.formats import dimacs, edges, graphs, matrix_market, native, opb, qubo, uai, wcsp
 from gpukcsp.formats.cfn import reader as cfn
 from gpukcsp.formats.detection import ALIASES, FORMATS, detect, format_by_name, unpacked_name
 from gpukcsp.formats.text import Source, Text, load
@@ -56,7 +56,7 @@ def parse(
                 raise text.error(f"--colors is for graphs, and this is a {format} file")
         if evidence is not None and format not in ("uai", "lg"):
             raise text.error(f"--evidence is for uai files, and this is a {format} file")
-        if format != "mtx" and edges.BANNER.match(text.data):
+        if format != "mtx" and matrix_market.BANNER.match(text.data):
             raise text.error(f"this is a Matrix Market file, and no {format} file; use --format mtx", 1)
         if sense is not None and one_of("sense", sense, ("max", "min")) and format not in qubo.DIALECTS:
             raise text.error(f"--maximize and --minimize are for QUBO files, and the {format} format fixes its sense")
@@ -91,9 +91,9 @@ def _parse_as(format: str, text: Text, colors: int | None, evidence: Text | None
         case "opb" | "wbo":
             return opb.parse(text)
         case "edges":
-            return edges.parse_list(text, colors or 2)
+            return edges.parse(text, colors or 2)
         case "mtx":
-            return edges.parse_matrix_market(text, colors or 2)
+            return matrix_market.parse(text, colors or 2)
         case "xcsp3":
             return xcsp3.parse(text)
     beside = unpacked_name(text.name) + ".evid"
