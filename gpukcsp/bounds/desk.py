@@ -14,7 +14,7 @@ from gpukcsp.bounds.network import Network, Proof, Shift, no_shift
 from gpukcsp.problem.numbers import Number
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s
-from gpukcsp.runtime.budget import Budget
+from gpukcsp.runtime.budget import Budget, clock
 from gpukcsp.search.landscape import Landscape
 
 Prover = Generator[Proof, None, None]
@@ -36,6 +36,7 @@ class Desk:
         self.proven_loss = 0.0  # by anyone, roughly
         self.budget = Budget()
         self.seconds_left = math.inf  # for all the provers
+        self._step_deadline = math.inf
         self.regrets: Regrets | None = None  # replaced whole, so that any thread may read it
         self.decoded: Int32s | None = None  # from the same shift
 
@@ -70,9 +71,14 @@ class Desk:
     def catch_up(self, budget: Budget, seconds: float) -> None:
         gain, gain_bound = self.standing()
         self.budget, self.seconds_left = budget, min(seconds, budget.remaining())
+        self._step_deadline = clock.now() + costs.LONGEST_STEP_SHARE * self.seconds_left if budget.timed else math.inf
         self.proven_loss = max(self.proven_loss, self.cases.loss_of_gain(gain_bound))
         if gain is not None:
             self.best_loss = min(self.best_loss, self.cases.loss_of_gain(gain))
+
+    def step_is_in_time(self) -> bool:
+        """Under a deadline, a child that overruns its slice must not keep the other provers and polish waiting."""
+        return clock.now() <= self._step_deadline
 
     @property
     def is_settled(self) -> bool:

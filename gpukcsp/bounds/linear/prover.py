@@ -20,7 +20,7 @@ def linear_program(desk: Desk) -> Prover:
         "gpukcsp.bounds.linear.simplex", "propose_shifts", (desk.network, int(desk.random.integers(2**32)))
     )
     yield Proof(costs.CHILD_SECONDS)
-    with contextlib.closing(reports_of_child(work, desk.budget)) as reports:
+    with contextlib.closing(reports_of_child(work, desk.budget, desk.step_is_in_time)) as reports:
         for shift, seconds in reports:
             yield Proof(seconds)
             yield from desk.propose(shift)

@@ -14,14 +14,19 @@ class Meter:
     """Reports whenever a slice's worth of modelled work has been done."""
 
     def __init__(self, solver: Solver, report: Report) -> None:
-        self._solver, self._report, self._calls, self._reported = solver, report, 0, 0.0
+        self._solver, self._report = solver, report
+        self._calls = self._assumptions = 0
+        self._reported = 0.0
 
     def _seconds(self) -> float:
         counts = self._solver.accum_stats()
-        return costs.sat_seconds(self._calls, counts["conflicts"], counts["propagations"]) - self._reported
+        solving = costs.sat_seconds(self._calls, counts["conflicts"], counts["propagations"])
+        return solving + costs.ASSUMPTION_SECONDS * self._assumptions - self._reported
 
-    def after_call(self, least_loss: int | None) -> None:
-        self._calls += 1
+    def after_call(self, least_loss: int | None, assumptions: int = 0, searched: bool = True) -> None:
+        """`assumptions` counts those that Python goes through around the call."""
+        self._calls += searched
+        self._assumptions += assumptions
         if self._seconds() > costs.PROVING_SLICE_SECONDS:
             self.report(Proof(0, least_loss))
 

@@ -37,10 +37,10 @@ def suits_cores(desk: Desk) -> bool:
 
 
 def cores(desk: Desk) -> Prover:
-    return _in_child(desk, "cores", "find_cores")
+    return _in_child(desk, "cores", "find_cores", desk.step_is_in_time)
 
 
-def _in_child(desk: Desk, module: str, function: str, wanted: Callable[[], bool] = lambda: True) -> Prover:
+def _in_child(desk: Desk, module: str, function: str, wanted: Callable[[], bool]) -> Prover:
     require_sat()
     yield Proof(costs.CHILD_SECONDS + costs.encoding_seconds(desk.network.entries))
     work = ChildWork[Proof](f"gpukcsp.bounds.sat.{module}", function, (desk.network,))
