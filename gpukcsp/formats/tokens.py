@@ -36,6 +36,11 @@ def without_remarks(text: Text) -> Text:
     return replace(text, data=re.sub(rb"#[^\n]*", b"", text.data))
 
 
+def without_lookalikes(text: Text) -> Text:
+    """With plain spaces and minus signs in place of typographic ones."""
+    return replace(text, data=_plain(text.data))
+
+
 def _plain(data: bytes) -> bytes:
     if not data.isascii():
         for character, plain in _LOOKALIKES.items():
@@ -47,7 +52,7 @@ class Tokens:
     """`values` holds each integer token, clipped to ±INT64_SAFE, and 0 for every other token."""
 
     def __init__(self, text: Text) -> None:
-        self.text = text = replace(text, data=_plain(text.data))
+        self.text = text = without_lookalikes(text)
         data = np.frombuffer(text.data, np.uint8)
         cuts = [0]
         while cuts[-1] < len(data):
