@@ -4,7 +4,10 @@ import itertools
 import re
 from pathlib import PurePath
 
-from gpukcsp.formats import matrix_market, qubo
+from gpukcsp.errors import InputError
+from gpukcsp.formats import edges, matrix_market, qubo
+from gpukcsp.formats.cells import table_of
+from gpukcsp.formats.edge_columns import names_both_ends
 from gpukcsp.formats.text import COMPRESSED_SUFFIXES, Text
 
 FORMATS = (
@@ -29,6 +32,7 @@ _EXTENSIONS = {**ALIASES, "sparse": "biqmac"}
 _SAME_READER = {"wcnf": "cnf", "lg": "uai", "wbo": "opb"}
 _LIKE_GSET = ("biqmac", "mqlib", "qpbo", "edges", "coo")
 _NUMBER = re.compile(rb"[-+.0-9][-+.0-9eE]*")
+_SAMPLE_BYTES = 2**16
 _CFN = re.compile(rb'(?:\s|#[^\n]*\n|//[^\n]*\n)*+[{\[]\s*(?:"?problem\b|[{\[][^{}\[\]]*[<>])')
 _OPB = re.compile(rb"(?:\s|\*[^\n]*\n)*+(?:(?:min|max|soft)\s*:|[-+~*\w\s\[\]]+[<>]?=\s*[-+]?\s*[0-9]+\s*;)")
 
@@ -54,11 +58,9 @@ def detect(text: Text) -> str:
             raise text.error("nothing says of which dialect this QUBO is: choose --format biqmac, mqlib or qpbo", 1)
         return "coo"
     if by_name not in FORMATS:
-        if by_content is None:
+        if by_content is None and by_name not in edges.SEPARATOR_OF_EXTENSION:
             raise text.error(f"cannot tell the format; name it with --format ({', '.join(FORMATS)})")
-        if by_content == "edges":
-            _refuse_weighted_diagonal(text)
-        return by_content
+        return by_content or "edges"
     # A wcsp file starts with any token at all, and a vertex may have any name, so they can look like anything.
     if by_content in (None, "edges") or (by_name == "wcsp" and _opens_like_wcsp(text.data)):
         return by_name
@@ -69,12 +71,6 @@ def detect(text: Text) -> str:
     if _SAME_READER.get(by_content, by_content) != _SAME_READER.get(by_name, by_name):
         raise text.error(f"the name says {by_name}, but the content looks like {by_content}; choose with --format", 1)
     return by_name
-
-
-def _refuse_weighted_diagonal(text: Text) -> None:
-    if loop := re.search(rb"^[ \t]*([0-9]+)[ \t]+\1[ \t]+[-+.0-9]", text.data, re.MULTILINE):
-        cause = "a diagonal entry points to a QUBO: choose --format coo, or --format edges for a graph to cut"
-        raise text.error(cause, text.line_at(loop.start()))
 
 
 def _opens_like_wcsp(data: bytes) -> bool:
@@ -92,13 +88,26 @@ def _first_lines(data: bytes) -> list[list[bytes]]:
 
 
 def _is_edge_list(data: bytes) -> bool:
-    """Pairs throughout, with or without attributes, or the same number of columns throughout."""
-    found = re.finditer(rb"^[ \t]*([^\s#%][^\n#]{0,400})", data, re.MULTILINE)
-    lines = [match[1].split() for match in itertools.islice(found, 1000)]
-    if len(lines) > 1 and all(len(line) == 2 or (len(line) > 2 and line[2].startswith(b"{")) for line in lines):
+    """Below what may be a header: pairs throughout, with or without attributes, or one number of weighted columns."""
+    start = re.match(rb"(?:[ \t]*+(?:[#%][^\n]*+)?\n)*+", data)
+    assert start is not None
+    sample = data[start.end() : start.end() + _SAMPLE_BYTES]
+    if start.end() + len(sample) < len(data):
+        sample = sample.rpartition(b"\n")[0]
+    try:
+        rows = list(itertools.islice(table_of(Text("", sample), sample.decode()).rows, 1000))
+    except InputError:
+        return False
+    if len(rows) < 2:
+        return False
+    if names_both_ends(rows[0]):
         return True
-    weighted = all(len(line) == len(lines[0]) in (3, 4) and _NUMBER.fullmatch(line[2]) for line in lines)
-    return len(lines) > 1 and weighted and not all(line[-1] == b"0" for line in lines)
+    if all(len(cells) == 2 or (len(cells) > 2 and cells[2].startswith("{")) for _, cells in rows):
+        return True
+    if not all(len(cells) == len(rows[0].cells) in (3, 4) for _, cells in rows):
+        return False
+    has_weights = all(_NUMBER.fullmatch(cells[2].replace(",", ".").encode()) for _, cells in rows[1:])
+    return has_weights and not all(cells[-1] == "0" for _, cells in rows)
 
 
 def _sniff(data: bytes) -> str | None:

@@ -1,25 +1,138 @@
-"""Edge lists, as graphs to cut."""
+"""Edge lists as networkx, pandas, SNAP and spreadsheets save them, as graphs to cut."""
 
 import ast
 import re
+import unicodedata
 
 import numpy as np
 
 from gpukcsp.errors import InputError, shown
+from gpukcsp.formats.cells import SPACES, Row, table_of
+from gpukcsp.formats.edge_columns import NUMBER, Columns, columns_of
 from gpukcsp.formats.graphs import simple_cut_problem
 from gpukcsp.formats.text import Text
-from gpukcsp.formats.tokens import without_comments, without_remarks
+from gpukcsp.formats.tokens import without_lookalikes
 from gpukcsp.problem.model import Problem
-from gpukcsp.problem.numbers import Number, as_weight, as_weights
+from gpukcsp.problem.numbers import Number, Weights, as_weight, as_weights
+from gpukcsp.runtime.arrays import Int64s
 
-_NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
-_WEIGHT = re.compile(rf"({_NUMBER})|\{{\s*['\"]weight['\"]:\s*({_NUMBER})\s*\}}")
-_NUMPY_SCALAR = re.compile(r"\b(?:np|numpy)\.\w+(?=\()")
+SEPARATOR_OF_EXTENSION = {"csv": ",", "tsv": "\t"}
+_LONGEST_NUMBER = 120
+_WEIGHT = re.compile(rf"({NUMBER})|\{{\s*+['\"]weight['\"]:\s*+({NUMBER})\s*+\}}")
+_NUMPY_SCALAR = re.compile(r"\b(?:np|numpy)\.\w++(?=\()")
+_DECIMAL_COMMA = re.compile(r"[+-]?[0-9]++,[0-9]++(?:[eE][+-]?[0-9]++)?")
+_PERHAPS_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_WHOLE_WITH_POINT = re.compile(r"(-?[0-9]++)\.0++")
+_SEVERAL_NUMBERS = re.compile(rf"{NUMBER}(?:\s++{NUMBER})++")
+_INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060"))
+
+
+def parse(text: Text, colors: int, extension: str, says_graph: bool) -> Problem:
+    """says_graph: the file's name or the user chose this format, and not just its layout."""
+    usual_separator = SEPARATOR_OF_EXTENSION.get(extension, "")
+    separator, all_rows = table_of(text, without_lookalikes(text).with_names(), usual_separator)
+    rows = list(all_rows)
+    if not rows:
+        raise text.error("the file holds only comments", text.line_at(len(text.data)))
+    columns = columns_of(text, rows, from_spreadsheet=separator not in (SPACES, "\t") or bool(usual_separator))
+    rows = _edge_rows(text, rows, columns, separator)
+    names, edges = _vertices(text, rows, columns, separator)
+    weights = _weights(text, rows, columns.weight, separator)
+    if columns.header is None:
+        _question_counts(text, rows, says_graph)
+    if not says_graph:
+        _refuse_weighted_diagonal(text, rows, columns, edges)
+    if columns.weight is not None and len(rows[0].cells) > columns.weight:
+        _warn_of_repeated_rows(text, rows, edges, weights)
+    return simple_cut_problem(text, len(names), names, edges, weights, colors, lambda edge: rows[edge].line)
+
+
+def _edge_rows(text: Text, rows: list[Row], columns: Columns, separator: str) -> list[Row]:
+    """Those below the header, if each has the cells that an edge needs."""
+    header, (source, target) = columns.header, columns.ends
+    if header is not None:
+        rows = [row for row in rows if row.line > header.line and row.cells != header.cells]
+        if not rows:
+            raise text.error("no edge follows this header", header.line)
+    least_width = max(source, target) + 1
+    for line, cells in rows:
+        if len(cells) < least_width or not (cells[source] and cells[target]):
+            raise text.error("expected an edge: two vertices, and perhaps a weight", line)
+    width = len(header.cells) if header else max(3, min(len(row.cells) for row in rows)) if separator == "," else None
+    if wide := next((row for row in rows if width and len(row.cells) > width), None):
+        cause = f"this row has {len(wide.cells)} cells, and not {width}; a cell that holds the separator needs quotes"
+        raise text.error(cause, wide.line)
+    if header is None and (wide := next((row for row in rows if len(row.cells) > 3), None)):
+        text.warn("the columns after the weight were not read", wide.line)
+    return rows
+
+
+def _vertices(text: Text, rows: list[Row], columns: Columns, separator: str) -> tuple[list[str], Int64s]:
+    """Their names, each as it is first spelled, and the edges [rows, 2]. Numbers are put in order."""
+    spellings: dict[str, int] = {}
+    ends = np.array([spellings.setdefault(row.cells[it], len(spellings)) for row in rows for it in columns.ends])
+    names = list(spellings)
+    if not all(name.isascii() and name.isdigit() and (name[0] != "0" or name == "0") for name in names):
+        lines = [rows[end // 2].line for end in np.unique(ends, return_index=True)[1].tolist()]
+        names, vertex_of_spelling = _distinct_names(text, names, lines, separator)
+        ends = vertex_of_spelling[ends]
+    if all(name.isascii() and name.isdigit() for name in names):
+        order = sorted(range(len(names)), key=lambda at: (len(names[at]), names[at]))
+        names, ends = [names[at] for at in order], np.argsort(order)[ends]
+    return names, ends.reshape(-1, 2)
+
+
+def _distinct_names(text: Text, spellings: list[str], lines: list[int], separator: str) -> tuple[list[str], Int64s]:
+    """Spellings that cannot be told apart on a screen are one vertex. So are 1 and 1.0, among whole numbers."""
+    are_whole = all(name.lstrip("-").isdigit() or _WHOLE_WITH_POINT.fullmatch(name) for name in spellings)
+    vertices: dict[str, int] = {}
+    by_rough_spelling: dict[str, str] = {}
+    names, vertex_of_spelling, has_warned = list[str](), list[int](), False
+    for name, line in zip(spellings, lines, strict=True):
+        if name.endswith((",", ";")) if separator == SPACES else _SEVERAL_NUMBERS.fullmatch(name):
+            raise text.error(f"{shown(name)} is no vertex; use one separator throughout the file", line)
+        key = name.partition(".")[0] if are_whole else unicodedata.normalize("NFC", name.translate(_INVISIBLE))
+        if key not in vertices:
+            vertices[key] = len(names)
+            names.append(name)
+            rough = unicodedata.normalize("NFKC", " ".join(key.split())).casefold().rstrip(".").lstrip("+0")
+            if (twin := by_rough_spelling.setdefault(rough, name)) != name and not has_warned:
+                text.warn(f"{shown(twin)} and {shown(name)} were read as two vertices", line)
+                has_warned = True
+        vertex_of_spelling.append(vertices[key])
+    return names, np.array(vertex_of_spelling)
+
+
+def _weights(text: Text, rows: list[Row], column: int | None, separator: str) -> Weights:
+    if column is None:
+        return np.ones(len(rows), np.int64)
+    words = [row.cells[column] if column < len(row.cells) else "" for row in rows]
+    distinct = dict.fromkeys(words)
+
+    def first_line(word: str) -> int:
+        return rows[words.index(word)].line
+
+    if "" in distinct and len(distinct) > 1:
+        text.warn("this edge has no weight, though others do; it weighs 1", first_line(""))
+    with_commas = [word for word in distinct if _DECIMAL_COMMA.fullmatch(word)]
+    with_points = [word for word in distinct if "." in word and not word.startswith("{")]
+    if with_commas and (with_points or all(map(_PERHAPS_THOUSANDS.fullmatch, with_commas))):
+        cause = f"the comma in {shown(with_commas[0])} may mark decimals or thousands; write numbers such as 1234.5"
+        raise text.error(cause, first_line(with_commas[0]))
+    if separator == ";" and with_points and all(map(_PERHAPS_THOUSANDS.fullmatch, with_points)):
+        text.warn(f"the point in {shown(with_points[0])} was read as a decimal point", first_line(with_points[0]))
+    weight_of: dict[str, Number] = {}
+    with text.locating(lambda: first_line(word)):
+        for word in distinct:
+            weight_of[word] = _weight(word.replace(",", ".") if _DECIMAL_COMMA.fullmatch(word) else word)
+    return as_weights([weight_of[word] for word in words])
 
 
 def _weight(given: str) -> Number:
     """From a number, or from networkx's dictionary of attributes."""
-    if (match := _WEIGHT.fullmatch(given)) and len(given) < 120:
+    if given in ("", "{}"):
+        return 1
+    if len(given) < _LONGEST_NUMBER and (match := _WEIGHT.fullmatch(given)):
         word = match[1] or match[2]
         return as_weight(int(word) if word.lstrip("+-").isdigit() else float(word))
     try:
@@ -27,35 +140,35 @@ def _weight(given: str) -> Number:
     except (SyntaxError, ValueError, TypeError, MemoryError, RecursionError):
         attributes = None
     if not isinstance(attributes, dict):
-        raise InputError(f"expected a weight, or attributes such as {{'weight': 2}}, but found {shown(given)}")
+        raise InputError(
+            f"expected a weight such as 1234.5, or attributes such as {{'weight': 2}}, but found {shown(given)}"
+        )
     return as_weight(attributes.get("weight", 1))
 
 
-def parse(text: Text, colors: int) -> Problem:
-    numbers: dict[str, int] = {}
-    ends, weights, lines, line, widths = list[int](), list[Number](), list[int](), 0, dict[int, int]()
-    with text.locating(lambda: line):
-        for line, content in enumerate(without_remarks(without_comments(text, b"%")).with_names().split("\n"), start=1):
-            words = content.split(None, 2)
-            if not words:
-                continue
-            if len(words) < 2:
-                raise InputError("expected an edge: two vertices, and perhaps a weight")
-            rest = [] if len(words) < 3 else [words[2].strip()] if words[2][0] == "{" else words[2].split()
-            widths.setdefault(min(len(rest), 2), line)
-            ends += (numbers.setdefault(words[0], len(numbers)), numbers.setdefault(words[1], len(numbers)))
-            weights.append(_weight(rest[0]) if rest and rest[0] != "{}" else 1)
-            lines.append(line)
-        if not lines:
-            raise InputError("the file holds only comments")
-    if 2 in widths:
-        text.warn("the columns after the weight were not read", widths[2])
-    if 0 in widths and len(widths) > 1:
-        text.warn("this edge has no weight, though others do; it weighs 1", widths[0])
-    names, edges = list(numbers), np.array(ends, np.int64).reshape(-1, 2)
-    if len(names) > 1 and names[1] == str(len(lines) - 1) and len(lines) > 9:
-        text.warn("this line was read as an edge, though it may count the vertices and the edges", lines[0])
-    if all(name.isascii() and name.isdigit() for name in names):
-        order = sorted(range(len(names)), key=lambda at: (len(names[at]), names[at]))
-        names, edges = [names[at] for at in order], np.argsort(order)[edges]
-    return simple_cut_problem(text, len(names), names, edges, as_weights(weights), colors, lines.__getitem__)
+def _question_counts(text: Text, rows: list[Row], says_graph: bool) -> None:
+    """The first line of a Gset or QUBO file is `n m`."""
+    first = rows[0]
+    if first.cells[1] != str(len(rows) - 1) or not first.cells[0].isdigit():
+        return
+    if not says_graph and len(first.cells) == 2 < len(rows[-1].cells):
+        cause = "this line seems to count the vertices and the edges; remove it, or use --format edges if it is an edge"
+        raise text.error(cause, first.line)
+    if len(rows) > 9:
+        text.warn("this line was read as an edge, though it may count the vertices and the edges", first.line)
+
+
+def _refuse_weighted_diagonal(text: Text, rows: list[Row], columns: Columns, edges: Int64s) -> None:
+    for line, cells in (rows[edge] for edge in np.flatnonzero(edges[:, 0] == edges[:, 1])):
+        weight = cells[columns.weight] if columns.weight is not None and columns.weight < len(cells) else ""
+        if cells[columns.ends[0]].isdigit() and weight and not weight.startswith("{"):
+            cause = "a diagonal entry points to a QUBO: choose --format coo, or --format edges for a graph to cut"
+            raise text.error(cause, line)
+
+
+def _warn_of_repeated_rows(text: Text, rows: list[Row], edges: Int64s, weights: Weights) -> None:
+    """A pair that is listed both ways is one edge, but a weighted row that stands twice may be meant to add up."""
+    _, first, pair_of = np.unique(edges[:, 0] * edges.size + edges[:, 1], return_index=True, return_inverse=True)
+    again = (first[pair_of] != np.arange(len(edges))) & (weights == weights[first[pair_of]])
+    if again.any():
+        text.warn(f"{again.sum()} edge(s) are listed again, and count once", rows[int(again.argmax())].line)

@@ -91,7 +91,7 @@ def _parse_as(format: str, text: Text, colors: int | None, evidence: Text | None
         case "opb" | "wbo":
             return opb.parse(text)
         case "edges":
-            return edges.parse(text, colors or 2)
+            return edges.parse(text, colors or 2, format_by_name(text), says_graph=declared)
         case "mtx":
             return matrix_market.parse(text, colors or 2)
         case "xcsp3":
