@@ -47,16 +47,17 @@ IN_PROCESS = [name for name in ENGINES if name != "propagation"]
 @pytest.mark.parametrize("name", IN_PROCESS)
 @given(plain_problems())
 def test_keys_and_proofs_are_true(name, plain):
-    found = best_key_found(plain.build(), name, 6)
-    assert found is None or found[0] <= found[1]
+    keys = best_key_found(plain.build(), name, 6)
+    assert keys is not None or len(set(map(plain.score, plain.assignments()))) == 1, "the engine declined"
 
 
 @pytest.mark.parametrize("name", IN_PROCESS)
 @pytest.mark.parametrize("seed", range(12))
 def test_keys_and_proofs_are_true_where_constraints_overlap(name, seed):
     plain = random_plain(seed, variables=5, sizes=(1, 2, 3), arities=(1, 2, 3, 4), constraints=9, hard=seed % 3 / 8)
-    found = best_key_found(plain.build(), name, 6)
-    assert found is None or found[0] <= found[1]
+    found, optimum = best_key_found(plain.build(), name, 60)
+    is_infeasible = plain.optimum()[1] > 0
+    assert found == optimum or (name == "backtracking" and is_infeasible)  # it never breaks a hard constraint
 
 
 @pytest.mark.parametrize("name", IN_PROCESS)
