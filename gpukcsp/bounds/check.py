@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpukcsp.bounds.network import (
+    FORBIDDEN,
     LiteralSets,
     Network,
     Shape,
@@ -49,6 +50,21 @@ def check(network: Network, proposal: Shift) -> Checked:
         -shift.clique_prices,
     ]
     return Checked(int(exact_total(np.concatenate(terms))), shift, unary)
+
+
+def refutes(network: Network, proposal: Shift) -> bool:
+    """Whether it proves that every assignment has a violation: with no other costs, one without would lose nothing."""
+
+    def only_hard(amounts: Int64s) -> Int64s:
+        return np.where(amounts >= FORBIDDEN, FORBIDDEN, 0)
+
+    hard_part = network._replace(
+        unary=only_hard(network.unary),
+        dense=network.dense._replace(costs=only_hard(network.dense.costs)),
+        listed=network.listed._replace(costs=only_hard(network.listed.costs)),
+        nogood_costs=only_hard(network.nogood_costs),
+    )
+    return check(hard_part, proposal).least_loss > 0
 
 
 def shifted(shape: Shape, shift: Shift) -> Int64s:

@@ -73,6 +73,14 @@ class Shift(NamedTuple):
     clique_prices: Int64s  # each literal of the set pays this, and one gets it back
 
 
+class Proposal(NamedTuple):
+    """What one slice of the linear program found."""
+
+    seconds: float  # modelled
+    shift: Shift
+    is_refutation: bool = False
+
+
 class Proof(NamedTuple):
     """What one short step of a prover did."""
 

@@ -105,13 +105,16 @@ class Panel:
     def steps(self, budget: Budget, seconds: float) -> Generator[None, None, None]:
         """For at most this long, unless nobody has an assignment without violations yet."""
         tracks, until = (self._shifting, self._sat), self.seconds + seconds
+        satisfying_until = math.inf if budget.timed else until + costs.UNTIMED_SATISFYING_SECONDS
         try:
-            while (open_tracks := [it for it in tracks if it.waiting]) and self._goes_on(budget, until - self.seconds):
+            while open_tracks := [it for it in tracks if it.waiting]:
                 satisfies = self._sat.waiting[:1] == [SATISFYING]
+                if not self._goes_on(budget, (satisfying_until if satisfies else until) - self.seconds):
+                    return
                 if satisfies and not needs_satisfying(self.desk):
                     self._sat.drop()
-                elif satisfies and (budget.timed or self.seconds < until + costs.UNTIMED_SATISFYING_SECONDS):
-                    self._advance(self._sat)
+                elif satisfies and self.seconds < satisfying_until:
+                    self._advance(self._shifting if self._linear_program_is_due() else self._sat)
                 elif self.seconds < until:
                     self._advance(min(open_tracks, key=self._debt))
                 else:
@@ -123,6 +126,13 @@ class Panel:
             for track in tracks:
                 while track.waiting:
                     track.drop()
+
+    def _linear_program_is_due(self) -> bool:
+        """It can refute by counting, as with pigeons in holes, where the SAT solver cannot. So it gets some turns."""
+        if LINEAR not in self._shifting.waiting or not self._sat.seconds:
+            return False
+        needed = self._shifting.seconds + costs.linear_program_seconds(self.desk.network.entries)
+        return needed < costs.REFUTING_SHARE * self._sat.seconds
 
     def _debt(self, track: _Track) -> float:
         """A thin problem is proved in less time than a child process takes to start."""

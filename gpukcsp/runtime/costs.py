@@ -386,6 +386,7 @@ def backtracking_set_up_ticks(constraints: int, literals: int) -> int:
 LONGEST_DENSE_SCOPE = 12
 PROVING_DELAY_SECONDS = 0.1  # of polish, in which an easy problem is done without a child process
 UNTIMED_SATISFYING_SECONDS = 5.0
+REFUTING_SHARE = 0.3  # of the time spent looking for a feasible answer, for the linear program to refute one
 PROVING_SHARE_WITHOUT_POLISH = 0.6
 NEEDLESS_SDP_GAP = 0.02  # of what the decoded assignment loses or gains: from here on, only a quick SDP is solved
 NEEDLESS_SDP_DOMAIN = 12  # the same for tables on pairs with more values than this, on average

@@ -15,6 +15,12 @@ from gpukcsp.bounds.network import FORBIDDEN, LiteralSets, Network, Shift, dense
 from gpukcsp.runtime.arrays import Float64s, Int64s, owners_of, positions_in
 
 _LARGEST_AMOUNT = 2.0**60
+_LEAST_COST = 1e-3  # as HiGHS sees it; its tolerance is absolute, and it takes costs below 1e-7 for 0
+_LARGEST_RAY_AMOUNT = 2.0**32  # so that rounding loses little, and no sum of amounts reaches FORBIDDEN
+
+
+def _unit_of(positive_costs: Float64s) -> float:
+    return float(min(positive_costs.mean(), positive_costs.min() / _LEAST_COST)) if len(positive_costs) else 1.0
 
 
 def _membership(start: Int64s, members: Int64s, width: int) -> scipy.sparse.csr_array:
@@ -58,7 +64,7 @@ class LinearProgram:
         self.upper = np.concatenate([limits, ones]) - matrix @ self._constant
         allowed = all_costs < FORBIDDEN
         finite = np.where(allowed, all_costs, 0).astype(np.float64)
-        self._unit = float(finite[finite > 0].mean()) if finite.any() else 1.0
+        self._unit = _unit_of(finite[finite > 0])
         self.costs = np.where(allowed, finite, float(FORBIDDEN)) @ self._expansion / self._unit
 
     def _substitution(self, width: int) -> tuple[scipy.sparse.csr_array, Float64s]:
@@ -80,8 +86,15 @@ class LinearProgram:
 
     def shift_of(self, duals: Float64s, cliques: LiteralSets) -> Shift:
         """The cliques' duals follow those of the program's own rows."""
+        return self._shift_by(np.nan_to_num(duals) * self._unit, cliques)
+
+    def refutation_of(self, ray: Float64s, cliques: LiteralSets) -> Shift:
+        """From a dual ray, which has a direction and no size."""
+        return self._shift_by(ray * (_LARGEST_RAY_AMOUNT / np.abs(ray).max(initial=1e-300)), cliques)
+
+    def _shift_by(self, row_amounts: Float64s, cliques: LiteralSets) -> Shift:
         network = self._network
-        amounts = np.rint(np.clip(np.nan_to_num(duals) * self._unit, -_LARGEST_AMOUNT, 0)).astype(np.int64)
+        amounts = np.rint(np.clip(row_amounts, -_LARGEST_AMOUNT, 0)).astype(np.int64)
         counts = [len(network.dense.edges.literal), len(network.listed.edges.literal), len(self._nogoods)]
         dense, listed, of_nogoods, _ = np.split(amounts, np.cumsum(counts))
         prices = np.zeros(len(network.nogood_costs), np.int64)

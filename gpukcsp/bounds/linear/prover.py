@@ -2,8 +2,9 @@
 
 import contextlib
 
+from gpukcsp.bounds.check import refutes
 from gpukcsp.bounds.desk import Desk, Prover
-from gpukcsp.bounds.network import FORBIDDEN, Proof, Shift
+from gpukcsp.bounds.network import FORBIDDEN, Proof, Proposal
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.children import ChildWork, reports_of_child
 
@@ -16,11 +17,14 @@ def suits_linear_program(desk: Desk) -> bool:
 
 
 def linear_program(desk: Desk) -> Prover:
-    work = ChildWork[tuple[Shift, float]](
+    work = ChildWork[Proposal](
         "gpukcsp.bounds.linear.simplex", "propose_shifts", (desk.network, int(desk.random.integers(2**32)))
     )
     yield Proof(costs.CHILD_SECONDS)
     with contextlib.closing(reports_of_child(work, desk.budget, desk.step_is_in_time)) as reports:
-        for shift, seconds in reports:
+        for seconds, shift, is_refutation in reports:
             yield Proof(seconds)
-            yield from desk.propose(shift)
+            if not is_refutation:
+                yield from desk.propose(shift)
+            elif refutes(desk.network, shift):
+                yield Proof(costs.check_seconds(desk.network.entries), FORBIDDEN)

@@ -12,10 +12,11 @@ import scipy.sparse
 
 from gpukcsp.bounds.linear.cliques import Clique, Conflicts
 from gpukcsp.bounds.linear.program import LinearProgram
-from gpukcsp.bounds.network import LiteralSets, Network, Shift
+from gpukcsp.bounds.network import LiteralSets, Network, Proposal, Shift
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Float64s, starts_of
 
+_Status = highspy.HighsModelStatus
 _IDLE_ROUNDS = 3  # after which a slack clique is dropped
 
 
@@ -48,6 +49,12 @@ class _Simplex:
     def shift(self) -> Shift:
         return self._program.shift_of(np.array(self._highs.getSolution().row_dual), _as_sets(self._cliques))
 
+    def refutation(self) -> Shift:
+        _, has_ray, ray = self._highs.getDualRay()
+        if not has_ray:
+            raise RuntimeError("HiGHS found the program infeasible, but gave no dual ray to check")
+        return self._program.refutation_of(np.array(ray), _as_sets(self._cliques))
+
     def chances(self) -> Float64s:
         return self._program.chances(np.array(self._highs.getSolution().col_value))
 
@@ -70,16 +77,22 @@ def _as_sets(cliques: list[Clique]) -> LiteralSets:
     return LiteralSets(starts_of(lengths), np.fromiter(itertools.chain.from_iterable(cliques), np.int64))
 
 
-def propose_shifts(network: Network, seed: int, report: Callable[[tuple[Shift, float]], None]) -> None:
-    """Report a shift and the modelled seconds after each slice, until no clique is broken."""
+def propose_shifts(network: Network, seed: int, report: Callable[[Proposal], None]) -> None:
+    """Report after each slice, until no clique is broken or the program is infeasible."""
     simplex, conflicts = _Simplex(LinearProgram(network)), Conflicts(network, seed)
     while True:
         status, seconds = simplex.run()
-        if status not in (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kIterationLimit):
-            return
-        report((simplex.shift(), seconds + costs.CLIQUE_VISIT_SECONDS * conflicts.visits))
+        seconds += costs.CLIQUE_VISIT_SECONDS * conflicts.visits
         conflicts.visits = 0
-        if status == highspy.HighsModelStatus.kOptimal:
+        if status == _Status.kModelEmpty:
+            return
+        if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):  # every column is bounded
+            report(Proposal(seconds, simplex.refutation(), is_refutation=True))
+            return
+        if status not in (_Status.kOptimal, _Status.kIterationLimit):
+            raise RuntimeError(f"HiGHS ended with the status {status.name}")
+        report(Proposal(seconds, simplex.shift()))
+        if status == _Status.kOptimal:
             cliques = conflicts.broken_cliques(simplex.chances())
             if not cliques:
                 return
