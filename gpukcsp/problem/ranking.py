@@ -9,7 +9,7 @@ import numpy as np
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import Number, Weights, exact_sum, exact_total
 from gpukcsp.problem.scale import ROUND_OFF, Scale
-from gpukcsp.runtime.arrays import Float64s, Int64s
+from gpukcsp.runtime.arrays import Float64s, Int64s, reduce_rows
 
 _KEY_BITS = 61
 _FRACTION_BITS = 50  # about all that float64 sums can tell apart
@@ -69,14 +69,15 @@ def rank(problem: Problem) -> Ranking:
     hard = problem.listed.forbidden.astype(np.int64) - problem.default.forbidden[constraint]
     differences = problem.listed.gain - problem.default.gain[constraint]
     room = 2 ** (_KEY_BITS - 2 - int(np.count_nonzero(hard)).bit_length())
-    soft, unit, error = _in_units(differences if problem.integral else differences.astype(np.float64), room)
+    weights = differences if problem.integral else differences.astype(np.float64)
+    soft, unit, error = _in_units(weights, problem.first_clause, room)
     price = 2 << int(np.abs(soft).sum()).bit_length()
     scale = Scale(exact_total(problem.default.gain), unit, Fraction(error))
     return Ranking(soft, hard, price, int(problem.default.forbidden.sum()), scale)
 
 
-def _in_units(weights: Weights, room: int) -> tuple[Int64s, Number, float]:
-    """Whole multiples of a unit, whose sizes sum to about `room` at most, and the total error of that form."""
+def _in_units(weights: Weights, first_clause: Int64s, room: int) -> tuple[Int64s, Number, float]:
+    """Whole multiples of a unit, whose sizes sum to about `room` at most, and the most that an assignment errs by."""
     if not weights.any():
         return np.zeros(len(weights), np.int64), 1, 0.0
     if weights.dtype.kind != "f":
@@ -90,7 +91,8 @@ def _in_units(weights: Weights, room: int) -> tuple[Int64s, Number, float]:
     unit = _decimal_unit(reals, total / room) or max(total / room, 1e-300)
     units = np.rint(reals / unit)
     units = np.where(units == 0, np.sign(reals), units)  # a tiny weight still breaks ties
-    misses = float(np.abs(reals - units * unit).sum())
+    # At most one clause of each constraint holds.
+    misses = float(reduce_rows(np.maximum, np.abs(reals - units * unit), first_clause, 0).sum())
     error = misses * (1 + ROUND_OFF) + 4 * np.finfo(float).eps * total  # the misses were themselves rounded
     return units.astype(np.int64), unit, error
 

@@ -15,7 +15,7 @@ from gpukcsp.runtime.arrays import Int32s
 from gpukcsp.runtime.files import FORMAT_VERSION, Json, PathLike, path_name, write_text
 from gpukcsp.solving.plot import plot_history
 
-Stopped = Literal["optimal", "target", "gap", "samples", "time", "interrupt", "memory", "device"]
+Stopped = Literal["optimal", "target", "gap", "samples", "time", "exhausted", "interrupt", "memory", "device"]
 BoundBy = Literal["trivial", "presolve", "sdp", "shifting", "buckets", "sat", "search"]
 
 

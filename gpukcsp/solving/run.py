@@ -160,4 +160,6 @@ class Run:
             return reason
         if out_of_time or self.cut_short:
             return "time"
-        return "optimal" if final.status == "infeasible" else "samples"
+        if final.status == "infeasible":
+            return "optimal"
+        return "exhausted" if self.budget.timed and self._options.polish else "samples"

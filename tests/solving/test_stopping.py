@@ -4,6 +4,7 @@ import os
 import signal
 import threading
 
+import numpy as np
 import pytest
 from oracle import (
     check_against_enumeration,
@@ -62,3 +63,21 @@ def test_ctrl_c_returns_the_best_so_far_and_leaves_no_child(stage, sdp):
             thread.join()
     with pytest.raises(ChildProcessError):
         os.waitpid(-1, os.WNOHANG)
+
+
+def test_large_tables_of_real_costs_are_proved_optimal():
+    random, builder = np.random.default_rng(0), gpukcsp.ProblemBuilder("min")
+    tables = 20 * random.random((3, 150, 150))
+    least = (tables[0][:, :, None] + tables[1][None] + tables[2].T[:, None]).min()
+    for variable in range(3):
+        builder.add_variable(variable, 150)
+    for variable, table in enumerate(tables):
+        builder.add_scores([variable, (variable + 1) % 3], dict(np.ndenumerate(table)))
+    builder.add_scores([], {}, default=10)
+    result = gpukcsp.solve(builder.build(), time_limit=600, seed=1)
+    assert (result.status, result.stopped, result.objective) == ("optimal", "optimal", pytest.approx(least + 10))
+
+
+def test_a_search_that_has_nothing_left_to_try_says_so():
+    result = gpukcsp.solve(hard_to_prove(), time_limit=600, seed=1, sdp="none", engines="propagation")
+    assert (result.status, result.stopped) == ("feasible", "exhausted")
