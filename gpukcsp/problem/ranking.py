@@ -55,6 +55,11 @@ class Ranking:
     def most_gain(self, units: int) -> Number:
         return self.exact_gain(units) if self.exact else self.scale.gain_bound(units)
 
+    def least_key_above(self, gain: Number) -> int:
+        """No assignment without violations that gains more than this has a lower key."""
+        units = math.floor((Fraction(gain) - self.scale.offset - self.scale.error) / Fraction(self.scale.unit)) + 1
+        return self.key(max(units, -(self.violation_price // 2)), 0)
+
     def feasible_key(self, gain: int) -> int:
         """Of an assignment without violations. Only where the ranking is exact."""
         return self.key((gain - int(self.scale.offset)) // int(self.scale.unit), 0)

@@ -30,6 +30,9 @@ ROUND_SHARE_FOR_GIVEN_SAMPLES = 0.8  # where the user or the paper's theorem has
 COUNT_SHARE_BEFORE_RARE = 0.3
 TOP_SHARE_BEFORE_POLISH = 0.2  # for scoring many roundings, most of which polish will displace
 NEIGHBOURS_SHARE = 0.05  # kept back from polish, to fill `top` with the neighbours of its best
+ENUMERATION_SHARE = 0.15  # kept back as well where hard constraints may cut the best off from its neighbours
+UNTIMED_ENUMERATION_SECONDS = 5.0  # at most, while `top` lacks feasible answers
+LEAST_IMPROVING_SECONDS = 0.2  # once it has them, better ones are sought for this long, or as long as they took
 FINDING_NEIGHBOURS_SHARE = 0.5  # the rest is for scoring them
 
 # With no deadline, a relaxation's work is in proportion to its thoroughness.
@@ -48,10 +51,14 @@ def untimed_polish_seconds(clause_literals: int) -> float:
     return min(DEFAULT_SECONDS, 0.15 + 5e-5 * clause_literals)
 
 
+def answer_seconds(literals: int) -> float:
+    """To draw and score one answer exactly, on a problem with this many literals in and out of clauses."""
+    return 3e-5 + 2e-8 * literals
+
+
 def top_share(top: int, literals: int, seconds_left: float) -> float:
-    """What drawing and scoring `top` answers will take, on a problem with this many literals in and out of clauses."""
-    each = 3e-5 + 2e-8 * literals
-    return min(0.6, (top - 1) * each / max(seconds_left, 1e-9))
+    """What drawing and scoring `top` answers will take."""
+    return min(0.6, (top - 1) * answer_seconds(literals) / max(seconds_left, 1e-9))
 
 
 # Rounding
@@ -375,6 +382,12 @@ def most_nogood_literals(clause_literals: int) -> int:
 def descent_ticks(clauses: int, variables: int) -> float:
     """Of backtracking, from the root to a leaf."""
     return 10 * clauses + variables**2 / 4
+
+
+def enumeration_ticks(clauses: int, variables: int, failures: int) -> int:
+    """For one search among the answers for `top`: a few descents at first, and twice as many after each failure."""
+    first = STEP_TICKS / 40 + 8 * descent_ticks(clauses, variables)
+    return int(min(first * 2 ** min(failures, 20), LONGEST_BACKTRACKING_TICKS))
 
 
 def backtracking_set_up_ticks(constraints: int, literals: int) -> int:

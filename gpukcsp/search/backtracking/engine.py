@@ -4,13 +4,14 @@ A search that ends without holding any variable fixed is a proof.
 """
 
 import numpy as np
+import scipy.sparse
 
 from gpukcsp.runtime import costs
-from gpukcsp.runtime.arrays import Int32s, Int64s
+from gpukcsp.runtime.arrays import Bools, Int32s, Int64s
 from gpukcsp.search.backtracking import kernel
 from gpukcsp.search.landscape import Board, Engine, Found, Landscape, Step
 
-_ANY_LOSS = 2**61
+ANY_LOSS = 2**61
 
 
 class Network:
@@ -32,6 +33,26 @@ class Network:
             forbidden=landscape.losses.forbidden,
         )
 
+    def new_trail(self) -> Int64s:
+        problem = self.landscape.problem
+        return np.empty((2 * problem.literal_count + 4 * problem.constraint_count + 64, 2), np.int64)
+
+    def state_with(self, alive: Bools, trail: Int64s) -> kernel.Propagation:
+        """At the start of a search among these literals, with every constraint still to be propagated."""
+        problem, constraints = self.landscape.problem, self.landscape.problem.constraint_count
+        state = kernel.Propagation(
+            alive=alive,
+            left=np.add.reduceat(alive, problem.first_literal[:-1], dtype=np.int64),
+            least_loss=np.zeros(constraints, np.int64),
+            queue=np.arange(constraints),
+            is_queued=np.ones(constraints, bool),
+            trail=trail,
+            supported=np.zeros(len(alive), np.int64),
+            marks=np.zeros(kernel.MARKS, np.int64),
+        )
+        state.marks[kernel.QUEUED] = constraints
+        return state
+
     @staticmethod
     def of(landscape: Landscape) -> "Network | None":
         """None where one descent would not fit in a step."""
@@ -44,21 +65,11 @@ def backtracking(network: Network, board: Board) -> Engine:
     landscape, random, problem = network.landscape, board.random, network.landscape.problem
     variables, literals, constraints = problem.variable_count, problem.literal_count, problem.constraint_count
     conflicts = 1 + network.degrees + random.random(variables)
-    trail = np.empty((2 * literals + 4 * constraints + 64, 2), np.int64)
+    trail = network.new_trail()
     decisions = np.zeros((variables + 1, 2), np.int64)
 
     def search(values: Int32s, held: Int64s, allowance: int, loyalty: float, ticks: float) -> tuple[int, Step]:
-        state = kernel.Propagation(
-            alive=np.ones(literals, bool),
-            left=problem.sizes.copy(),
-            least_loss=np.zeros(constraints, np.int64),
-            queue=np.arange(constraints),
-            is_queued=np.ones(constraints, bool),
-            trail=trail,
-            supported=np.zeros(literals, np.int64),
-            marks=np.zeros(kernel.MARKS, np.int64),
-        )
-        state.marks[kernel.QUEUED] = constraints
+        state = network.state_with(np.ones(literals, bool), trail)
         values, guide = values.copy(), kernel.Guide(held, conflicts, loyalty, decisions)
         verdict, loss, spent = kernel.backtrack(
             network.model, state, guide, allowance, values, board.kernel_random(), int(ticks)
@@ -79,13 +90,13 @@ def backtracking(network: Network, board: Board) -> Engine:
             perfect_possible = verdict != kernel.REFUTED
             yield step
         feasible = board.best.key >= landscape.feasible_floor
-        allowance = network.ideal - board.best.key - 1 if feasible else _ANY_LOSS
+        allowance = network.ideal - board.best.key - 1 if feasible else ANY_LOSS
         _, step = search(board.best.values, nobody, max(allowance, 0), 0.95, ticks / 4 if feasible else ticks)
         yield step
         spent, current = 0, board.best
         while feasible and spent < ticks * (0.3 if perfect_possible else 3):
             current = board.best if board.best.key > current.key else current
-            held = _far_from_centre(network, random)[: int(held_share * variables)]
+            held = far_from_centre(landscape.scopes, network.degrees, random)[: int(held_share * variables)]
             sideways = random.random() < 0.5
             allowance = max(0, network.ideal - current.key - (0 if sideways else 1))
             verdict, step = search(
@@ -100,11 +111,11 @@ def backtracking(network: Network, board: Board) -> Engine:
             yield step
 
 
-def _far_from_centre(network: Network, random: np.random.Generator) -> Int64s:
+def far_from_centre(scopes: scipy.sparse.csr_array, degrees: Int64s, random: np.random.Generator) -> Int64s:
     """The variables, those that a random walk from a few random ones reaches least coming first."""
-    scopes, variables = network.landscape.scopes, len(network.degrees)
+    variables = len(degrees)
     heat = 1e-12 * random.random(variables)
     heat[random.integers(variables, size=random.integers(1, 4))] = 1
     for _ in range(random.integers(2, 12)):
-        heat += (scopes @ heat * random.random(scopes.shape[0])) @ scopes / (1 + network.degrees)
+        heat += (scopes @ heat * random.random(scopes.shape[0])) @ scopes / (1 + degrees)
     return np.argsort(heat)

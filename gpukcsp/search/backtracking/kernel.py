@@ -42,7 +42,7 @@ class Guide(NamedTuple):
     held: Int64s  # variables
     conflicts: Float64s  # per variable
     loyalty: float  # the chance that a variable tries its present value first
-    decisions: Int64s  # rows (literal, the trail's length before it)
+    decisions: Int64s  # rows (literal, the trail's length before it); after a solution, −1 follows the last
 
 
 @helper
@@ -198,6 +198,7 @@ def backtrack(
             for literal in range(len(alive)):
                 if alive[literal]:
                     values[variable_of[literal]] = literal - first[variable_of[literal]]
+            decisions[depth, 0] = -1
             return SOLVED, marks[_LOSS], marks[_TICKS]
         chosen = first[u] + values[u]
         if taken == len(held) and fraction(random) >= loyalty:
