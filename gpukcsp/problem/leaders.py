@@ -26,6 +26,11 @@ class Leaders(Generic[Merit]):
     def __contains__(self, values: Int32s) -> bool:
         return _code_of(values) in self._codes
 
+    @property
+    def merit_to_beat(self) -> Merit | None:
+        """None while there is room."""
+        return self._worst_first[0][0] if len(self) >= self.count else None
+
     def would_take(self, merit: Merit) -> bool:
         return len(self) < self.count or merit > self._worst_first[0][0]
 

@@ -1,6 +1,7 @@
 """The problem, and its exact scoring."""
 
 import hashlib
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -305,6 +306,11 @@ class Problem:
     @cached_property
     def largest_domain(self) -> int:
         return int(self.sizes.max(initial=1))
+
+    def assignment_count(self, at_most: int) -> int:
+        """A hidden variable does not count, since it follows the others."""
+        sizes = self.sizes[: self.variable_count - self.hides_last]
+        return min(at_most, math.prod(sizes[sizes > 1][: at_most.bit_length()].tolist()))
 
     @cached_property
     def first_clause(self) -> Int64s:

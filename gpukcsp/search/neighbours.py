@@ -12,10 +12,10 @@ from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s
 from gpukcsp.runtime.budget import Effort
 from gpukcsp.search.annealing.moves import Moves
-from gpukcsp.search.landscape import Landscape
+from gpukcsp.search.landscape import Found, Landscape
 
 
-def neighbours(landscape: Landscape, assignments: list[Int32s], count: int, effort: Effort) -> list[Int32s]:
+def neighbours(landscape: Landscape, assignments: list[Int32s], count: int, effort: Effort) -> list[Found]:
     """The best `count` assignments that single moves reach from these, never going below the last one kept."""
     moves, problem = Moves(landscape), landscape.problem
     kept = Leaders[int](count)
@@ -47,7 +47,7 @@ def neighbours(landscape: Landscape, assignments: list[Int32s], count: int, effo
             if not kept.would_take(key) or changes[literal] == -INT64_SAFE:
                 break
             add(key, _moved(problem, values, literal))
-    return [values for _, values in kept.best_first()]
+    return [Found(key, values) for key, values in kept.best_first()]
 
 
 def _moved(problem: Problem, values: Int32s, literal: int) -> Int32s:

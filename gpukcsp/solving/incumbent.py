@@ -31,6 +31,7 @@ class Incumbent:
         self._lock = threading.Lock()
         self.best: Score | None = None
         self._leaders = Leaders[tuple[int, Number]](keep)  # by fewest violations, and then by gain
+        self.lacks_no_answer = False  # proved: no other assignment without violations belongs among those kept
         self.history: list[Record] = []
         self.infeasible = not problem.satisfiable_alone.all()
         self.gain_bound: Number = problem.trivial_gain_bound
@@ -52,23 +53,31 @@ class Incumbent:
         spread = float(self.problem.trivial_gain_bound - self._lowest_gain)
         return math.ldexp(8 * self.problem.constraint_count * spread, -LOSS_BITS)
 
-    def offer(self, values: Integers, score: Score | None = None) -> None:
+    def offer(self, values: Integers, score: Score | None = None) -> bool:
         """A score that comes from a key is trusted only while one answer is kept, which is scored again at the end."""
         if self.problem.hidden is not None:
             values, score = self.problem.hidden.completed(values), None
         if score is None or self._leaders.count > 1:
             score = self.problem.score(values)
-        self.take([values], [score])
+        return self.take([values], [score])
 
-    def take(self, rows: Iterable[Integers], scores: Iterable[Score]) -> None:
-        """Assignments that were scored exactly."""
-        problem = self.problem
+    def take(self, rows: Iterable[Integers], scores: Iterable[Score]) -> bool:
+        """Assignments that were scored exactly. Returns whether any was kept."""
+        problem, kept = self.problem, False
         with self._lock:
             for values, score in zip(rows, scores, strict=True):
-                self._leaders.add((-score.hard_violations, problem.signed(score.objective)), values)
+                kept |= self._leaders.add((-score.hard_violations, problem.signed(score.objective)), values)
                 if self.best is None or problem.order_of(score) < problem.order_of(self.best):
                     self.best = score
                     self._note()
+        return kept
+
+    @property
+    def last_feasible_gain(self) -> Number | None:
+        """That of the last answer, if as many are kept as were asked for and none has violations."""
+        with self._lock:
+            merit = self._leaders.merit_to_beat
+        return None if merit is None or merit[0] else merit[1]
 
     def make_sure_of_an_answer(self) -> None:
         if self.best is None:

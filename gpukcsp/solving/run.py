@@ -49,7 +49,7 @@ class Run:
         self.warnings: list[str] = []
         self.cut_short = False  # the last stage ended on the clock
         self.on_compiling: Callable[[], None] | None = None  # called once
-        self._samples_wanted, self._began, self._callback = options.samples, began, callback
+        self._options, self._began, self._callback = options, began, callback
         self._stage = "start"
         self._seconds = Record(read=0.0, relax=0.0, round=0.0, polish=0.0)
         self._mishap: Stopped | None = None  # what ended the last stage
@@ -98,8 +98,8 @@ class Run:
         fraction = None
         if self.budget.timed:
             fraction = min(1.0, elapsed / max(self.budget.deadline - self._began, 1e-9))
-        elif self._stage == "round" and self._samples_wanted:
-            fraction = min(1.0, samples / self._samples_wanted)
+        elif self._stage == "round" and self._options.samples:
+            fraction = min(1.0, samples / self._options.samples)
         incumbent = self.incumbent.snapshot()
         best, violations = incumbent.best or (None, None)
         return Progress(
@@ -121,6 +121,7 @@ class Run:
         problem, drawn, setup = self.incumbent.problem, self.drawn, self.setup()
         final, ranked = self.incumbent.final()
         best, values = ranked[0]
+        self._warn_of_a_short_top(final, [score for score, _ in ranked])
         rounded, best_sample = drawn.best or (None, None)
         trivial = {"solver": "none", "value": None, "bound": problem.signed(problem.trivial_gain_bound), "rank": 0}
         return Result(
@@ -153,6 +154,12 @@ class Run:
             _problem=as_given,
             _ranked=[(score, values[: as_given.variable_count]) for score, values in ranked],
         )
+
+    def _warn_of_a_short_top(self, final: Incumbent, scores: list[Score]) -> None:
+        wanted, feasible = self._options.top, sum(not score.hard_violations for score in scores)
+        if wanted > 1 and feasible < wanted:
+            cause = "there are no more" if final.lacks_no_answer or final.infeasible else "the run found no more"
+            self.warnings.append(f"`top` has {feasible} feasible answer(s), and not {wanted}: {cause}")
 
     def _why_stopped(self, final: Incumbent, out_of_time: bool) -> Stopped:
         reason = final.reason_to_stop() or self._mishap

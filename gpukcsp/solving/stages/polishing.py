@@ -2,20 +2,17 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s
 from gpukcsp.runtime.budget import Budget, Effort
 from gpukcsp.runtime.limits import surviving_lack_of_memory
-from gpukcsp.search.neighbours import neighbours
 from gpukcsp.search.polish import Aside, Listener, polish
 from gpukcsp.solving.options import SolveOptions
 from gpukcsp.solving.stages.apart import Search, polish_apart
 from gpukcsp.solving.stages.field import Field
 from gpukcsp.solving.stages.frame import Frame
+from gpukcsp.solving.stages.listing import fill_top, listing_share
 from gpukcsp.solving.stages.proving import Provers
-from gpukcsp.solving.stages.scoring import batches_in_time
 
 
 def polish_stage(
@@ -26,18 +23,18 @@ def polish_stage(
     untimed_seconds = costs.untimed_polish_seconds(len(problem.clauses.literals))
     ran_out = False
     if not search.done():
-        kept_back = 0 if options.top == 1 else costs.NEIGHBOURS_SHARE + options.top_share(problem, budget)
-        effort = Effort(budget.share(1 - kept_back), untimed_seconds)
         incumbent.make_sure_of_an_answer()
-        _search(frame, [frame.narrowed(values) for values in roundings], provers, options.top == 1, effort, search)
+        starts, share = [frame.narrowed(values) for values in roundings], 1 - listing_share(options, problem, budget)
+        effort = Effort(budget.share(share), untimed_seconds)
+        _search(frame, starts, provers, options.top == 1, effort, search)
+        if options.top > 1 and budget.timed and incumbent.status == "unknown":  # a first answer matters most
+            effort = Effort(budget.share(share), untimed_seconds)
+            _search(frame, starts, provers, False, effort, search)
         if incumbent.infeasible and frame.landscape is not frame.whole:
             _lessen_violations(Frame(frame.whole, incumbent), Effort(effort.budget, untimed_seconds), search)
         ran_out = budget.timed and effort.budget.expired()
     if options.top > 1:
-        best = [values for _, values in incumbent.ranked(costs.NEIGHBOURED_ANSWERS)]
-        effort = Effort(budget.share(costs.FINDING_NEIGHBOURS_SHARE), untimed_seconds)
-        for rows in batches_in_time(neighbours(frame.whole, best, options.top, effort), problem, budget, search.warn):
-            incumbent.take(rows, problem.scores(np.array(rows)))
+        fill_top(frame.whole, incumbent, options.top, search, budget)
     return ran_out
 
 

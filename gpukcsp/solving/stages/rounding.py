@@ -72,10 +72,11 @@ def round_stage(
 
     log_rounds = mixtures[names[0]].log_rounds
     quota = Quota(options, setting, log_rounds, budget, incumbent)
-    cut_short = drawing.draw_rounds(quota, crew)
+    cut_short = drawing.draw_rounds(quota, crew, fills_top=not options.polish and options.top > 1)
     starts = drawing.redraw_best_of_each(1 if options.top == 1 and budget.expired() else costs.STARTS)
     if options.top > costs.STARTS:
-        drawing.redraw_rest_of_top(budget.share(costs.TOP_SHARE_BEFORE_POLISH if options.polish else 1.0), warn)
+        share = costs.TOP_SHARE_BEFORE_POLISH if options.polish else 1.0
+        drawing.redraw_rest_of_top(budget.share(share), warn, only_feasible=options.polish)
 
     if options.scheme != "auto":
         drawn.guaranteed_ratio = schemes.expected_ratio(setting, mixtures[options.scheme])
@@ -134,10 +135,11 @@ class _Drawing:
         self._keep = max(top, costs.starts_to_keep(problem.variable_count))
         self._tags = identity_tags(problem).to(backend.device) if top > 1 else None
 
-    def draw_rounds(self, quota: Quota, crew: Crew) -> bool:
+    def draw_rounds(self, quota: Quota, crew: Crew, fills_top: bool) -> bool:
         """A pilot for each scheme, then growing rounds. Returns whether the clock ended them.
 
         Without a deadline the rounds depend on nothing but the samples, so any number of workers agree.
+        fills_top: no later stage adds answers, so even the optimum ends the rounds only once `top` is full.
         """
         wanted = quota.samples
         cursor, size = 0, costs.pilot_samples(wanted, self._drawn.paired)
@@ -154,13 +156,19 @@ class _Drawing:
                 cut_short = False
             if cursor >= wanted or cut_short or quota.is_barren(samples):
                 break
-            if crew.anyone(self._incumbent.reason_to_stop() is not None):
+            if crew.anyone(self._incumbent.reason_to_stop() is not None and not (fills_top and self._lacks_answers())):
                 break
             pilots_are_over = turn >= len(self._streams) - 1
             long_enough = quota.budget.timed and max(part.seconds for part in parts) > costs.ROUND_SECONDS
             if pilots_are_over and not long_enough:
                 size = costs.next_round_samples(size, wanted)
         return cut_short
+
+    def _lacks_answers(self) -> bool:
+        floor, limit = self._ranking.feasible_floor, self._problem.cost_limit
+        least_key = floor if limit is None else self._ranking.least_key_above(-limit)
+        tags = {it.tag for stream in self._streams for it in stream.summary.leaders if it.key >= least_key}
+        return len(tags) < self._problem.assignment_count(at_most=self._top)
 
     def _stream_for(self, turn: int) -> _Stream:
         if turn < len(self._streams):
@@ -226,13 +234,14 @@ class _Drawing:
         scored.sort(key=lambda pair: self._problem.order_of(pair[0]))
         return [values for _, values in scored]
 
-    def redraw_rest_of_top(self, budget: Budget, warn: Warn) -> None:
+    def redraw_rest_of_top(self, budget: Budget, warn: Warn, only_feasible: bool) -> None:
         """The best of all schemes together, best first, while the time lasts."""
         everyone, stream_of = NOTHING, {}
         for stream in self._streams:
             everyone = everyone.merged(stream.summary, self._top)
             stream_of.update({leader.sample: stream for leader in stream.summary.leaders[costs.STARTS :]})
-        for leaders in batches_in_time(everyone.leaders, self._problem, budget, warn):
+        wanted = [it for it in everyone.leaders if it.key >= self._ranking.feasible_floor or not only_feasible]
+        for leaders in batches_in_time(wanted, self._problem, budget, warn):
             for stream in self._streams:
                 own = [leader for leader in leaders if stream_of.get(leader.sample) is stream]
                 if own:

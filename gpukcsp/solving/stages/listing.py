@@ -1,0 +1,71 @@
+"""After polish: filling `top` with answers that keep the hard constraints."""
+
+import math
+
+import numpy as np
+
+from gpukcsp.problem.model import Problem
+from gpukcsp.problem.numbers import Number
+from gpukcsp.runtime import costs
+from gpukcsp.runtime.arrays import Int32s
+from gpukcsp.runtime.budget import Budget, Effort
+from gpukcsp.search.backtracking.enumeration import Collector, enumerate_near_best
+from gpukcsp.search.landscape import Landscape
+from gpukcsp.search.neighbours import neighbours
+from gpukcsp.solving.incumbent import Incumbent
+from gpukcsp.solving.options import SolveOptions
+from gpukcsp.solving.stages.apart import Search
+from gpukcsp.solving.stages.scoring import batches_in_time
+
+
+def listing_share(options: SolveOptions, problem: Problem, budget: Budget) -> float:
+    """Of the time that is left: what polish keeps back."""
+    if options.top == 1:
+        return 0.0
+    return costs.NEIGHBOURS_SHARE + costs.ENUMERATION_SHARE * problem.has_hard + options.top_share(problem, budget)
+
+
+def fill_top(whole: Landscape, incumbent: Incumbent, count: int, search: Search, budget: Budget) -> None:
+    """Single moves are quickest. Backtracking finds the answers that hard constraints cut off from the others."""
+    problem = whole.problem
+    known = incumbent.ranked(costs.NEIGHBOURED_ANSWERS)
+    best = [values for score, values in known if score.hard_violations == known[0][0].hard_violations]
+    share = costs.FINDING_NEIGHBOURS_SHARE / (1 + problem.has_hard)
+    effort = Effort(budget.share(share), costs.untimed_polish_seconds(len(problem.clauses.literals)))
+    near = neighbours(whole, best, count, effort)
+
+    def take(answers: list[Int32s]) -> None:
+        for rows in batches_in_time(answers, problem, budget, search.warn):
+            incumbent.take(rows, problem.scores(np.array(rows)))
+
+    take([values for key, values in near if key >= whole.feasible_floor])
+    if len(incumbent.ranked()) == problem.assignment_count(at_most=count + 1):
+        incumbent.lacks_no_answer = True
+    elif incumbent.standing()[0] is not None and (problem.has_hard or incumbent.last_feasible_gain is None):
+        effort = Effort(budget, costs.UNTIMED_ENUMERATION_SECONDS)
+        random = np.random.default_rng(search.seed)
+        incumbent.lacks_no_answer = enumerate_near_best(whole, _collector(incumbent, effort), effort, random)
+    if incumbent.last_feasible_gain is None:
+        take([values for key, values in near if key < whole.feasible_floor])
+
+
+def _collector(incumbent: Incumbent, effort: Effort) -> Collector:
+    problem, enough_seconds = incumbent.problem, math.inf
+    uses_all_time = effort.budget.timed and incumbent.reason_to_stop() is None
+
+    def gain_to_beat() -> Number | None:
+        gain = incumbent.last_feasible_gain
+        return -problem.cost_limit if gain is None and problem.cost_limit is not None else gain
+
+    def take(values: Int32s) -> bool:
+        effort.spend(costs.answer_seconds(len(problem.clauses.literals) + problem.literal_count))
+        return incumbent.offer(values)
+
+    def has_enough() -> bool:
+        nonlocal enough_seconds
+        spent = effort.seconds - effort.left()
+        if enough_seconds == math.inf and not uses_all_time and incumbent.last_feasible_gain is not None:
+            enough_seconds = spent + max(spent, costs.LEAST_IMPROVING_SECONDS)
+        return spent >= enough_seconds
+
+    return Collector(lambda: incumbent.ranked(1)[0][1], gain_to_beat, take, has_enough)
