@@ -5,7 +5,7 @@ import re
 from pathlib import PurePath
 
 from gpukcsp.errors import InputError
-from gpukcsp.formats import edges, matrix_market, qubo
+from gpukcsp.formats import edges, matrix_market, opb, qubo
 from gpukcsp.formats.cells import table_of
 from gpukcsp.formats.edge_columns import names_both_ends
 from gpukcsp.formats.text import COMPRESSED_SUFFIXES, Text
@@ -34,7 +34,10 @@ _LIKE_GSET = ("biqmac", "mqlib", "qpbo", "edges", "coo")
 _NUMBER = re.compile(rb"[-+.0-9][-+.0-9eE]*")
 _SAMPLE_BYTES = 2**16
 _CFN = re.compile(rb'(?:\s|#[^\n]*\n|//[^\n]*\n)*+[{\[]\s*(?:"?problem\b|[{\[][^{}\[\]]*[<>])')
-_OPB = re.compile(rb"(?:\s|\*[^\n]*\n)*+(?:(?:min|max|soft)\s*:|[-+~*\w\s\[\]]+[<>]?=\s*[-+]?\s*[0-9]+\s*;)")
+_OPB = re.compile(
+    rb"(?:\s|\*[^\n]*\n)*+(?:(?:min|max|soft)\s*+:|[-+~*\w\s\[\]]++(?:%b)\s*+[-+]?\s*+[0-9]++\s*+;)"
+    % opb.RELATION.encode()
+)
 
 
 def unpacked_name(name: str) -> str:

@@ -1,13 +1,14 @@
 """The opb and wbo formats of the pseudo-Boolean competition."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from gpukcsp.errors import InputError, shown
 from gpukcsp.formats.text import Text
-from gpukcsp.formats.tokens import without_comments
+from gpukcsp.formats.tokens import MOST_DIGITS, without_lookalikes
 from gpukcsp.problem.labels import Labels
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.rules import expressions as e
@@ -16,14 +17,30 @@ from gpukcsp.problem.rules.expressions import Expression
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.limits import require_domains, require_memory
 
-_NUMBER = r"[+-]?\s*[0-9]{1,100}"
-_NAME = r"[^\W\d][^\s;*+~<>=:-]*"
-_TERM = re.compile(rf"\s*({_NUMBER}|[+-]?)(?![0-9])((?:\s*(?:\*\s*)?(?:~\s*)?(?>{_NAME}))++)")
-_LITERAL = re.compile(rf"(~?)\s*({_NAME})")
-_OBJECTIVE = re.compile(r"(min|max)\s*:(.*)", re.DOTALL)
-_TOP = re.compile(rf"soft\s*:\s*({_NUMBER})?")
-_CONSTRAINT = re.compile(rf"(?:\[\s*({_NUMBER})\s*\])?([^<>=]*)(>=|<=|=)\s*({_NUMBER})")
-_RELATIONS = {">=": e.at_least, "<=": e.at_most, "=": e.equal}
+_RELATIONS = {
+    **dict.fromkeys((">=", "≥"), e.at_least),
+    **dict.fromkeys(("<=", "≤"), e.at_most),
+    **dict.fromkeys(("!=", "≠"), e.unequal),
+    "=": e.equal,
+    ">": e.greater,
+    "<": e.less,
+}
+RELATION = "|".join(_RELATIONS)
+_NUMBER = r"[+-]?\s*+[0-9]++"
+_NAME = r"[^\W\d][^\s;*+~<>=:-]*+"
+_TERM = re.compile(rf"\s*+({_NUMBER}|[+-]?)((?:\s*+(?:\*\s*+)?(?:~\s*+)?{_NAME})++)")
+_LITERAL = re.compile(rf"(?:(~)\s*+)?({_NAME})")
+_OBJECTIVE = re.compile(r"(min|max)\s*+:(.*)", re.DOTALL)
+_TOP = re.compile(rf"soft\s*+:\s*+({_NUMBER})?")
+_CONSTRAINT = re.compile(rf"(?:\[\s*+({_NUMBER})\s*+\])?((?:[^<>=≥≤≠!]++|!(?!=))*+)({RELATION})\s*+({_NUMBER})")
+_REMARK = re.compile(r"(?:^|(?<=;))[ \t]*+\*.*", re.MULTILINE)
+# What follows the digits of 1e+06, 1_000 or 0x1f would otherwise be read as a variable.
+_OTHER_NUMERAL = re.compile(
+    r"(?<![^\s+*\]:-])[0-9]++(?:[eE][+-]?|_|(?<![0-9]{2})(?<=0)[xX](?=\w++\s++[~a-zA-Z]))[0-9]\w*+"
+)
+_STANDARD_NAME = re.compile(r"x[1-9][0-9]{0,17}")
+_NUMBERED_NAME = re.compile(r"[a-zA-Z]++[0-9]++")
+_WORDS_AT_A_LINES_END = re.compile(r"(?:\A|(?<=\s)\*)((?:[ \t]*+[^\W\d][^\s*]*+)++)[ \t]*+\n")
 
 Literal = tuple[str, bool]  # a name, and whether it is negated
 Terms = dict[tuple[Literal, ...], int]  # each product's coefficient
@@ -39,10 +56,16 @@ class _Constraint(NamedTuple):
 
 def _number(word: str) -> int:
     digits = "".join(word.split())
+    if len(digits.lstrip("+-")) > MOST_DIGITS:
+        raise InputError(f"the number {shown(digits)} is past the limit of {MOST_DIGITS} digits")
     return int(digits + "1" if digits in ("", "+", "-") else digits)
 
 
 def _terms(content: str) -> Terms:
+    if numeral := _OTHER_NUMERAL.search(content):
+        raise InputError(
+            f"{shown(numeral[0])} is no coefficient: write it in plain digits, and a space before a variable"
+        )
     terms: Terms = {}
     at, content = 0, content.rstrip()
     while at < len(content):
@@ -54,9 +77,14 @@ def _terms(content: str) -> Terms:
     return terms
 
 
+def _without_remarks(text: Text) -> str:
+    """One starts with a * that opens a line or follows a statement."""
+    return _REMARK.sub("", without_lookalikes(text).with_names())
+
+
 def _statements(text: Text) -> Iterator[tuple[int, str]]:
     """Each with its line."""
-    *pieces, rest = without_comments(text, b"*").with_names().split(";")
+    *pieces, rest = _without_remarks(text).split(";")
     line = 1
     for piece in pieces:
         if statement := piece.strip():
@@ -66,6 +94,12 @@ def _statements(text: Text) -> Iterator[tuple[int, str]]:
         raise text.error(
             "the last statement lacks its ';'; the file may be cut short", line + rest.rstrip().count("\n")
         )
+
+
+def _plainly(name: str) -> str:
+    """In lower case, and without invisible characters or the zeros of x01."""
+    visible = "".join(filter(str.isprintable, unicodedata.normalize("NFKC", name)))
+    return re.sub(r"(?<=^x)0++(?=[1-9])", "", visible.casefold())
 
 
 def _declared(text: Text, what: bytes) -> int | None:
@@ -81,8 +115,11 @@ class _Reader:
         self._is_wbo = False
         self._constraints: list[_Constraint] = []
         self._numbers: dict[str, int] = {}
+        self._doubtful_uses = Counter[str]()  # of names, in places where they may be a remark
 
     def read(self, line: int, statement: str) -> None:
+        for words in _WORDS_AT_A_LINES_END.findall(statement) if "\n" in statement else ():
+            self._doubtful_uses.update(words.split())
         is_first = not (self._constraints or self._is_wbo or self._objective is not None)
         if (match := _OBJECTIVE.fullmatch(statement)) and self._objective is None and not self._is_wbo:
             self._maximises, self._objective = match[1] == "max", _terms(match[2])
@@ -98,8 +135,10 @@ class _Reader:
 
     def _names(self) -> list[str]:
         every = [self._objective or {}, *(constraint.terms for constraint in self._constraints)]
-        names = list(dict.fromkeys(name for terms in every for product in terms for name, _ in product))
-        if not all(re.fullmatch(r"x[1-9][0-9]{0,17}", name) for name in names):
+        products = [product for terms in every for product in terms]
+        names = list(dict.fromkeys(name for product in products for name, _ in product))
+        if not all(map(_STANDARD_NAME.fullmatch, names)):
+            self._question(names, products)
             return names
         used, declared = max((int(name[1:]) for name in names), default=0), _declared(self._text, b"variable")
         if declared is not None and used > declared:
@@ -108,6 +147,36 @@ class _Reader:
         require_domains(count, 2 * count)
         require_memory(costs.BYTES_PER_NAME * count, f"a problem of {count} variables")
         return [f"x{number}" for number in range(1, count + 1)]
+
+    def _question(self, names: list[str], products: list[tuple[Literal, ...]]) -> None:
+        """Any word can name a variable, so a remark or a slip of the hand would silently become one."""
+        uses = Counter(name for product in products for name, _ in product)
+        alone = {product[0][0] for product in products if len(product) == 1}
+        words = [name for name in names if not _NUMBERED_NAME.fullmatch(name)]
+        for word in words:
+            is_number = word.casefold() in ("inf", "infinity", "nan") and word not in alone
+            if is_number or uses[word] <= self._doubtful_uses[word] or word.endswith((",", ".", '"')):
+                cause = (
+                    f"{shown(word)} seems to be no variable; a remark starts with a * that opens a line or follows ;"
+                )
+                raise self._text.error(cause, self._line_of(word))
+        strays = [word for word in words if word not in alone and uses[word] == 1]
+        if strays and any(map(_STANDARD_NAME.fullmatch, names)):
+            self._text.warn(
+                f"{shown(strays[0])} stands only here, and was read as a variable", self._line_of(strays[0])
+            )
+        if twin := next((name for name in names if _plainly(name) != name and _plainly(name) in uses), None):
+            self._text.warn(
+                f"{shown(_plainly(twin))} and {shown(twin)} were read as two variables", self._line_of(twin)
+            )
+        declared = _declared(self._text, b"variable")
+        if declared is not None and len(names) > declared:
+            self._text.warn(f"the header declares {declared} variables, but {len(names)} are used", 1)
+
+    def _line_of(self, name: str) -> int:
+        content = _without_remarks(self._text)
+        found = re.search(rf"(?<![^\W\d]){re.escape(name)}(?!\w)", content)
+        return content.count("\n", 0, found.start() if found else 0) + 1
 
     def _product(self, product: tuple[Literal, ...]) -> Expression:
         return e.all_of(

@@ -70,7 +70,9 @@ def parse(
     except MemoryError:
         raise text.error("there is not enough memory to read it") from None
     return replace(
-        problem, format=problem.format if format in ("opb", "wbo") else format, warnings=tuple(text.warnings)
+        problem,
+        format=problem.format if format in ("opb", "wbo") else format,
+        warnings=tuple(dict.fromkeys(text.warnings)),
     )
 
 

@@ -15,10 +15,10 @@ from gpukcsp.runtime.limits import MAX_WEIGHT
 
 _CHUNK = 1 << 17  # its working arrays stay in the cache
 _FAST_DIGITS = 18
-_MOST_DIGITS = 100
+MOST_DIGITS = 100
 _TOKEN = re.compile(rb"[^\x00- ]+")
 _SPACE = re.compile(rb"[\x00- ]")
-_INTEGER = re.compile(rb"([+-]?\d{1,%d})(?:\.0*)?" % _MOST_DIGITS)
+_INTEGER = re.compile(rb"([+-]?\d{1,%d})(?:\.0*)?" % MOST_DIGITS)
 _REAL = re.compile(rb"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
 _LOOKALIKES = {"\u00a0": b" ", "\u202f": b" ", "\u2009": b" ", "\u3000": b" ", "\u2212": b"-"}
 
