@@ -27,8 +27,8 @@ File = Annotated[str, typer.Argument(metavar="FILE", help="The problem; '-' is s
 Format = Annotated[
     str | None,
     typer.Option(
-        help="json, wcsp, cfn, cnf, wcnf, opb, wbo, gset, col, edges, mtx, qubo, coo, biqmac, mqlib, orlib, qpbo, uai, "
-        "lg or xcsp3; by default detected."
+        help="json, wcsp, cfn, cnf, wcnf, opb, wbo, gset, col, edges, mtx, qubo, coo, biqmac, mqlib, orlib, qpbo, qs, "
+        "uai, lg or xcsp3; by default detected."
     ),
 ]
 Maximize = Annotated[bool, typer.Option("--maximize", help="Maximise a QUBO, whatever its dialect does.")]

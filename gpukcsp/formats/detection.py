@@ -30,7 +30,7 @@ FORMATS = (
 ALIASES = {"rud": "gset", "rudy": "gset", "xml": "xcsp3", "xcsp": "xcsp3", "edgelist": "edges", "qbsolv": "qubo"}
 _EXTENSIONS = {**ALIASES, "sparse": "biqmac"}
 _SAME_READER = {"wcnf": "cnf", "lg": "uai", "wbo": "opb"}
-_LIKE_GSET = ("biqmac", "mqlib", "qpbo", "edges", "coo")
+_LIKE_GSET = ("biqmac", "mqlib", "qpbo", "qs", "edges", "coo")
 _NUMBER = re.compile(rb"[-+.0-9][-+.0-9eE]*")
 _SAMPLE_BYTES = 2**16
 _CFN = re.compile(rb'(?:\s|#[^\n]*\n|//[^\n]*\n)*+[{\[]\s*(?:"?problem\b|[{\[][^{}\[\]]*[<>])')
@@ -54,7 +54,9 @@ def format_by_name(text: Text) -> str:
 
 def detect(text: Text) -> str:
     by_name, by_content = format_by_name(text), _sniff(text.data)
-    if by_content in ("mtx", "qubo", "coo", "orlib") and by_name in (*qubo.DIALECTS, "edges"):
+    if by_content == "qs" and by_name in ("biqmac", "mqlib", "qpbo"):  # these read the offset too
+        return by_name
+    if by_content in ("mtx", "qs", "qubo", "coo", "orlib") and by_name in (*qubo.DIALECTS, "edges"):
         return by_content
     if by_name == "qubo" and by_content in (None, "gset", "edges"):  # this extension settles no dialect
         if len(next(iter(_first_lines(text.data)), [])) == 2:
@@ -130,8 +132,10 @@ def _sniff(data: bytes) -> str | None:
         return head[1].decode() if head[1].endswith(b"cnf") else "col"
     if head[:2] == [b"p", b"qubo"]:
         return "qubo"
-    if qubo.VARTYPE.search(data[:65536]):
+    if qubo.VARTYPE.search(data, 0, qubo.MARKED_BYTES):
         return "coo"
+    if qubo.QS_MARK.search(data, 0, qubo.MARKED_BYTES):
+        return "qs"
     if len(lines) > 2 and [len(line) for line in lines[:3]] == [1, 2, 3] and all(map(bytes.isdigit, head + lines[1])):
         return "orlib"
     if head[0] in (b"markov", b"bayes"):

@@ -9,6 +9,8 @@ from gpukcsp.formats.graphs import simple_cut_problem
 from gpukcsp.formats.text import Text
 from gpukcsp.formats.tokens import Tokens, without_comments
 from gpukcsp.problem.model import Problem
+from gpukcsp.problem.numbers import Weights, as_weights
+from gpukcsp.runtime.arrays import Bools, Int64s, first_occurrences
 from gpukcsp.runtime.limits import require_domains
 
 BANNER = re.compile(rb"\s*%+[ \t]*MatrixMarket\b(.*)", re.IGNORECASE)
@@ -17,7 +19,12 @@ BANNER = re.compile(rb"\s*%+[ \t]*MatrixMarket\b(.*)", re.IGNORECASE)
 def parse(text: Text, colors: int) -> Problem:
     banner = BANNER.match(text.data)
     kinds = banner[1].decode().lower().split() if banner else []
-    allowed = (("matrix",), ("coordinate",), ("pattern", "integer", "real", "double"), ("general", "symmetric"))
+    allowed = (
+        ("matrix",),
+        ("coordinate",),
+        ("pattern", "integer", "unsigned-integer", "real", "double"),
+        ("general", "symmetric"),
+    )
     if banner is None or len(kinds) != len(allowed):
         raise text.error("expected the header '%%MatrixMarket matrix coordinate FIELD SYMMETRY'", 1)
     for kind, choices in zip(kinds, allowed, strict=True):
@@ -42,4 +49,21 @@ def parse(text: Text, colors: int) -> Problem:
     ends = tokens.integers(indices, "a row or a column")
     tokens.refuse((ends < 1) | (ends > rows), indices, f"{{}} is outside 1..{rows}")
     weights = np.ones(len(lines), np.int64) if is_pattern else tokens.weights(lines + 2, "a value")
-    return simple_cut_problem(text, rows, None, ends - 1, weights, colors, lambda at: tokens.line(lines[at]))
+    ends, weights, kept = _with_repeats_added(ends - 1, weights, rows, is_symmetric=kinds[3] == "symmetric")
+    if not kept.all():
+        tokens.warn(lines[~kept][0], f"{len(kept) - kept.sum()} entries are listed again; as in scipy, they were added")
+    lines = lines[kept]
+    return simple_cut_problem(text, rows, None, ends, weights, colors, lambda at: tokens.line(lines[at]))
+
+
+def _with_repeats_added(ends: Int64s, weights: Weights, rows: int, is_symmetric: bool) -> tuple[Int64s, Weights, Bools]:
+    """And which entries are left."""
+    places = np.sort(ends, axis=1) if is_symmetric else ends
+    keys = places[:, 0] * rows + places[:, 1]
+    kept = first_occurrences(keys)
+    if kept.all():
+        return ends, weights, kept
+    entry = np.unique(keys, return_inverse=True)[1]
+    sums = np.zeros(len(keys), object)  # Python's integers cannot overflow
+    np.add.at(sums, entry, weights.astype(object))
+    return ends[kept], as_weights(sums[entry[kept]]), kept

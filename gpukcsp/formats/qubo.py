@@ -1,6 +1,7 @@
 """QUBO and Ising files. Each has lines `i j q`; the dialects differ in their headers, and in what a pair counts for."""
 
 import re
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +10,16 @@ from gpukcsp.errors import shown
 from gpukcsp.formats.text import Text
 from gpukcsp.formats.tokens import Tokens, without_comments
 from gpukcsp.problem.model import Problem, Sense
-from gpukcsp.problem.numbers import INT64_SAFE, as_weights
+from gpukcsp.problem.numbers import INT64_SAFE, Number, as_weights, as_written
 from gpukcsp.problem.quadratic import SPINS, Quadratic, quadratic_constraints, quadratic_labels
-from gpukcsp.runtime.arrays import Int64s
+from gpukcsp.runtime.arrays import Bools, Int64s, first_occurrences
 from gpukcsp.runtime.limits import require_domains
 
-DIALECTS = ("qubo", "coo", "biqmac", "mqlib", "orlib", "qpbo")
+DIALECTS = ("qubo", "coo", "biqmac", "mqlib", "orlib", "qpbo", "qs")
 VARTYPE = re.compile(rb"^[ \t]*#.*?vartype[ \t]*[=:][ \t]*(\w*)", re.MULTILINE | re.IGNORECASE)
+QS_MARK = re.compile(rb"^[ \t]*+[#c][ \t]*+(?:ObjectiveOffset\b|Vars[ \t]++Non-zeros\b)", re.MULTILINE | re.IGNORECASE)
+_OFFSET = re.compile(rb"^[ \t]*+[#c][ \t]*+ObjectiveOffset\b[ \t:=]*+(.*)", re.MULTILINE | re.IGNORECASE)
+MARKED_BYTES = 2**16  # at the top of a file, in which its marks are sought
 
 
 class _Header(NamedTuple):
@@ -50,22 +54,41 @@ def parse(text: Text, dialect: str, sense: Sense | None) -> Problem:
         count = header.variables
         require_domains(count, 2 * count)
         tokens.refuse((ends < 0) | (ends >= count), indices, f"variable {{}} is outside {first}..{count - 1 + first}")
-    _warn_of_repeats(tokens, lines, ends, count)
     weights = tokens.weights(lines + 2, "a coefficient")
+    if (overruled := _overruled_terms(tokens, lines, ends, count, dialect)).any():
+        ends, weights = ends[~overruled], as_weights(weights[~overruled])
     if first:  # these dialects list one triangle of a symmetric matrix
         weights = as_weights(weights * (1 + (ends[:, 0] != ends[:, 1])))
     sense = sense or header.sense
-    constraints = quadratic_constraints(Quadratic(count, ends, weights), sense, header.spins)
+    constraints = quadratic_constraints(Quadratic(count, ends, weights, _offset(text)), sense, header.spins)
     return Problem(*constraints, sense=sense, labels=quadratic_labels(count, names, header.spins, first))
 
 
-def _warn_of_repeats(tokens: Tokens, lines: Int64s, ends: Int64s, count: int) -> None:
-    repeated = np.ones(len(ends), bool)
-    repeated[np.unique(np.minimum(*ends.T) * count + np.maximum(*ends.T), return_index=True)[1]] = False
-    if repeated.any():
-        tokens.warn(
-            lines[repeated][0], f"{repeated.sum()} pair(s) of variables are listed again; their terms were added"
-        )
+def _overruled_terms(tokens: Tokens, lines: Int64s, ends: Int64s, count: int, dialect: str) -> Bools:
+    """Repeated terms add up, but qbsolv keeps only the last of any entry, and MQLib the last on the diagonal."""
+    repeated = ~first_occurrences(np.minimum(*ends.T) * count + np.maximum(*ends.T))
+    if not repeated.any():
+        return repeated
+    overruled = ~first_occurrences((ends[:, 0] * count + ends[:, 1])[::-1])[::-1]
+    overruled &= ends[:, 0] == ends[:, 1] if dialect == "mqlib" else dialect == "qubo"
+    if overruled.any():
+        solver = "MQLib" if dialect == "mqlib" else "qbsolv"
+        tokens.warn(lines[overruled][0], f"{overruled.sum()} term(s) are listed again; as in {solver}, the last counts")
+    if added := repeated.sum() - overruled.sum():
+        tokens.warn(lines[repeated][0], f"{added} pair(s) of variables are listed again; their terms were added")
+    return overruled
+
+
+def _offset(text: Text) -> Number:
+    """The constant that Zimpl and QOBLIB write in a comment."""
+    marks = list(_OFFSET.finditer(text.data, 0, MARKED_BYTES))
+    if not marks:
+        return 0
+    blank_lines = b"\n" * (text.line_at(marks[-1].start()) - 1)
+    tokens = Tokens(replace(text, data=blank_lines + marks[-1][1]))
+    if len(marks) > 1 or len(tokens) != 1:
+        raise tokens.error(0, "expected one line '# ObjectiveOffset NUMBER'")
+    return as_written(tokens.weights(np.zeros(1, np.int64), "the objective's offset").item(0))
 
 
 def _header(text: Text, tokens: Tokens, starts: Int64s, dialect: str) -> _Header:

@@ -24,8 +24,8 @@ def read(
 ) -> Problem:
     """Read a problem from a file, which may be compressed: a path, an open file, or "-" for standard input.
 
-    format: json, wcsp, cfn, cnf, wcnf, opb, wbo, gset, col, edges, mtx, qubo, coo, biqmac, mqlib, orlib, qpbo, uai, lg
-        or xcsp3; by default it is told from the name and the content.
+    format: json, wcsp, cfn, cnf, wcnf, opb, wbo, gset, col, edges, mtx, qubo, coo, biqmac, mqlib, orlib, qpbo, qs, uai,
+        lg or xcsp3; by default it is told from the name and the content.
     colors: the colours of a .col graph, or the parts of a cut graph (2 by default).
     evidence: a file of observed values for a uai network.
     sense: "max" or "min" for a QUBO file, in place of its dialect's.

@@ -8,7 +8,7 @@ import numpy as np
 from gpukcsp.errors import InputError, shown
 from gpukcsp.problem.labels import Labels
 from gpukcsp.problem.matrices import entries_of
-from gpukcsp.problem.numbers import Weights, as_weights
+from gpukcsp.problem.numbers import Number, Weights, as_weights, joined_weights
 from gpukcsp.problem.tables import Constraints, Tables, assemble, batches_by_arity, soft
 from gpukcsp.runtime.arrays import Int64s, owners_of
 from gpukcsp.runtime.limits import require_domains
@@ -17,16 +17,17 @@ SPINS = (-1, 1)
 
 
 class Quadratic(NamedTuple):
-    """Σ weight·x_u·x_v, in which a term with u = v is linear."""
+    """offset + Σ weight·x_u·x_v, in which a term with u = v is linear."""
 
     variables: int
     ends: Int64s  # [terms, 2]
     weights: Weights
+    offset: Number = 0
 
 
 def quadratic_constraints(quadratic: Quadratic, sense: str, spins: Sequence[int] | None) -> Constraints:
-    """A constraint for each term. `spins` are the two values in their order, or None for 0 and 1."""
-    count, ends, weights = quadratic
+    """A constraint for each term, and for an offset. `spins` are the two values in their order, or None for 0 and 1."""
+    count, ends, weights, offset = quadratic
     require_domains(count, 2 * count)
     gains = weights if sense == "max" else -weights
 
@@ -39,7 +40,10 @@ def quadratic_constraints(quadratic: Quadratic, sense: str, spins: Sequence[int]
         )
 
     batches = (tables(*batch) for batch in batches_by_arity(1 + (ends[:, 0] != ends[:, 1])))
-    return assemble(np.full(count, 2), soft(np.zeros_like(gains) if spins is None else -gains), batches)
+    defaults = np.zeros_like(gains) if spins is None else -gains
+    if offset:
+        defaults = joined_weights([defaults, as_weights([offset if sense == "max" else -offset])])
+    return assemble(np.full(count, 2), soft(defaults), batches)
 
 
 def quadratic_labels(

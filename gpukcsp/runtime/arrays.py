@@ -94,3 +94,10 @@ def reduce_rows(operation: np.ufunc, entries: NDArray[Entry], start: Integers, e
     if filled.any():
         result[filled] = operation.reduceat(entries, start[:-1][filled])
     return result
+
+
+def first_occurrences(keys: Integers) -> Bools:
+    """For each key, whether no earlier one equals it."""
+    is_first = np.zeros(len(keys), bool)
+    is_first[np.unique(keys, return_index=True)[1]] = True
+    return is_first

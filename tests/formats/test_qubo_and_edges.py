@@ -98,3 +98,56 @@ def test_a_matrix_that_scipy_wrote_has_its_cuts(symmetry):
     scipy.io.mmwrite(stream := io.BytesIO(), scipy.sparse.coo_array(matrix), symmetry=symmetry)
     expected = [(2 * (x != y) - 3 * (y != z), 0) for x, y, z in itertools.product(range(3), repeat=3)]
     assert scores(gpukcsp.read(io.BytesIO(stream.getvalue()), colors=3)) == expected
+
+
+def test_scipys_unsigned_matrices_are_read():
+    scipy.io.mmwrite(stream := io.BytesIO(), scipy.sparse.coo_array(np.array([[0, 3], [3, 0]], np.uint64)))
+    assert b"unsigned-integer" in stream.getvalue()
+    assert scores(gpukcsp.read(io.BytesIO(stream.getvalue()))) == [(0, 0), (3, 0), (3, 0), (0, 0)]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "integer symmetric\n2 2 2\n2 1 3\n2 1 3",
+        "real symmetric\n2 2 2\n2 1 0.5\n1 2 3",
+        "pattern symmetric\n2 2 2\n2 1\n2 1",
+        "integer general\n2 2 3\n2 1 3\n1 2 7\n2 1 4",
+    ],
+)
+def test_repeated_entries_of_a_matrix_add_up_as_in_scipy(content):
+    content = f"%%MatrixMarket matrix coordinate {content}\n"
+    problem = read("m.mtx", content)
+    assert problem.score([0, 1]).objective == scipy.io.mmread(io.StringIO(content)).toarray()[1, 0]
+    assert len(problem.warnings) == 1 and "listed again" in problem.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("format", "content", "energy", "warning"),
+    [
+        ("qubo", "p qubo 0 2 2 2\n0 0 5\n0 0 1\n0 1 -7\n0 1 -2", 1 - 2, "as in qbsolv, the last counts"),
+        ("mqlib", "2 4\n1 1 5\n1 1 1\n1 2 -7\n1 2 -2", 1 + 2 * (-7 - 2), "as in MQLib, the last counts"),
+        ("coo", "# vartype=BINARY\n0 0 5\n0 0 1\n0 1 -7\n0 1 -2", 5 + 1 - 7 - 2, "were added"),
+    ],
+)
+def test_repeated_terms_count_as_in_the_dialects_own_solver(format, content, energy, warning):
+    problem = read("q", content, format=format)
+    assert problem.score([1, 1]).objective == energy and warning in problem.warnings[0]
+
+
+@pytest.mark.parametrize("offset", [7, -2.5, 0.0, 10**30 + 1])
+@pytest.mark.parametrize(("name", "format"), [("q.qs", None), ("q.txt", None), ("q.qubo", None), ("q.qs", "biqmac")])
+@pytest.mark.parametrize("matrix", [[[-3, 2, 0], [2, -1, 0], [0, 0, 5]], [[0, 2, 0], [2, 0, -1], [0, -1, 0]]])
+def test_a_qoblib_file_is_a_symmetric_matrix_and_an_offset(matrix, name, format, offset):
+    terms = [f"{i + 1} {j + 1} {float(q)}" for (i, j), q in np.ndenumerate(np.triu(matrix)) if q]
+    problem = read(name, "\n".join([f"# ObjectiveOffset {offset}", f"3 {len(terms)}", *terms]), format=format)
+    rows = map(np.array, itertools.product((0, 1), repeat=3))
+    assert scores(problem) == [(int(x @ matrix @ x) + offset, 0) for x in rows]
+    assert (problem.format, problem.sense, problem.warnings) == (format or "qs", "min", ())
+
+
+@pytest.mark.parametrize("offset", ["", "seven", "7 8", "1,5", "7\n# ObjectiveOffset 8"])
+def test_an_offset_that_is_no_number_is_refused(offset):
+    with pytest.raises(InputError, match="ffset") as refusal:
+        read("q.qs", f"# Q\n# ObjectiveOffset {offset}\n1 1\n1 1 -3")
+    assert refusal.value.line == 2 + offset.count("\n")
