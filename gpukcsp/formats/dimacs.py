@@ -34,6 +34,9 @@ def parse(text: Text, weighted: bool) -> Problem:
         if text.data[trailer.end() :].split() not in ([], [b"0"]):
             text.warn("what follows the '%' line was not read", text.line_at(trailer.end()))
         text = replace(text, data=text.data[: trailer.start()])
+    if b"x" in text.data and (parity := re.search(rb"(?m)^[ \t]*+x[ \t]*+-?[0-9]", text.data)):
+        cause = "XOR clauses, which start with x, are not supported; write each as plain clauses"
+        raise text.error(cause, text.line_at(parity.start()))
     tokens = Tokens(text)
     header = _header(tokens, weighted)
     first, end = _clause_spans(tokens, header)
@@ -48,6 +51,8 @@ def parse(text: Text, weighted: bool) -> Problem:
         cost[~hard] = weights
         if header.top is not None:
             hard |= _at_least(cost, header.top)
+            if hard.all() and len(weights) and weights.min() != weights.max():
+                tokens.warn(4, f"the weights differ, yet the top of {header.top} makes every clause hard")
         first = first + 1
     entries = ranges(first, end - first)
     literals = tokens.integers(entries, "a literal")
@@ -79,6 +84,9 @@ def _at_least(weights: Weights, top: Number) -> Bools:
 
 
 def _header(tokens: Tokens, weighted: bool) -> _Header:
+    if not len(tokens) and weighted:  # the 2022 form has no header, so this is an instance
+        tokens.warn(0, "the file holds no clause")
+        return _Header(weighted=True)
     if not len(tokens):
         raise tokens.error(0, "the file holds only comments")
     if tokens.word(0).lower() != "p":

@@ -192,3 +192,15 @@ def test_a_problem_does_not_depend_on_how_many_tables_are_read_at_once(suffix, t
     whole = gpukcsp.read(path)
     monkeypatch.setattr(costs, "TABLE_BATCH_ENTRIES", 1)
     assert gpukcsp.read(path).fingerprint == whole.fingerprint and len(whole.clauses) >= 5
+
+
+def test_a_top_that_makes_clauses_of_different_weights_all_hard_gets_a_warning():
+    problem = read("p.wcnf", "p wcnf 2 3 1\n1 1 0\n1 2 0\n3 -1 -2 0")
+    assert all(violations for _, violations in scores(problem))
+    assert problem.warnings == ("p.wcnf: line 1: the weights differ, yet the top of 1 makes every clause hard",)
+    assert not read("p.wcnf", "p wcnf 2 2 3\n3 1 0\n3 2 0").warnings
+
+
+def test_a_wcnf_file_of_comments_is_an_empty_problem():
+    problem = read("p.wcnf", "c only a comment")
+    assert scores(problem) == [(0, 0)] and "no clause" in problem.warnings[0]

@@ -39,6 +39,8 @@ VARIABLE = '<var id="x">0 1</var>'
         ("p.wcsp", "p cnf 2 1\n1 2 0", 1, "looks like cnf"),
         ("p.wcsp", "p 100000000000 2 0 9\n2", 2, "ends before"),
         ("p.cnf", "c only\nc comments", 2, "only comments"),
+        ("p.cnf", "p cnf 3 2\nx1 2 3 0\n-1 2 0", 2, "XOR clauses"),
+        ("p.wcnf", "3 1 0\n x -1 2 0", 2, "XOR clauses"),
         ("p.cnf", "p cnf 3 2\n", 1, "none follow"),
         ("p.cnf", "p cnf 2 1\nc\n1 x 0", 3, "found 'x'"),
         ("p.cnf", "p cnf 100000000000 1\n1 0", None, "limit"),
