@@ -1,16 +1,16 @@
 """toulbar2's cost functions that are given by a keyword, in wcsp and cfn files."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Protocol
 
 from gpukcsp.errors import InputError, shown
 from gpukcsp.problem.rules import expressions as e
-from gpukcsp.problem.rules.book import RuleBook, naming_the_rule
+from gpukcsp.problem.rules.book import RuleBook, naming_the_rule, require_room_for_pairs
 from gpukcsp.problem.rules.expressions import Expression
 
 ON_PAIRS = (">=", ">", "<=", "<", "=", "disj", "sdisj")
-_KNOWN = (*ON_PAIRS, "salldiff", "knapsack", "clique")
+_KNOWN = (*ON_PAIRS, "salldiff", "alldiff", "knapsack", "knapsackp", "knapsackv", "clique")
 
 
 class Parameters(Protocol):
@@ -21,6 +21,10 @@ class Parameters(Protocol):
     def integer(self) -> int: ...
 
     def cost(self) -> int: ...
+
+    def variable(self) -> int: ...
+
+    def value(self, variable: int) -> int: ...
 
 
 def add_function(book: RuleBook, keyword: str, scope: Sequence[int], given: Parameters, top: int) -> None:
@@ -36,6 +40,13 @@ def add_function(book: RuleBook, keyword: str, scope: Sequence[int], given: Para
             book.add_cost(cost, allowed=e.all_of([allowed, e.less(cost, e.constant(top))]))
         elif keyword == "salldiff":
             _add_all_different(book, variables, given.word(), _not_negative(given.cost()), top)
+        elif keyword == "alldiff":
+            exempt = [e.constant(given.integer()) for _ in range(_count(given))]
+            if given.integer():
+                raise InputError("an alldiff with delta costs is not supported")
+            require_room_for_pairs(variables, book.domains)
+            for pair in itertools.combinations(variables, 2):
+                book.require(e.unequal_unless(*pair, exempt))
         elif keyword == "knapsack":
             capacity, weights = given.integer(), [given.integer() for _ in variables]
             heaviest_first = sorted(zip(weights, variables, strict=True), key=lambda pair: -abs(pair[0]))
@@ -43,11 +54,47 @@ def add_function(book: RuleBook, keyword: str, scope: Sequence[int], given: Para
                 raise InputError("the variables of a knapsack must have two values")
             load = e.total(e.product([e.constant(weight), variable]) for weight, variable in heaviest_first)
             book.require(e.at_least(load, e.constant(capacity)))
+        elif keyword in ("knapsackp", "knapsackv"):
+            capacity = given.integer()
+            book.require(e.at_least(_load(book, _weighted_values(keyword, scope, given)), e.constant(capacity)))
         else:
             if (most := given.integer()) != 1:
                 raise InputError(f"a clique must allow 1 of its values, not {most}")
             listed = [[e.constant(given.integer()) for _ in range(given.integer())] for _ in variables]
             book.require(e.at_most(e.total(map(e.among, variables, listed)), e.TRUE))
+
+
+def _count(given: Parameters) -> int:
+    if (count := given.integer()) < 0:
+        raise InputError(f"the count {count} is negative")
+    return count
+
+
+def _weighted_values(keyword: str, scope: Sequence[int], given: Parameters) -> Iterator[tuple[int, int, int]]:
+    """Each a variable, a value and a weight. knapsackp lists them variable by variable, and knapsackv all at once."""
+    if keyword == "knapsackp":
+        for variable in scope:
+            yield from ((variable, given.value(variable), given.integer()) for _ in range(_count(given)))
+        return
+    members = set(scope)
+    for _ in range(_count(given)):
+        if (variable := given.variable()) not in members:
+            raise InputError(f"variable {variable} has a weight, but is not in the knapsack's scope")
+        yield variable, given.value(variable), given.integer()
+
+
+def _load(book: RuleBook, weighted_values: Iterable[tuple[int, int, int]]) -> Expression:
+    """The variables that matter most come first, to settle it soon."""
+    tables: dict[int, list[int]] = {}
+    for variable, value, weight in weighted_values:
+        size = len(book.domains[variable])
+        if not 0 <= value < size:
+            raise InputError(f"the value {value} is outside the domain of variable {variable}")
+        if variable not in tables:
+            tables[variable] = [0] * size
+        tables[variable][value] += weight
+    widest_first = sorted(tables, key=lambda variable: min(tables[variable]) - max(tables[variable]))
+    return e.total(e.looked_up(tables[variable], e.variable(variable)) for variable in widest_first)
 
 
 def _not_negative(cost: int) -> int:
@@ -70,12 +117,13 @@ def _on_pair(keyword: str, x: Expression, y: Expression, given: Parameters) -> t
     shortfall = e.difference(e.plus(y, given.integer()), x)
     gap = {">": shortfall, "<": e.negative(shortfall), "=": e.applied("size", shortfall)}[keyword[0]]
     gap = e.plus(gap, int(keyword in ("<", ">")))
-    return e.at_most(gap, e.constant(given.integer())), e.most([gap, e.FALSE])
+    return e.at_most(gap, e.constant(given.cost())), e.most([gap, e.FALSE])
 
 
 def _add_all_different(book: RuleBook, variables: list[Expression], measure: str, cost: int, top: int) -> None:
     if measure not in ("var", "dec", "decbi"):
         raise InputError(f"salldiff is measured by var, dec or decbi, not by {shown(measure)}")
+    require_room_for_pairs(variables, book.domains)
     if measure == "var" and cost < top:
         for place, variable in enumerate(variables[1:], start=1):  # each repeat of a value pays once
             book.charge(e.fails(e.among(variable, variables[:place])), cost)

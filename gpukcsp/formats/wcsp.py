@@ -53,7 +53,10 @@ class _KeywordFunctions:
         self._cursor += 1
         return self._tokens.integer(self._cursor - 1, "a parameter", None)
 
-    cost = integer
+    cost = variable = integer
+
+    def value(self, variable: int) -> int:
+        return self.integer()
 
     def read(self, position: int) -> int:
         """Returns the token after the function."""

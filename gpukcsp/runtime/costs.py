@@ -501,6 +501,7 @@ BYTES_PER_CHARACTER = 14  # of a file that is read
 BYTES_PER_NAME = 400  # of an XCSP3 variable
 BYTES_PER_WORD = 100  # of a list of XCSP3 values
 BYTES_PER_BUILT_LITERAL = 60  # of clauses that are being written out
+BYTES_PER_RULE = 400  # of its scope, its default and its name, as Python objects
 BYTES_PER_RULE_ENTRY = 20  # of a table whose rows may leave variables untested
 BYTES_PER_PROGRAM_ENTRY = 50  # of the clauses' blocks in the paper's program
 BYTES_PER_LOW_RANK_ENTRY = 220  # of the point: its copies, gradients and the history

@@ -42,6 +42,10 @@ def costs_of(problem):
         ((3, 2, 3, 3), "salldiff dec 4", lambda *x: 4 * sum(a == b for a, b in itertools.combinations(x, 2))),
         ((3, 2, 3), "salldiff var 99", lambda *x: 0 if len(set(x)) == 3 else FORBIDDEN),
         ((2, 2, 2), "knapsack -3 -2 1 -3", lambda x, y, z: 0 if -2 * x + y - 3 * z >= -3 else FORBIDDEN),
+        ((3, 2, 3), "alldiff 0 0", lambda *x: 0 if len(set(x)) == 3 else FORBIDDEN),
+        ((3, 3, 3), "alldiff 2 0 2 0", lambda *x: 0 if x.count(1) < 2 else FORBIDDEN),
+        ((3, 2, 2), "knapsackp -4 2 1 -3 2 -4 0 1 0 -2", lambda x, y, z: 0 if x == 0 or z == 1 else FORBIDDEN),
+        ((3, 2, 2), "knapsackv 3 3 2 1 1 0 2 2 0 1 3", lambda x, y, z: 0 if x == 1 or (x == 2 and z) else FORBIDDEN),
         ((3, 2, 3), "clique 1 2 0 2 1 1 1 1", lambda x, y, z: 0 if (x != 1) + y + (z == 1) <= 1 else FORBIDDEN),
     ],
 )
@@ -129,3 +133,32 @@ def test_a_long_clause_and_an_at_most_one_stay_small():
     problem = read("p.opb", terms + " <= 1;")
     assert len(problem.clauses) <= 301
     assert [problem.score([1] * ones + [0] * (300 - ones)).hard_violations for ones in (0, 1, 2)] == [0, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("function", "cost"),
+    [
+        ("alldiff params: {exceptedvalues: [], deltacosts: []}", lambda a, b: FORBIDDEN if a == b else 0),
+        ("alldiff params: {exceptedvalues: [0, 2], deltacosts: []}", lambda a, b: FORBIDDEN if a == b == 1 else 0),
+        (
+            "knapsackv params: {capacity: 3, weightedvalues: [[1, 1, 3], [a, hi, 1], [b, 2, 2]]}",
+            lambda a, b: 0 if b == 1 or a == b == 2 else FORBIDDEN,
+        ),
+        ("salldiff params: {metric: var, cost: inf}", lambda a, b: FORBIDDEN if a == b else 0),
+        ("disj params: [1, 2, inf]", lambda a, b: 0 if a >= b + 2 or b >= a + 1 else FORBIDDEN),
+        (">= params: [0, inf]", lambda a, b: max(b - a, 0)),
+    ],
+)
+def test_a_cfn_keyword(function, cost):
+    head = "{problem: {name: p, mustbe: <100} variables: {a: [lo, mid, hi], b: 3}"
+    problem = read("p.cfn", f"{head} functions: {{f: {{scope: [a, b], type: {function}}}}}}}")
+    assert costs_of(problem) == [cost(a, b) for a in range(3) for b in range(3)]
+
+
+def test_a_cfn_name_that_would_be_read_as_another_index_is_refused():
+    def with_values(values):
+        return read("p.cfn", f"{{ {{p <10}} {{a [{values}]}} {{ {{[a] 3 [1 0]}} }} }}")
+
+    assert costs_of(with_values("0 1")) == [3, 0]
+    with pytest.raises(gpukcsp.InputError, match="'1' is the name of a value"):
+        with_values("1 2")

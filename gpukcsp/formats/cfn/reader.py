@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +24,18 @@ from gpukcsp.runtime.limits import require_domains
 _WHOLE = re.compile(r"[+-]?[0-9]{1,100}")
 _DECIMAL = re.compile(r"([+-]?)(?=\.?[0-9])([0-9]{0,80})(?:\.([0-9]*))?")
 _LIMIT = re.compile(r"([<>])([+-]?[0-9]*(?:\.([0-9]{0,18}))?)")
-_PARAMETER_TAGS = ("metric", "cost", "capacity", "weights", "rhs", "values")
+_PARAMETER_TAGS = (
+    "metric",
+    "cost",
+    "capacity",
+    "weights",
+    "weightedvalues",
+    "rhs",
+    "values",
+    "exceptedvalues",
+    "deltacosts",
+)
+_COUNTED_DEPTH = {"clique": 2, "knapsackp": 2, "knapsackv": 1, "alldiff": 1}  # a wcsp file counts the lists this deep
 
 
 class _Table(NamedTuple):
@@ -56,17 +67,34 @@ def _units(word: str, decimals: int) -> int:
     return int(f"{match[1]}0{match[2]}{(match[3] or '')[:decimals].ljust(decimals, '0')}")
 
 
+class _Names(NamedTuple):
+    variables: dict[str, int]
+    values: dict[int, dict[str, int]]  # of the variables that name theirs
+    sizes: list[int]
+
+    def variable(self, word: str) -> int:
+        return _index(word, self.variables, len(self.sizes), "variable")
+
+    def value(self, variable: int, word: str) -> int:
+        return _index(word, self.values.get(variable, {}), self.sizes[variable], "value")
+
+
+def _flattened(group: Group, counted_depth: int, depth: int = 0) -> Iterator[str]:
+    if depth == counted_depth:
+        yield str(len(group.items))
+    for item in group.items:
+        if isinstance(item, Group):
+            yield from _flattened(item, counted_depth, depth + 1)
+        elif depth or item not in _PARAMETER_TAGS:
+            yield item
+
+
 class _Parameters:
     """In the order of a wcsp file."""
 
-    def __init__(self, group: Group, decimals: int) -> None:
-        self.flat, self._decimals = Group(group.line), decimals
-        for item in group.items:
-            if isinstance(item, str):
-                self.flat.items += [item] * (item not in _PARAMETER_TAGS)
-                continue
-            for inner in item.items:
-                self.flat.items += [inner] if isinstance(inner, str) else [str(len(inner.items)), *inner.items]
+    def __init__(self, keyword: str, group: Group, names: _Names, decimals: int, top: int) -> None:
+        self.flat = Group(group.line, list(_flattened(group, _COUNTED_DEPTH.get(keyword, 2))))
+        self._names, self._decimals, self._top = names, decimals, top
 
     def word(self) -> str:
         return self.flat.word("a parameter")
@@ -75,7 +103,14 @@ class _Parameters:
         return _whole(self.word(), "a parameter")
 
     def cost(self) -> int:
-        return _units(self.word(), self._decimals)
+        word = self.word()
+        return self._top if word.lower() == "inf" else _units(word, self._decimals)
+
+    def variable(self) -> int:
+        return self._names.variable(self.word())
+
+    def value(self, variable: int) -> int:
+        return self._names.value(variable, self.word())
 
 
 class _Reader:
@@ -85,6 +120,7 @@ class _Reader:
         self._variables: dict[str, int] = {}
         self._sizes: list[int] = []
         self._values: dict[int, dict[str, int]] = {}
+        self._names = _Names(self._variables, self._values, self._sizes)
 
     def read(self, whole: Group) -> Problem:
         with self._text.locating(lambda: whole.line):
@@ -140,7 +176,7 @@ class _Reader:
 
     def _function(self, name: str | None, body: Group) -> _Function:
         words = self._field(body, "scope").group("the scope").words("a variable")
-        scope = [_index(word, self._variables, len(self._sizes), "variable") for word in words]
+        scope = list(map(self._names.variable, words))
         if self._tagged:
             kind = "type" if body.skips("type") else "sparse" if body.skips("defaultcost") else "costs"
         elif len(body.items) - body.taken < 2:
@@ -191,8 +227,7 @@ class _Reader:
             )
         rows = np.zeros((len(words) // width, len(scope)), np.int32)
         for column, variable in enumerate(scope):
-            known, size = self._values.get(variable, {}), self._sizes[variable]
-            rows[:, column] = [_index(word, known, size, "value") for word in words[column::width]]
+            rows[:, column] = [self._names.value(variable, word) for word in words[column::width]]
         if len(set(map(tuple, rows.tolist()))) < len(rows):
             raise InputError("a tuple is listed twice")
         return self._table(scope, rows, list(map(self._gain, words[width - 1 :: width])), default)
@@ -218,7 +253,7 @@ class _Reader:
                 if isinstance(body, _Table):
                     book.add_table(scope, body.rows, body.outcomes, body.default)
                 elif isinstance(body, tuple):
-                    self._add_by_keyword(book, body[0], scope, _Parameters(body[1], self._decimals), max(top, 1))
+                    self._add_by_keyword(book, body[0], scope, body[1], max(top, 1))
             names |= dict.fromkeys(range(first, len(book)), name or f"c{number}")
         domains: dict[int, Sequence[Hashable]] = {variable: list(values) for variable, values in self._values.items()}
         # Half a unit keeps the round-off in a sum of decimals from deciding.
@@ -226,11 +261,12 @@ class _Reader:
         labels = Labels(list(self._variables), 0, domains, names)
         return Problem(*book.constraints(), sense="max" if self._sign > 0 else "min", labels=labels, cost_limit=limit)
 
-    def _add_by_keyword(self, book: RuleBook, keyword: str, scope: list[int], given: _Parameters, top: int) -> None:
+    def _add_by_keyword(self, book: RuleBook, keyword: str, scope: list[int], group: Group, top: int) -> None:
         if keyword in keywords.ON_PAIRS and self._decimals:
             raise InputError(f"{shown(keyword)} needs a limit with no decimals")
         if keyword in (*keywords.ON_PAIRS, "salldiff") and self._sign > 0:
             raise InputError(f"{shown(keyword)} needs a problem that is minimised")
+        given = _Parameters(keyword, group, self._names, self._decimals, top)
         keywords.add_function(book, keyword, scope, given, top)
         given.flat.finish()
 
@@ -240,6 +276,10 @@ def _index(word: str, known: dict[str, int], count: int, what: str) -> int:
         if word not in known:
             raise InputError(f"unknown {what} {shown(word)}{suggestion(word, known)}")
         return known[word]
+    if word in known and word != str(known[word]):
+        raise InputError(
+            f"{shown(word)} is the name of a {what}, but would be read as an index; no name may start with a digit"
+        )
     index = _whole(word, f"a {what}")
     if index >= count:
         raise InputError(f"{what} {shown(index)} is outside 0..{count - 1}")

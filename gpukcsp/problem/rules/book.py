@@ -1,6 +1,7 @@
 """Constraints gathered one by one, as tables or as rules. Rules of one shape share their tree."""
 
 import contextlib
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -33,6 +34,13 @@ def index_domains(sizes: Sequence[int]) -> list[Int64s]:
     """The values 0, 1, ..., as one array for each size."""
     by_size = {size: np.arange(size) for size in set(sizes)}
     return [by_size[size] for size in sizes]
+
+
+def require_room_for_pairs(items: Sequence[Expression], domains: Sequence[Int64s]) -> None:
+    """Refuse at once if a rule for each pair of these would not fit the memory. Making them all could take hours."""
+    sizes = (len(domains[item.numbers[0]]) if item.operation == "variable" else 1 for item in items)
+    rule_bytes = costs.BYTES_PER_RULE + 2 * costs.BYTES_PER_BUILT_LITERAL * min(sizes, default=0)
+    require_memory(math.comb(len(items), 2) * rule_bytes, f"a rule for each pair of {len(items)} items")
 
 
 @dataclass

@@ -26,16 +26,24 @@ def variable(number: int) -> Expression:
 FALSE, TRUE = constant(0), constant(1)
 
 
-def applied(operation: str, *operands: Expression, is_truth: bool = False) -> Expression:
-    terms = 1 + sum(operand.terms for operand in operands)
+def _within_limit(terms: int) -> int:
     if terms > MAX_RULE_TERMS:
         raise TooLarge(f"it has more than {MAX_RULE_TERMS:,} terms")
+    return terms
+
+
+def applied(operation: str, *operands: Expression, is_truth: bool = False) -> Expression:
+    terms = _within_limit(1 + sum(operand.terms for operand in operands))
     return Expression(operation, operands, (), is_truth, terms)
 
 
 def _folded(operation: str, operands: Iterable[Expression], empty: Expression, is_truth: bool = False) -> Expression:
     """As a balanced tree, so that giving one variable a value touches few terms."""
-    level = list(operands) or [empty]
+    level, terms = [], 0
+    for operand in operands:  # counted as they come, since there may be millions
+        level.append(operand)
+        terms = _within_limit(terms + operand.terms)
+    level = level or [empty]
     while len(level) > 1:
         joined = [applied(operation, *level[at : at + 2], is_truth=is_truth) for at in range(0, len(level) - 1, 2)]
         level = joined + level[2 * len(joined) :]
@@ -117,6 +125,10 @@ def any_of(conditions: Iterable[Expression]) -> Expression:
 
 def among(operand: Expression, members: Iterable[Expression]) -> Expression:
     return any_of(equal(operand, member) for member in members)
+
+
+def unequal_unless(first: Expression, second: Expression, exempt: Sequence[Expression]) -> Expression:
+    return any_of([among(first, exempt), unequal(first, second)]) if exempt else unequal(first, second)
 
 
 def all_equal(operands: Sequence[Expression]) -> Expression:
