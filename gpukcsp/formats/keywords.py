@@ -44,7 +44,7 @@ def add_function(book: RuleBook, keyword: str, scope: Sequence[int], given: Para
             exempt = [e.constant(given.integer()) for _ in range(_count(given))]
             if given.integer():
                 raise InputError("an alldiff with delta costs is not supported")
-            require_room_for_pairs(variables, book.domains)
+            require_room_for_pairs([variables], book.domains)
             for pair in itertools.combinations(variables, 2):
                 book.require(e.unequal_unless(*pair, exempt))
         elif keyword == "knapsack":
@@ -123,7 +123,7 @@ def _on_pair(keyword: str, x: Expression, y: Expression, given: Parameters) -> t
 def _add_all_different(book: RuleBook, variables: list[Expression], measure: str, cost: int, top: int) -> None:
     if measure not in ("var", "dec", "decbi"):
         raise InputError(f"salldiff is measured by var, dec or decbi, not by {shown(measure)}")
-    require_room_for_pairs(variables, book.domains)
+    require_room_for_pairs([variables], book.domains)
     if measure == "var" and cost < top:
         for place, variable in enumerate(variables[1:], start=1):  # each repeat of a value pays once
             book.charge(e.fails(e.among(variable, variables[:place])), cost)

@@ -116,6 +116,9 @@ def most_rule_work(arity: int) -> int:
     return 250_000_000 + 50_000 * arity
 
 
+RULE_TURN_FACTOR = 10  # one variable's turn may take this many times as much, since it may finish the tree
+
+
 # Batches of samples
 
 VALUE_ENTRIES = 2**23  # of a batch that is held as values, at 8 bytes each, and not as planes
@@ -502,6 +505,8 @@ BYTES_PER_NAME = 400  # of an XCSP3 variable
 BYTES_PER_WORD = 100  # of a list of XCSP3 values
 BYTES_PER_BUILT_LITERAL = 60  # of clauses that are being written out
 BYTES_PER_RULE = 400  # of its scope, its default and its name, as Python objects
+BYTES_PER_RULE_BRANCH = 60  # of its decision tree
+BYTES_PER_RULE_VALUE = 24  # of a term at a branch: in this turn, in the one before, and a copy
 BYTES_PER_RULE_ENTRY = 20  # of a table whose rows may leave variables untested
 BYTES_PER_PROGRAM_ENTRY = 50  # of the clauses' blocks in the paper's program
 BYTES_PER_LOW_RANK_ENTRY = 220  # of the point: its copies, gradients and the history

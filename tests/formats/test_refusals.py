@@ -74,6 +74,12 @@ VARIABLE = '<var id="x">0 1</var>'
         ("p.xml", xcsp('<array id="x" size="[100000000000]">0</array>', ""), 2, "limit"),
         ("p.xml", xcsp(VARIABLE, "<sum><list>x</list></sum>"), 3, "needs a <condition>"),
         ("p.xml", xcsp(VARIABLE, "<ordered>x<operator>lt</operator><case/></ordered>"), 3, "<case>"),
+        (
+            "p.xml",
+            xcsp(VARIABLE, "<allDifferent>" + "<list>x x</list>" * 2 + "<except>(0,0)</except></allDifferent>"),
+            3,
+            "no <except>",
+        ),
         ("p.txt", "1 2 0\n-1 2 0", None, "--format"),
     ],
 )

@@ -7,6 +7,7 @@ from gpukcsp.errors import InputError, shown
 from gpukcsp.formats.xcsp3.terms import Condition, Terms
 from gpukcsp.formats.xcsp3.xmltree import Element
 from gpukcsp.problem.rules import expressions as e
+from gpukcsp.problem.rules.book import require_room_for_pairs
 from gpukcsp.problem.rules.expressions import Expression
 
 Conditions = Iterator[Expression]
@@ -61,7 +62,6 @@ def _intension(parts: Parts, terms: Terms) -> Conditions:
 
 
 def _all_different(parts: Parts, terms: Terms) -> Conditions:
-    exempt = terms.items(parts.take("except")) if parts.has("except") else []
     if parts.has("matrix"):
         rows = terms.matrix(parts.take("matrix"))
         lines = [*rows, *map(list, zip(*rows, strict=True))]
@@ -70,13 +70,15 @@ def _all_different(parts: Parts, terms: Terms) -> Conditions:
         while parts.has("list"):
             lines.append(terms.items(parts.take("list")))
         if len(lines) > 1:
-            if exempt or len(set(map(len, lines))) > 1:
+            if parts.has("except") or len(set(map(len, lines))) > 1:
                 raise InputError("lists that must differ need one length, and no <except>")
+            require_room_for_pairs([[e.FALSE] * len(lines)], terms.domains)
             yield from (e.any_of(map(e.unequal, *pair)) for pair in itertools.combinations(lines, 2))
             return
+    exempt = terms.items(parts.take("except")) if parts.has("except") else []
+    require_room_for_pairs(lines, terms.domains)
     for line in lines:
-        for one, other in itertools.combinations(line, 2):
-            yield e.any_of([e.among(one, exempt), e.unequal(one, other)]) if exempt else e.unequal(one, other)
+        yield from (e.unequal_unless(*pair, exempt) for pair in itertools.combinations(line, 2))
 
 
 def _ordered(parts: Parts, terms: Terms) -> Conditions:

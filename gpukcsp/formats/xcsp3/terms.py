@@ -51,7 +51,7 @@ def words_of(content: str) -> list[str]:
 
 class Terms:
     def __init__(self, variables: Variables) -> None:
-        self._variables = variables
+        self._variables, self.domains = variables, variables.domains
         self._guards: list[Expression] = []
 
     def guarded(self, condition: Expression) -> Expression:

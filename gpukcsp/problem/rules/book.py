@@ -36,11 +36,12 @@ def index_domains(sizes: Sequence[int]) -> list[Int64s]:
     return [by_size[size] for size in sizes]
 
 
-def require_room_for_pairs(items: Sequence[Expression], domains: Sequence[Int64s]) -> None:
-    """Refuse at once if a rule for each pair of these would not fit the memory. Making them all could take hours."""
-    sizes = (len(domains[item.numbers[0]]) if item.operation == "variable" else 1 for item in items)
+def require_room_for_pairs(groups: Sequence[Sequence[Expression]], domains: Sequence[Int64s]) -> None:
+    """Refuse at once if a rule for each pair within a group would not fit the memory. Making them could take hours."""
+    sizes = (len(domains[item.numbers[0]]) if item.operation == "variable" else 1 for it in groups for item in it)
     rule_bytes = costs.BYTES_PER_RULE + 2 * costs.BYTES_PER_BUILT_LITERAL * min(sizes, default=0)
-    require_memory(math.comb(len(items), 2) * rule_bytes, f"a rule for each pair of {len(items)} items")
+    pairs = sum(math.comb(len(group), 2) for group in groups)
+    require_memory(pairs * rule_bytes, f"a rule for each of its {pairs:,} pairs")
 
 
 @dataclass

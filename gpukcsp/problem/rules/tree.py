@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gpukcsp.problem.numbers import Weights
-from gpukcsp.problem.rules.evaluation import Term, Terms, Turn
+from gpukcsp.problem.rules.evaluation import Term, Terms, Turn, too_large_a_rule
 from gpukcsp.problem.rules.expressions import Expression
 from gpukcsp.problem.tables import UNTESTED
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Bools, Int32s, Int64s, owners_of, positions_in
-from gpukcsp.runtime.limits import MAX_RULE_BRANCHES, MAX_RULE_ROWS, TooLarge, require_memory
+from gpukcsp.runtime.limits import MAX_RULE_BRANCHES, MAX_RULE_ROWS, require_memory
 
 
 class Tree(NamedTuple):
@@ -35,23 +35,19 @@ class _Level(NamedTuple):
     forbidden: Bools
 
 
-def _too_large() -> TooLarge:
-    return TooLarge(
-        f"its table would need more than {MAX_RULE_ROWS:,} rows, or {MAX_RULE_BRANCHES:,} cases to find them"
-    )
-
-
 def tree_of(holds: Expression, cost: Expression, domains: Sequence[Int64s]) -> Tree:
     """For expressions on the variables 0, 1, ..., whose values these are."""
     terms, levels, known = Terms([holds, cost], domains), list[_Level](), dict[Term, Weights]()
     needed, branches, work = np.zeros(1, bool), 0, 0
+    most_work = costs.most_rule_work(len(domains))
     for number, domain in enumerate([np.zeros(1, np.int64), *domains], start=-1):  # the root tests nothing
         counts = np.where(needed, len(domain), 1)
         branches += int(counts.sum())
-        if branches > MAX_RULE_BRANCHES or work > costs.most_rule_work(len(domains)):
-            raise _too_large()
+        if branches > MAX_RULE_BRANCHES or work > most_work:
+            raise too_large_a_rule()
+        require_memory(costs.BYTES_PER_RULE_BRANCH * branches, "its decision tree")
         parents, values = owners_of(counts), positions_in(counts).astype(np.int32)
-        turn = Turn(number, domain.astype(terms.dtype)[values], {term: it[parents] for term, it in known.items()})
+        turn = Turn(number, domain.astype(terms.dtype)[values], known, parents, costs.RULE_TURN_FACTOR * most_work)
         (truth, truth_needs), (price, price_needs) = map(turn.outlook, terms.roots)
         forbidden = np.broadcast_to(truth.high == 0, parents.shape)
         is_leaf = forbidden | ((truth.low == 1) & (price.low == price.high))
@@ -80,7 +76,7 @@ def _unusual_leaves(levels: list[_Level], arity: int) -> Tree:
     listed = [np.flatnonzero(level.is_leaf & ~_is(level, *default)) for level in levels]
     count = sum(map(len, listed))
     if count > MAX_RULE_ROWS:
-        raise _too_large()
+        raise too_large_a_rule()
     require_memory(costs.BYTES_PER_RULE_ENTRY * count * arity, "its table")
     rows, places = np.full((count, arity), UNTESTED, np.int32), np.zeros(0, np.int64)
     for column in range(len(levels) - 2, -1, -1):  # from the deepest leaves back to the root
