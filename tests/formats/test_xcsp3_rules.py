@@ -213,3 +213,19 @@ def test_users_never_meet_the_variable_behind_a_maximum():
     table = gpukcsp.estimate(problem, relaxation, "random", 700, seed=1, rare=True)
     assert table.expected_objective == pytest.approx(objectives.double().mean().item())
     assert table.hits[2:6].tolist() == [700] * 4 and "exact" not in table.method[2:]
+
+
+@pytest.mark.parametrize(
+    ("domain", "expression", "warns"),
+    [
+        ("0..2", "imp(ne(y,0),eq(div(x,y),2))", True),
+        ("0 2", "or(eq(y,0),eq(mod(x,y),0))", True),
+        ("1..3", "eq(div(x,sub(y,1)),2)", True),
+        ("-1 1", "eq(div(x,y),4)", False),
+        ("0..2", "eq(mod(x,add(y,1)),div(x,2))", False),
+    ],
+)
+def test_a_divisor_that_may_be_zero_gets_one_warning(domain, expression, warns):
+    variables = f'<var id="x">4</var><var id="y">{domain}</var>'
+    problem = read("p.xml", xcsp(variables, 2 * f"<intension>{expression}</intension>"))
+    assert ["line 3: a divisor may be 0" in warning for warning in problem.warnings] == [True] * warns

@@ -113,6 +113,7 @@ class _Reader:
         self.variables = Variables()
         self._book = RuleBook(self.variables.domains)
         self._names: dict[int, str] = {}
+        self._has_warned_of_division = False
 
     def at(self, element: Element) -> contextlib.AbstractContextManager[None]:
         return self.text.locating(lambda: element.line)
@@ -123,7 +124,8 @@ class _Reader:
                 raise InputError("<objectives> must hold just one <minimize> or <maximize>")
         element, first = section.children[0], len(self._book)
         with self.at(element), naming_the_rule("the objective"):
-            add_objective(element, Terms(self.variables), self._book)
+            add_objective(element, terms := Terms(self.variables), self._book)
+            self._warn_of_division(terms, element)
         self._maximises = element.tag == "maximize"
         self._names |= dict.fromkeys(range(first, len(self._book)), "objective")
 
@@ -189,11 +191,22 @@ class _Reader:
             self._add_table(template.table, [variable for word in words for variable in self.variables.expand(word)])
             return
         with naming_the_rule(f"the constraint <{template.element.tag}>"):
-            for condition in conditions_of(template.element, bind, Terms(self.variables)):
+            terms = Terms(self.variables)
+            for condition in conditions_of(template.element, bind, terms):
                 if self._has_objective:
                     self._book.require(condition)
                 else:
                     self._book.charge(condition, 1)
+            self._warn_of_division(terms, template.element)
+
+    def _warn_of_division(self, terms: Terms, element: Element) -> None:
+        if not self._has_warned_of_division and terms.may_divide_by_zero:
+            self._has_warned_of_division = True
+            self.text.warn(
+                "a divisor may be 0, which counts as a violation even in a branch that if, imp or or does not take; "
+                "other solvers may differ",
+                element.line,
+            )
 
     def _add_table(self, table: tables.Table, scope: list[int]) -> None:
         domains = [self.variables.domains[variable] for variable in scope]

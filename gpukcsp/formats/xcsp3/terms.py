@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from gpukcsp.errors import InputError, shown
 from gpukcsp.formats.xcsp3.tables import instantiation_values
 from gpukcsp.formats.xcsp3.variables import INTEGER, Variables
+from gpukcsp.problem.rules import evaluation
 from gpukcsp.problem.rules import expressions as e
 from gpukcsp.problem.rules.expressions import COMPARISONS, Expression
 from gpukcsp.runtime.limits import MAX_EXPRESSION_NESTING
@@ -53,6 +54,7 @@ class Terms:
     def __init__(self, variables: Variables) -> None:
         self._variables, self.domains = variables, variables.domains
         self._guards: list[Expression] = []
+        self._divisors: list[Expression] = []
 
     def guarded(self, condition: Expression) -> Expression:
         """It also fails where a term that was read so far has no value."""
@@ -61,6 +63,17 @@ class Terms:
     @property
     def has_guards(self) -> bool:
         return bool(self._guards)
+
+    @property
+    def may_divide_by_zero(self) -> bool:
+        """In a term that was read so far. For a divisor that is no variable, only its range is looked at."""
+        return any(map(self._may_be_zero, self._divisors))
+
+    def _may_be_zero(self, expression: Expression) -> bool:
+        if expression.operation == "variable":
+            return 0 in self.domains[expression.numbers[0]]
+        low, high = evaluation.Terms([expression], self.domains).roots[0].untouched
+        return bool(low[0] <= 0 <= high[0])
 
     def items(self, content: str) -> list[Expression]:
         found: list[Expression] = []
@@ -143,6 +156,7 @@ class Terms:
             raise InputError(f"{shown(word)} cannot take {len(operands)} operands")
         if word in ("div", "mod"):
             self._guards.append(e.unequal(operands[1], e.FALSE))
+            self._divisors.append(operands[1])
         elif word == "pow":
             self._guards.append(e.any_of([e.at_least(operands[1], e.FALSE), e.unequal(operands[0], e.FALSE)]))
         return _FIXED[word][1](*operands) if word in _FIXED else _ANY_NUMBER[word](operands)
