@@ -9,9 +9,8 @@ from gpukcsp.errors import InputError, shown
 from gpukcsp.formats import jsontext
 from gpukcsp.formats.text import Source, Text, load
 from gpukcsp.formats.tokens import Tokens
-from gpukcsp.formats.xcsp3 import xmltree
-from gpukcsp.formats.xcsp3.tables import instantiation_values
-from gpukcsp.formats.xcsp3.variables import INTEGER, value_ranges
+from gpukcsp.formats.xcsp3 import instantiation
+from gpukcsp.formats.xcsp3.variables import INTEGER
 from gpukcsp.problem.labels import Label
 from gpukcsp.problem.model import Assignment, Problem
 from gpukcsp.problem.numbers import Number
@@ -52,7 +51,7 @@ def _assignment(problem: Problem, text: Text) -> Assignment:
         jsontext.require_version(text, document)
         return document["assignment"]
     if b"<instantiation" in text.data:
-        return _instantiation(problem, text)
+        return instantiation.parse(problem, text)
     if b"Energy of solution" in text.data:
         lines = re.findall(rb"^[ \t]*([01]+)\s*$", text.data, re.MULTILINE)
         return [int(digit) for digit in lines[-1].decode()] if lines else []
@@ -101,35 +100,6 @@ def _v_lines(problem: Problem, text: Text) -> Assignment:
     if sorted(map(abs, literals)) != list(range(1, count + 1)):
         raise text.error(f"the 'v' lines must give each of the {count} variables once", line)
     return [int(literal > 0) for literal in sorted(literals, key=abs)]
-
-
-def _instantiation(problem: Problem, text: Text) -> dict[str, int]:
-    data = re.sub(rb"(?m)^v\b", b"", text.data[text.data.rindex(b"<instantiation") :])
-    root = xmltree.parse(Text(text.name, b"".join(data.partition(b"</instantiation>")[:2])))
-    parts = {child.tag: child.text for child in root.children}
-    known = set(problem.names)
-    names = [
-        name for word in parts.get("list", "").split() for name in ([word] if word in known else _cells(problem, word))
-    ]
-    values = instantiation_values(parts.get("values", ""))
-    if len(names) != len(values) or not all(re.fullmatch(INTEGER + r"|\*", value) for value in values):
-        raise InputError(f"<values> must hold one whole number for each of the {len(names)} listed variables")
-    free = dict(zip(problem.names, problem.labels.values(np.zeros(problem.variable_count, int)), strict=True))
-    return {name: free[name] if value == "*" else int(value) for name, value in zip(names, values, strict=True)}
-
-
-def _cells(problem: Problem, word: str) -> list[str]:
-    """The variables that a compact list such as x[][1..2] names."""
-    spans = [next(value_ranges(part), (0, 2**62)) for part in re.findall(r"\[([^\]]*)\]", word)]
-    pattern = re.compile(re.escape(word.partition("[")[0]) + r"\[([0-9]+)\]" * len(spans))
-    cells = [
-        match[0]
-        for match in (pattern.fullmatch(str(name)) for name in problem.names)
-        if match and all(low <= int(at) <= high for at, (low, high) in zip(match.groups(), spans, strict=True))
-    ]
-    if not cells:
-        raise InputError(f"the problem has no variable {shown(word)}")
-    return cells
 
 
 def sol_text(problem: Problem, indices: Integers) -> str:

@@ -30,6 +30,7 @@ class Labels:
     first_number: int = 0
     domains: Mapping[int, Sequence[Hashable]] = field(default_factory=dict)  # absent: the values are 0, 1, ...
     constraint_names: Mapping[int, Hashable] = field(default_factory=dict)
+    array_shapes: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # of an XCSP3 file, holes included
 
     def variable_names(self, count: int) -> Sequence[Hashable]:
         if self.names is not None:

@@ -222,7 +222,8 @@ class _Reader:
         domains, names = self.variables.domains, self.variables.names
         values = {key: domain.tolist() for key, domain in {id(domain): domain for domain in domains}.items()}
         hidden_names = ["%objective"] * (len(domains) - len(names))  # no variable of the file can be called so
-        labels = Labels(names + hidden_names, 0, {u: values[id(it)] for u, it in enumerate(domains)}, self._names)
+        named_values = {variable: values[id(domain)] for variable, domain in enumerate(domains)}
+        labels = Labels(names + hidden_names, 0, named_values, self._names, self.variables.shapes)
         problem = Problem(
             *self._book.constraints(),
             sense="max" if self._maximises else "min",

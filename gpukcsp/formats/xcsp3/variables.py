@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -35,19 +35,36 @@ def _domain(content: str) -> Int64s:
     return np.unique(np.concatenate([np.arange(low, high + 1) for low, high in spans]))
 
 
+def cells_of(word: str, shapes: Mapping[str, tuple[int, ...]]) -> Iterator[str]:
+    """The names that a compact list such as x[][1..2] stands for, holes too, in row-major order."""
+    match = _REFERENCE.fullmatch(word)
+    if not match or match[1] not in shapes:
+        raise InputError(f"unknown variable {shown(word)}{suggestion(word, shapes)}")
+    shape, parts = shapes[match[1]], re.findall(r"\[([^\]]*)\]", match[2])
+    if len(parts) != len(shape):
+        raise InputError(f"{shown(word)} needs {len(shape)} indices")
+    axes = []
+    for part, extent in zip(parts, shape, strict=True):
+        low, high = next(value_ranges(part), (0, extent - 1))
+        if low < 0 or high >= extent:
+            raise InputError(f"{shown(word)} reaches outside its array")
+        axes.append([f"[{index}]" for index in range(low, high + 1)])
+    return (match[1] + "".join(indices) for indices in itertools.product(*axes))
+
+
 class Variables:
     def __init__(self) -> None:
         self.names: list[str] = []
         self.domains: list[Int64s] = []  # sorted values
         self._index: dict[str, int] = {}
-        self._shapes: dict[str, tuple[int, ...]] = {}
+        self.shapes: dict[str, tuple[int, ...]] = {}
         self._value_count = 0
 
     def declare(self, element: Element) -> None:
         name, kind = element.attributes.get("id"), element.attributes.get("type", "integer")
         if element.tag not in ("var", "array") or kind != "integer":
             raise InputError(f"<{element.tag}> of type {shown(kind)} is not supported; only integer variables are")
-        if not name or name in self._shapes or not re.fullmatch(r"[^\[\]\s%]+", name):
+        if not name or name in self.shapes or not re.fullmatch(r"[^\[\]\s%]+", name):
             raise InputError(f"<{element.tag}> needs a new, plain id, not {shown(name)}")
         size = "".join(element.attributes.get("size", "").split())
         if not re.fullmatch(r"(\[[0-9]{1,18}\])+" if element.tag == "array" else "", size):
@@ -57,10 +74,10 @@ class Variables:
             raise InputError(f"the array {shown(name)} has no cells")
         require_domains(math.prod(shape), math.prod(shape))
         require_memory(costs.BYTES_PER_NAME * (len(self.names) + math.prod(shape)), f"the array {shown(name)}")
-        self._shapes[name] = shape
+        self.shapes[name] = shape
         common, by_cell = self._cell_domains(element, name)
         require_domains(len(self.names), self._value_count + math.prod(shape) * (0 if common is None else len(common)))
-        for cell in self._cells(name + "[]" * len(shape)):
+        for cell in cells_of(name + "[]" * len(shape), self.shapes):
             domain = by_cell.get(cell, common)
             if domain is not None:
                 self._index[cell] = len(self.names)
@@ -70,9 +87,11 @@ class Variables:
 
     def _cell_domains(self, element: Element, name: str) -> tuple[Int64s | None, dict[str, Int64s]]:
         if (model := element.attributes.get("as")) is not None:
-            if model == name or self._shapes.get(model) != self._shapes[name]:
+            if model == name or self.shapes.get(model) != self.shapes[name]:
                 raise InputError(f"as={shown(model)} names no earlier variable of the same shape")
-            cells = [cell for cell in self._cells(model + "[]" * len(self._shapes[name])) if cell in self._index]
+            cells = [
+                cell for cell in cells_of(model + "[]" * len(self.shapes[name]), self.shapes) if cell in self._index
+            ]
             return None, {name + cell[len(model) :]: self.domains[self._index[cell]] for cell in cells}
         if not element.children:
             return _domain(element.text), {}
@@ -85,39 +104,24 @@ class Variables:
                 if word == "others":
                     common = domain
                     continue
-                for cell in self._cells(word):
+                for cell in cells_of(word, self.shapes):
                     if cell in by_cell or not cell.startswith(name + "["):
                         raise InputError(f"{shown(cell)} has two domains, or is not a cell of {shown(name)}")
                     by_cell[cell] = domain
         return common, by_cell
 
-    def _cells(self, word: str) -> Iterator[str]:
-        match = _REFERENCE.fullmatch(word)
-        if not match or match[1] not in self._shapes:
-            raise InputError(f"unknown variable {shown(word)}{suggestion(word, self._shapes)}")
-        shape, parts = self._shapes[match[1]], re.findall(r"\[([^\]]*)\]", match[2])
-        if len(parts) != len(shape):
-            raise InputError(f"{shown(word)} needs {len(shape)} indices")
-        axes = []
-        for part, extent in zip(parts, shape, strict=True):
-            low, high = next(value_ranges(part), (0, extent - 1))
-            if low < 0 or high >= extent:
-                raise InputError(f"{shown(word)} reaches outside its array")
-            axes.append([f"[{index}]" for index in range(low, high + 1)])
-        return (match[1] + "".join(indices) for indices in itertools.product(*axes))
-
     def expand(self, word: str) -> list[int]:
         """The variables that a name or a compact list stands for, in row-major order."""
         if word in self._index:
             return [self._index[word]]
-        found = [self._index[cell] for cell in self._cells(word) if cell in self._index]
+        found = [self._index[cell] for cell in cells_of(word, self.shapes) if cell in self._index]
         if not found and "[]" not in word and ".." not in word:
             raise InputError(f"{shown(word)} has no domain, so it does not exist")
         return found
 
     def matrix(self, word: str) -> list[list[int]]:
         """The rows of a compact list that ranges over two of its array's axes."""
-        cells, indices = list(self._cells(word)), re.findall(r"\[([^\]]*)\]", word)
+        cells, indices = list(cells_of(word, self.shapes)), re.findall(r"\[([^\]]*)\]", word)
         axes = [axis for axis, index in enumerate(indices) if not index or ".." in index]
         if len(axes) != 2 or not all(cell in self._index for cell in cells):
             raise InputError(
