@@ -21,6 +21,10 @@ class InputError(ValueError):
         super().__init__(located(cause, file, line))
 
 
+class EmptyFile(InputError):
+    """Most likely a failed download or export."""
+
+
 class DeviceFailure(InputError):
     """A device that was asked for by name has stopped working."""
 

@@ -11,8 +11,9 @@ import typer
 
 import gpukcsp
 from gpukcsp.cli import options as o
+from gpukcsp.cli.competition import always_with_a_status, empty_instance, print_lines
 from gpukcsp.cli.process import HARD_VIOLATIONS, interrupts, is_distributed, is_first_worker, say
-from gpukcsp.errors import InputError, checked_seed
+from gpukcsp.errors import EmptyFile, InputError, checked_seed
 from gpukcsp.runtime.budget import Budget, OutOfTime, clock
 from gpukcsp.runtime.costs import DEFAULT_SECONDS
 from gpukcsp.runtime.files import FORMAT_VERSION, require_writable
@@ -165,9 +166,19 @@ def solve(
     if competition and as_json:
         raise InputError("--competition and --json both want standard output; write the JSON with -o")
     _check_outputs([file, evidence, relaxation], output, (".json", ".sol"), plot)
-    with gpukcsp.memory_limit(memory_limit), _prints_to_stderr(), Reporter(quiet) as reporter:
-        # The default limit is no reason to refuse a file that takes longer than that to read.
-        problem, read_seconds = _read(file, format, colors, evidence, _sense(maximize, minimize), time_limit)
+    with (
+        always_with_a_status(file, format) if competition else contextlib.nullcontext(),
+        gpukcsp.memory_limit(memory_limit),
+        _prints_to_stderr(),
+        Reporter(quiet) as reporter,
+    ):
+        try:
+            # The default limit is no reason to refuse a file that takes longer than that to read.
+            problem, read_seconds = _read(file, format, colors, evidence, _sense(maximize, minimize), time_limit)
+        except EmptyFile as error:
+            if not competition:
+                raise
+            problem, read_seconds = empty_instance(error, file, format), 0.0
         start = None if initial is None else gpukcsp.read_solution(problem, initial)
         interrupts.deferred = True
         result = gpukcsp.solve(
@@ -205,7 +216,7 @@ def solve(
     with _saved_before_printing(result, output):
         if competition:
             lines, own_status = result.competition()
-            print(lines, end="")
+            print_lines(lines)
             status = status if own_status is None else own_status
         elif as_json:
             print(result.to_json())

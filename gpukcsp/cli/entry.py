@@ -11,36 +11,44 @@ from gpukcsp.runtime.limits import is_out_of_memory
 
 
 def main() -> NoReturn:
-    status = 0
     try:
-        interrupts.install()
-        gc.set_threshold(10**6)  # imports and compilation make many objects, and little garbage
-        for stream in (sys.stdout, sys.stderr):
-            stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-        from gpukcsp.cli.commands import app
-
-        try:
-            app(prog_name="gpukcsp")
-        except SystemExit as request:
-            status = request.code if isinstance(request.code, int) else 0
-        sys.stdout.flush()
-    except SystemExit as request:
-        status = request.code if isinstance(request.code, int) else 0
-    except BrokenPipeError:
-        status = 1  # as Typer has it
-    except (InputError, MemoryError, OSError) as error:
-        _report(error if str(error) else "out of memory")
-        status = BAD_INPUT
-    except WorkerError as error:
-        _report(error)
-        status = 1
-    except RuntimeError as error:
-        if not is_out_of_memory(error):
-            raise
-        _report(first_line(error))
-        status = BAD_INPUT
+        status = _run()
+    except (Exception, SystemExit) as error:
+        status = _status_after(error) if interrupts.forced_status is None else interrupts.forced_status
     # Unloading torch takes long, and a stage that was left behind must not hold the process.
     os._exit(status)
+
+
+def _run() -> int:
+    interrupts.install()
+    gc.set_threshold(10**6)  # imports and compilation make many objects, and little garbage
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    from gpukcsp.cli.commands import app
+
+    status = 0
+    try:
+        app(prog_name="gpukcsp")
+    except SystemExit as request:
+        status = request.code if isinstance(request.code, int) else 0
+    sys.stdout.flush()
+    return status if interrupts.forced_status is None else interrupts.forced_status
+
+
+def _status_after(error: BaseException) -> int:
+    """Report an error that users can act on. Any other is a fault of ours, and keeps its traceback."""
+    if isinstance(error, BrokenPipeError):
+        return 1  # as Typer has it
+    if isinstance(error, WorkerError):
+        _report(error)
+        return 1
+    if is_out_of_memory(error) and not isinstance(error, InputError):
+        _report(f"out of memory: {first_line(error)}")
+    elif isinstance(error, InputError | OSError):
+        _report(error)
+    else:
+        raise error
+    return BAD_INPUT
 
 
 def _report(error: object) -> None:

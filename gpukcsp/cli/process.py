@@ -32,6 +32,7 @@ class Interrupts:
     def __init__(self) -> None:
         self.received: int | None = None
         self.deferred = False
+        self.forced_status: int | None = None  # the SystemExit may become another error on its way out of a lock
 
     def install(self) -> None:
         for number in (signal.SIGINT, signal.SIGTERM):
@@ -39,7 +40,8 @@ class Interrupts:
 
     def _handle(self, number: int, _: FrameType | None) -> None:
         if self.received is not None or not self.deferred:
-            raise SystemExit(128 + number)
+            self.forced_status = 128 + number
+            raise SystemExit(self.forced_status)
         self.received = number
 
     def status(self, otherwise: int) -> int:

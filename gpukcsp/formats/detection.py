@@ -46,14 +46,19 @@ def unpacked_name(name: str) -> str:
     return name
 
 
-def format_by_name(text: Text) -> str:
+def format_by_name(name: str) -> str:
     """The format that the extension stands for, or else the extension itself."""
-    suffix = PurePath(unpacked_name(text.name)).suffix.lower()[1:]
+    suffix = PurePath(unpacked_name(name)).suffix.lower()[1:]
     return _EXTENSIONS.get(suffix, suffix)
 
 
+def format_by_flag(word: object) -> str:
+    """The format that --format stands for, or else that word in lower case."""
+    return ALIASES.get(str(word).lower(), str(word).lower())
+
+
 def detect(text: Text) -> str:
-    by_name, by_content = format_by_name(text), _sniff(text.data)
+    by_name, by_content = format_by_name(text.name), _sniff(text.data)
     if by_content == "qs" and by_name in ("biqmac", "mqlib", "qpbo"):  # these read the offset too
         return by_name
     if by_content in ("mtx", "qs", "qubo", "coo", "orlib") and by_name in (*qubo.DIALECTS, "edges"):

@@ -3,10 +3,10 @@
 import os
 from dataclasses import replace
 
-from gpukcsp.errors import InputError, one_of, whole_number
+from gpukcsp.errors import EmptyFile, InputError, one_of, whole_number
 from gpukcsp.formats import dimacs, edges, graphs, matrix_market, native, opb, qubo, uai, wcsp
 from gpukcsp.formats.cfn import reader as cfn
-from gpukcsp.formats.detection import ALIASES, FORMATS, detect, format_by_name, unpacked_name
+from gpukcsp.formats.detection import FORMATS, detect, format_by_flag, format_by_name, unpacked_name
 from gpukcsp.formats.text import Source, Text, load
 from gpukcsp.formats.xcsp3 import reader as xcsp3
 from gpukcsp.problem.model import Problem, Sense
@@ -45,11 +45,11 @@ def parse(
 ) -> Problem:
     try:
         if not text.data:
-            raise text.error("the file is empty", 1)
-        declared = format is not None or format_by_name(text) in FORMATS
+            raise EmptyFile("the file is empty", text.name, 1)
+        declared = format is not None or format_by_name(text.name) in FORMATS
         if format is None:
             format = detect(text)
-        format = one_of("format", ALIASES.get(str(format).lower(), str(format).lower()), FORMATS)
+        format = one_of("format", format_by_flag(format), FORMATS)
         if colors is not None:
             colors = whole_number("the number of colours", colors, 1)
             if format not in (*CUT_GRAPHS, "col"):
@@ -93,7 +93,7 @@ def _parse_as(format: str, text: Text, colors: int | None, evidence: Text | None
         case "opb" | "wbo":
             return opb.parse(text)
         case "edges":
-            return edges.parse(text, colors or 2, format_by_name(text), says_graph=declared)
+            return edges.parse(text, colors or 2, format_by_name(text.name), says_graph=declared)
         case "mtx":
             return matrix_market.parse(text, colors or 2)
         case "xcsp3":

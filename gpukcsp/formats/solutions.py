@@ -111,7 +111,9 @@ def sol_text(problem: Problem, indices: Integers) -> str:
     return " ".join(map(str, numbers)) + "\n"
 
 
-def competition_text(problem: Problem, indices: Integers, objective: Number, status: str) -> tuple[str, int | None]:
+def competition_text(
+    problem: Problem, indices: Integers, objective: Number, status: str, bound: Number = 0
+) -> tuple[str, int | None]:
     """The lines that solvers of the problem's format print, and that format's exit code if it has its own."""
     solved = status in ("optimal", "feasible")
     line = sol_text(problem, indices)
@@ -126,10 +128,10 @@ def competition_text(problem: Problem, indices: Integers, objective: Number, sta
             ) + f"v {literals}\n", None
         case "qubo":
             return f"{line.replace(' ', '')}{objective} Energy of solution\n", None
-        case "xcsp3" if not problem.has_objective:
-            unsatisfied = "UNSATISFIABLE" if status == "optimal" else "UNKNOWN"
-            verdict = "SATISFIABLE" if objective == 0 else unsatisfied
-            return f"o {objective}\ns {verdict}\nv {line}", None
+        case "xcsp3" if not problem.has_objective and objective == 0:
+            return f"o 0\ns SATISFIABLE\nv {line}", None
+        case "xcsp3" if not problem.has_objective:  # the objective counts the constraints that are broken
+            return f"o {objective}\ns {'UNSATISFIABLE' if bound > 0 else 'UNKNOWN'}\n", None
         case "uai" | "lg":
             return f"MPE\n{problem.variable_count} {line}", None
         case "wcsp" | "cfn" if solved:
@@ -137,3 +139,13 @@ def competition_text(problem: Problem, indices: Integers, objective: Number, sta
         case "wcsp" | "cfn":
             return "No solution\n" if status == "infeasible" else "No solution found\n", None
     return f"o {objective}\ns {verdict}\nv {line}" if solved else f"s {verdict}\n", None
+
+
+def unsolved_text(format: str, is_unsupported: bool) -> tuple[str, int | None]:
+    """As `competition_text`, for a run that ended before it had a problem."""
+    if format in ("wcsp", "cfn", "uai", "lg", "qubo"):  # their solvers print no status line
+        return "", None
+    if is_unsupported and format in ("xcsp3", "opb", "wbo"):
+        return "s UNSUPPORTED\n", None
+    verdict, code = _MAXSAT_STATUS["unknown"]
+    return f"s {verdict}\n", code if format in ("cnf", "wcnf") else None

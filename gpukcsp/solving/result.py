@@ -119,7 +119,7 @@ class Result:
 
     def competition(self) -> tuple[str, int | None]:
         """The solution lines usual for the input's format, and that format's exit code if it has its own."""
-        return competition_text(self._problem, self._values, self.objective, self.status)
+        return competition_text(self._problem, self._values, self.objective, self.status, self.bound)
 
     def save(self, path: PathLike) -> None:
         """Write the JSON document or, to a name that ends in .sol, just the assignment. The write is atomic."""

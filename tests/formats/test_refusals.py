@@ -12,6 +12,7 @@ VARIABLE = '<var id="x">0 1</var>'
     ("name", "content", "line", "cause"),
     [
         ("p.wcsp", "", 1, "empty"),
+        ("p.wcnf", "", 1, "empty"),
         ("p.wcsp", "p 2 2 1 9\n2 2\n2 0 1 -1 sgcc var 1", 3, "sgcc"),
         ("p.wcsp", "p 2 2 1 9\n2 2\n2 0 1 -1 >= 1", 3, "ends before a parameter"),
         ("p.wcsp", "p 2 2 1 9\n2 2\n1 0 -1 disj 1 1 1", 3, "two variables"),

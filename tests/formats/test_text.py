@@ -130,7 +130,7 @@ def test_bombs_and_damaged_archives_are_refused(tmp_path):
 def test_our_solution_lines_read_back(suffix, tmp_path):
     problem, path = clean(suffix), tmp_path / "x.sol"
     values = problem.sizes - 1 - np.arange(problem.variable_count) % 2
-    for text in (sol_text(problem, values), competition_text(problem, values, 5, "feasible")[0]):
+    for text in (sol_text(problem, values), competition_text(problem, values, 0, "feasible")[0]):
         path.write_text(text)
         assert gpukcsp.read_solution(problem, path) == problem.named(values)
 

@@ -2,11 +2,13 @@
 
 import io
 
+import numpy as np
 import pytest
 from texts import read, xcsp
 
 import gpukcsp
 from gpukcsp.formats import native
+from gpukcsp.formats.solutions import competition_text
 
 WITH_HOLES = xcsp(
     '<array id="x" size="[4]"><domain for="x[0] x[2]">5 6</domain></array><var id="idle">7 8</var>',
@@ -50,3 +52,13 @@ def test_compact_lists_still_work_once_the_problem_is_saved_as_json():
 def test_a_solution_that_does_not_fit_is_refused(names, values, cause):
     with pytest.raises(gpukcsp.InputError, match=cause):
         solution(read("p.xml", WITH_HOLES), names, values)
+
+
+def test_any_bound_above_zero_refutes_a_csp_and_only_a_solution_is_printed():
+    problem, values = read("p.xml", WITH_HOLES), np.zeros(3, int)
+    assert competition_text(problem, values, 12, "feasible", 10)[0] == "o 12\ns UNSATISFIABLE\n"
+    assert competition_text(problem, values, 12, "feasible", 0)[0] == "o 12\ns UNKNOWN\n"
+    colouring = "".join(f"<intension>ne(x[{u}],x[{v}])</intension>" for u in range(30) for v in range(u) if u * v % 3)
+    problem = read("p.xml", xcsp('<array id="x" size="[30]">0..2</array>', colouring + "<intension>0</intension>"))
+    result = gpukcsp.solve(problem, samples=8, seed=1, sdp="none", polish=False)
+    assert result.status == "feasible" and result.competition() == (f"o {result.objective}\ns UNSATISFIABLE\n", None)
