@@ -31,6 +31,7 @@ _HOMES = {
     "solve": "solving.solve",
     "DimodSampler": "interop.dimod_sampler",  # not in __all__, since it needs dimod
 }
+_NEEDING_TORCH = ("relaxation.", "rounding.", "search.", "estimation.", "solving.description")
 __all__ = [
     "Annealer",
     "BestSample",
@@ -81,6 +82,10 @@ if TYPE_CHECKING:
 def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'gpukcsp' has no attribute {name!r}")
+    if _HOMES[name].startswith(_NEEDING_TORCH):
+        from gpukcsp.runtime.libraries import load_blas_first
+
+        load_blas_first()
     return getattr(importlib.import_module(f"gpukcsp.{_HOMES[name]}"), name)
 
 

@@ -7,7 +7,10 @@ from typing import NoReturn
 
 from gpukcsp.cli.process import BAD_INPUT, interrupts, is_first_worker, printable
 from gpukcsp.errors import InputError, WorkerError, first_line
+from gpukcsp.runtime.libraries import has_address_space
 from gpukcsp.runtime.limits import is_out_of_memory
+
+_SPARE_BYTES = 3e7
 
 
 def main() -> NoReturn:
@@ -42,8 +45,9 @@ def _status_after(error: BaseException) -> int:
     if isinstance(error, WorkerError):
         _report(error)
         return 1
-    if is_out_of_memory(error) and not isinstance(error, InputError):
-        _report(f"out of memory: {first_line(error)}")
+    # With no memory left, imports fail in all sorts of ways.
+    if not isinstance(error, InputError) and (is_out_of_memory(error) or not has_address_space(_SPARE_BYTES)):
+        _report(f"out of memory: {first_line(error)}" if str(error) else "out of memory")
     elif isinstance(error, InputError | OSError):
         _report(error)
     else:

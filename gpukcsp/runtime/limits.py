@@ -59,18 +59,25 @@ class TooLarge(InputError):
     """A step would pass a size limit or the memory budget."""
 
 
-# torch's allocators, and libraries under them, say it only in words.
+# torch's allocators, the libraries under them, and the loader of shared libraries say it only in words.
 _MEMORY_WORDS = re.compile(
-    r"out of memory|can't allocate memory|not enough memory|bad_alloc|ALLOC_FAILED|start new thread"
+    r"out of memory|can(?:'t|not) allocate memory|not enough memory|bad_alloc|ALLOC_FAILED|start new thread"
+    r"|failed to map segment|cannot map zero-fill pages|can't allocate (?:read )?lock",
+    re.IGNORECASE,
 )
 
 
 def is_out_of_memory(error: BaseException) -> bool:
     if isinstance(error, MemoryError | TooLarge) or type(error).__name__ == "OutOfMemoryError":
         return True
-    if isinstance(error, OSError):
+    if isinstance(error, OSError) and error.errno is not None:
         return error.errno == errno.ENOMEM
-    return isinstance(error, RuntimeError) and _MEMORY_WORDS.search(str(error)) is not None
+    if not isinstance(error, RuntimeError | ImportError | OSError | SystemError):
+        return False
+    reason = error.__cause__ or error.__context__  # libraries wrap a failed import in advice of their own
+    return _MEMORY_WORDS.search(str(error)) is not None or (
+        not isinstance(error, RuntimeError) and reason is not None and is_out_of_memory(reason)
+    )
 
 
 @contextlib.contextmanager

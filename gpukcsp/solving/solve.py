@@ -16,6 +16,7 @@ from gpukcsp.runtime import costs
 from gpukcsp.runtime.budget import Budget, OutOfTime, clock
 from gpukcsp.runtime.children import ChildFailed, child_running
 from gpukcsp.runtime.files import PathLike
+from gpukcsp.runtime.libraries import load_blas_first
 from gpukcsp.runtime.limits import MAX_TOP
 from gpukcsp.runtime.progress import Callback
 from gpukcsp.search import ENGINES
@@ -128,6 +129,7 @@ def _checked_engines(engines: str | Sequence[str] | None, polish: bool) -> tuple
 def _start_and_solve(problem: Problem, options: SolveOptions, run: Run) -> None:
     def start() -> "Job":
         with clock.stopped():
+            load_blas_first()
             from gpukcsp.solving import pipeline  # noqa: F401  (its libraries load here, where Ctrl-C need not wait)
             from gpukcsp.solving.job import start_job
 

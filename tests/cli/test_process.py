@@ -102,3 +102,14 @@ def test_the_result_depends_neither_on_the_hash_seed_nor_on_a_cache_folder(probl
     here = gpukcsp.solve(gpukcsp.read(problem_file), samples=2000, seed=5, sdp="none", polish=False)
     assert "compiling" in done.stderr
     assert [json.loads(done.stdout)[key] for key in ("assignment", "schemes")] == [here.assignment, here.schemes]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems do not keep this limit")
+@pytest.mark.parametrize("command", ["solve", "relax"])
+@pytest.mark.parametrize("megabytes", [350, 950])
+def test_too_little_address_space_for_the_libraries_is_a_message_about_memory(problem_file, command, megabytes):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_AS, (megabytes * 10**6,) * 2)
+
+    done = run(command, problem_file, status=2, preexec_fn=limit, env={"OPENBLAS_NUM_THREADS": "2"})
+    assert "out of memory" in done.stderr
