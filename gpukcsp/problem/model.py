@@ -194,6 +194,9 @@ class Problem:
 
     def scores(self, rows: Integers) -> list[Score]:
         """For valid value indices [assignments, variables], of which `scoring_batch` fit in memory at once."""
+        if self.extended:
+            completed = [self.solving_indices(row) for row in rows]
+            return self.extended.scores(np.array(completed, np.int64).reshape(len(rows), self.variable_count + 1))
         outcomes = self.outcomes(rows)
         return [
             Score(self.signed(gain), violations + self.over_cost_limit(gain))

@@ -4,6 +4,7 @@ import itertools
 import json
 import math
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -229,3 +230,14 @@ def test_a_divisor_that_may_be_zero_gets_one_warning(domain, expression, warns):
     variables = f'<var id="x">4</var><var id="y">{domain}</var>'
     problem = read("p.xml", xcsp(variables, 2 * f"<intension>{expression}</intension>"))
     assert ["line 3: a divisor may be 0" in warning for warning in problem.warnings] == [True] * warns
+
+
+@pytest.mark.parametrize("sense", ["minimize", "maximize"])
+@pytest.mark.parametrize(("kind", "extreme"), [("maximum", max), ("minimum", min)])
+def test_a_batch_is_scored_with_its_maximum_or_minimum(kind, extreme, sense):
+    objective = f'<objectives><{sense} type="{kind}">x[]</{sense}></objectives></instance>'
+    content = (
+        xcsp('<array id="x" size="[2]">0..9</array>', "").replace('CSP"', 'COP"').replace("</instance>", objective)
+    )
+    rows = [[3, 7], [9, 0], [4, 4]]
+    assert read("p.xml", content).scores(np.array(rows)) == [(extreme(row), 0) for row in rows]
