@@ -210,8 +210,8 @@ def solve(
         moment["seconds"] += read_seconds
     status = interrupts.status(HARD_VIOLATIONS if result.hard_violations else 0)
     if result.hard_violations:
-        names = ", ".join(str(row["name"]) for row in result.violated[:10])
-        more = ", ..." if len(result.violated) > 10 else ""
+        names = ", ".join(str(row["name"]) for row in result._first_violated(10))
+        more = ", ..." if result.hard_violations > 10 else ""
         say(f"{result.hard_violations} hard constraint(s) remain violated: {names}{more}")
     with _saved_before_printing(result, output):
         if competition:
@@ -376,7 +376,7 @@ def check(
         render.facts(
             {"cost" if problem.sense == "min" else "gain": score.objective, "hard violations": score.hard_violations}
         )
-        render.violations(violated)
+        render.violations(violated, len(violated))
     raise typer.Exit(HARD_VIOLATIONS if score.hard_violations else 0)
 
 

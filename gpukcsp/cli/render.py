@@ -83,7 +83,7 @@ def result(result: "Result") -> None:
     if result.guaranteed_ratio is not None:
         lines["guaranteed ratio"] = f"{result.guaranteed_ratio:.4g} of the reduced optimum, in expectation"
     facts(lines)
-    violations(result.violated)
+    violations(result._first_violated(_LISTED), result.hard_violations)
     names = list(result.assignment)[: 2 * _LISTED]
     top = result._leading(5)
     headers = ["value"] if len(top) == 1 else [f"#{place + 1}: {_number(it.objective)}" for place, it in enumerate(top)]
@@ -91,11 +91,11 @@ def result(result: "Result") -> None:
     _listing("assignment", ["variable", *headers], rows, len(result.assignment))
 
 
-def violations(rows: Sequence[Mapping[str, Json]]) -> None:
+def violations(rows: Sequence[Mapping[str, Json]], total: int) -> None:
     if rows:
         worst = sorted(rows, key=lambda row: (not row["hard"], -row["lost"]))[:_LISTED]
         cells = ([row["index"], row["name"], "hard" if row["hard"] else row["lost"]] for row in worst)
-        _listing("violated constraints", ["index", "name", "lost"], cells, len(rows))
+        _listing("violated constraints", ["index", "name", "lost"], cells, total)
 
 
 def _power(log10: float) -> str:

@@ -221,22 +221,27 @@ class Problem:
         for place in np.flatnonzero(self.never_holds[missed]):
             lost[place] = self.stake(missed[place])
         rows = [
-            {
-                "index": index,
-                "name": self.constraint_name(index),
-                "hard": is_hard,
-                "lost": 0 if is_hard else as_number(loss),
-            }
+            self._violation(index, is_hard, 0 if is_hard else as_number(loss))
             for index, is_hard, loss in zip(missed.tolist(), hard, lost, strict=True)
         ]
-        if self.over_cost_limit(exact_sum(outcomes.gain)):
-            limit = (
-                f"cost below top ({self.cost_limit})"
-                if self.sense == "min"
-                else f"gain above {-(self.cost_limit or 0)}"
-            )
-            rows.append({"index": None, "name": f"total {limit}", "hard": True, "lost": 0})
-        return rows
+        return rows + self._violated_limit(outcomes.gain)
+
+    def hard_violated(self, values: Integers, most: int | None = None) -> list[dict[str, Json]]:
+        """The hard rows of `violated`, or the first few of them."""
+        if self.extended:
+            return self.extended.hard_violated(self.solving_indices(values), most)
+        gain, forbidden = self.outcomes(values[None])
+        rows = [self._violation(index, True, 0) for index in np.flatnonzero(forbidden[0])[:most].tolist()]
+        return (rows + self._violated_limit(gain[0]))[:most]
+
+    def _violation(self, constraint: int, is_hard: bool, lost: Number) -> dict[str, Json]:
+        return {"index": constraint, "name": self.constraint_name(constraint), "hard": is_hard, "lost": lost}
+
+    def _violated_limit(self, gains: Weights) -> list[dict[str, Json]]:
+        if self.cost_limit is None or not self.over_cost_limit(exact_sum(gains)):
+            return []
+        limit = f"cost below top ({self.cost_limit})" if self.sense == "min" else f"gain above {-self.cost_limit}"
+        return [{"index": None, "name": f"total {limit}", "hard": True, "lost": 0}]
 
     def indices(self, assignment: Assignment) -> Int64s:
         if isinstance(assignment, Labelled) and self.labels.are_names(assignment, self.variable_count):

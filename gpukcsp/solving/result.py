@@ -66,7 +66,6 @@ class Result:
     schemes: dict[str, Record]
     guaranteed_ratio: float | None
     seconds: Record = field(compare=False)
-    violated: list[dict[str, Json]] = field(repr=False)
     history: list[Record] = field(repr=False, compare=False)
     warnings: tuple[str, ...]
     _problem: Problem = field(repr=False, compare=False)
@@ -81,6 +80,14 @@ class Result:
     def assignment(self) -> dict[Label, Label]:
         """Each variable's value, by the names and values that the problem was given."""
         return self._problem.named(self._values)
+
+    @cached_property
+    def violated(self) -> list[dict[str, Json]]:
+        """The hard constraints that it breaks. There can be millions, so they are listed only when asked for."""
+        return self._first_violated(None)
+
+    def _first_violated(self, count: int | None) -> list[dict[str, Json]]:
+        return self._problem.hard_violated(self._values, count) if self.hard_violations else []
 
     @cached_property
     def top(self) -> list[Record]:

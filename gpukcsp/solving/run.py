@@ -147,7 +147,6 @@ class Run:
             relaxation=Record(self.relaxation or trivial),
             schemes=dict(drawn.schemes),
             guaranteed_ratio=drawn.guaranteed_ratio,
-            violated=[row for row in problem.violated(values) if row["hard"]] if best.hard_violations else [],
             history=final.history,
             warnings=tuple(dict.fromkeys(self.warnings)),
             seconds=Record(self._seconds, total=clock.now() - self._began),

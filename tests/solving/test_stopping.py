@@ -10,6 +10,7 @@ from oracle import (
     check_against_enumeration,
     cut_problem,
     hard_to_prove,
+    pigeonhole,
     random_plain,
 )
 
@@ -81,3 +82,11 @@ def test_large_tables_of_real_costs_are_proved_optimal():
 def test_a_search_that_has_nothing_left_to_try_says_so():
     result = gpukcsp.solve(hard_to_prove(), time_limit=600, seed=1, sdp="none", engines="propagation")
     assert (result.status, result.stopped) == ("feasible", "exhausted")
+
+
+def test_the_violated_constraints_are_not_listed_after_the_deadline_but_when_asked_for(monkeypatch):
+    problem, named = pigeonhole(6).build(), []
+    monkeypatch.setattr(gpukcsp.Problem, "constraint_name", lambda _, index: named.append(index) or f"c{index}")
+    result = gpukcsp.solve(problem, time_limit=0, seed=1)
+    assert result.hard_violations and not named
+    assert result.violated == problem.violated(result.assignment) and len(result.violated) == result.hard_violations
