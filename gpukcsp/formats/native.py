@@ -8,18 +8,27 @@ import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
-from gpukcsp.errors import InputError, shown
+from gpukcsp.errors import InputError, shown, whole_number
 from gpukcsp.formats import jsontext
 from gpukcsp.formats.text import Text
 from gpukcsp.problem.builder import ProblemBuilder
 from gpukcsp.problem.labels import json_keys, json_value
 from gpukcsp.problem.model import Problem
-from gpukcsp.problem.numbers import as_written
+from gpukcsp.problem.numbers import MOST_DECIMALS, as_written
 from gpukcsp.problem.tables import UNTESTED
 from gpukcsp.runtime.files import FORMAT_VERSION, Json, PathLike, write_text
 from gpukcsp.runtime.limits import MAX_NESTING
 
-_TOP_KEYS = ("variables", "constraints", "sense", "cost_limit", "gain_floor", "last_is_hidden", "format_version")
+_TOP_KEYS = (
+    "variables",
+    "constraints",
+    "sense",
+    "cost_limit",
+    "gain_floor",
+    "decimals",
+    "last_is_hidden",
+    "format_version",
+)
 _CONSTRAINT_KEYS = ("clause", "scope", "allowed", "forbidden", "scores", "cases", "default", "weight", "hard", "name")
 _MOST_EXPANDED = 16  # rows that are written for one that leaves variables untested
 
@@ -85,6 +94,9 @@ def parse(text: Text) -> Problem:
         place = f"constraint {path[1]}: " if path[0] == "constraints" else ""
         raise text.error(place + error.cause, jsontext.line_of(text, path)) from None
     problem = replace(builder.build(), cost_limit=limit)
+    if "decimals" in document:
+        with text.locating(lambda: jsontext.line_of(text, ["decimals"])):
+            problem = problem.in_decimals(whole_number("'decimals'", document["decimals"], 0, MOST_DECIMALS))
     hides = document.get("last_is_hidden", False)
     if type(hides) is not bool or (hides and not problem.variable_count):
         raise text.error(
@@ -145,6 +157,8 @@ def dumps(problem: Problem) -> str:
     head: dict[str, Json] = {"format_version": FORMAT_VERSION, "sense": problem.sense}
     if problem.cost_limit is not None:
         head["cost_limit" if problem.sense == "min" else "gain_floor"] = -problem.signed(problem.cost_limit)
+    if problem.decimals:
+        head["decimals"] = problem.decimals
     if problem.hides_last:
         head["last_is_hidden"] = True
     constraints = ",\n  ".join(map(json.dumps, _constraints(problem, keys)))

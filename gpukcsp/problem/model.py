@@ -4,6 +4,7 @@ import hashlib
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from functools import cached_property
 from typing import Literal, NamedTuple, TypeVar, cast
 
@@ -19,9 +20,11 @@ from gpukcsp.problem.labels import Label, Labelled, Labels
 from gpukcsp.problem.numbers import (
     Number,
     Weights,
+    are_decimals,
     are_whole,
     as_number,
     as_written,
+    decimal_row_sums,
     exact_sum,
     row_sums,
     sum_rounded_up,
@@ -76,6 +79,7 @@ class Problem:
     warnings: tuple[str, ...] = ()
     stakes: Weights | None = None  # per constraint: its weight if it either holds or fails, and 0 for a table of scores
     has_objective: bool = True  # False where the file only asks that the constraints hold
+    decimals: int = 0  # if not 0, each gain stands for a number with this many, and they are added as such
     hides_last: bool = False  # see hidden.py
     extended: "Problem | None" = None  # this one with a hidden variable, and the constraints on it, after its own
 
@@ -200,8 +204,34 @@ class Problem:
         outcomes = self.outcomes(rows)
         return [
             Score(self.signed(gain), violations + self.over_cost_limit(gain))
-            for gain, violations in zip(row_sums(outcomes.gain), outcomes.forbidden.sum(axis=1).tolist(), strict=True)
+            for gain, violations in zip(
+                self.totals(outcomes.gain), outcomes.forbidden.sum(axis=1).tolist(), strict=True
+            )
         ]
+
+    def totals(self, gains: Weights) -> list[Number]:
+        """The sum of each row of gains [rows, constraints]."""
+        return decimal_row_sums(gains, self.decimals) if self.decimals else row_sums(gains)
+
+    def in_decimals(self, decimals: int) -> "Problem":
+        """This problem with gains that add up as decimals, 0.1 + 0.2 to 0.3, if float64 holds all their digits."""
+        gains = (self.listed.gain, self.default.gain)
+        suits = not self.integral and all(are_decimals(part, decimals) for part in gains)
+        return replace(self, decimals=decimals) if suits else self
+
+    def rounded_bound(self, gain_bound: Number) -> Number:
+        """From a bound on the sum of the gains as they are stored, the highest total that a score could be."""
+        if not math.isfinite(gain_bound):
+            return gain_bound
+        if not self.decimals:
+            return math.floor(gain_bound) if self.integral else gain_bound
+        scale = 10**self.decimals
+        return math.floor((Fraction(gain_bound) + self._decimal_round_off) * scale) / scale
+
+    @cached_property
+    def _decimal_round_off(self) -> Fraction:
+        """More than any total moved when its decimals became floats."""
+        return Fraction(float(np.maximum(np.abs(self.best_gains), np.abs(self.worst_gains)).sum())) / 2**52
 
     @property
     def scoring_batch(self) -> int:
@@ -217,7 +247,8 @@ class Problem:
         gain, forbidden = self.outcomes(self.indices(assignment)[None])
         outcomes = Outcomes(gain[0], forbidden[0])
         missed = np.flatnonzero(~self.at_best(outcomes, np.arange(self.constraint_count)))
-        hard, lost = outcomes.forbidden[missed].tolist(), (self.best_gains - outcomes.gain)[missed].tolist()
+        hard, losses = outcomes.forbidden[missed].tolist(), (self.best_gains - outcomes.gain)[missed]
+        lost = decimal_row_sums(losses[:, None], self.decimals) if self.decimals else losses.tolist()
         for place in np.flatnonzero(self.never_holds[missed]):
             lost[place] = self.stake(missed[place])
         rows = [
@@ -364,7 +395,7 @@ class Problem:
     @cached_property
     def trivial_gain_bound(self) -> Number:
         """The gain if every constraint took its best value at once."""
-        return sum_rounded_up(self.best_gains)
+        return self.totals(self.best_gains[None])[0] if self.decimals else sum_rounded_up(self.best_gains)
 
     @cached_property
     def fingerprint(self) -> str:

@@ -21,6 +21,8 @@ Exact = int | Fraction
 Weights = NDArray[Any]  # int64, float64 or objects, as the weights demand
 INT64_SAFE = 2**62  # the difference of two such numbers still fits
 _MANTISSA_BITS = 53
+_MOST_DECIMAL_UNITS = 2**49
+MOST_DECIMALS = 18
 
 
 def as_weight(given: object) -> Number:
@@ -104,6 +106,19 @@ def row_sums(weights: Weights) -> list[Number]:
         return [exact_sum(row) for row in weights]
     highs, lows = (weights >> 32).sum(axis=1).tolist(), (weights & 0xFFFFFFFF).sum(axis=1).tolist()
     return [(high << 32) + low for high, low in zip(highs, lows, strict=True)]
+
+
+def are_decimals(weights: Weights, decimals: int) -> bool:
+    """Whether each is the float nearest to a number with so many decimals, and can be told from the next one."""
+    if weights.dtype.kind != "f":
+        return False
+    units = np.rint(weights * 10.0**decimals)
+    return bool(((np.abs(units) < _MOST_DECIMAL_UNITS) & (units / 10.0**decimals == weights)).all())
+
+
+def decimal_row_sums(weights: Weights, decimals: int) -> list[Number]:
+    """Each row is added in whole units of the last decimal, and rounded once."""
+    return [units / 10**decimals for units in row_sums(np.rint(weights * 10.0**decimals).astype(np.int64))]
 
 
 def float_above(exact: Exact | float) -> float:

@@ -198,7 +198,10 @@ def _are_probabilities(beliefs: Float64s, sizes: Int64s) -> bool:
 def relaxation_of(problem: Problem, solver: str, solution: Solution, warnings: tuple[str, ...] = ()) -> Relaxation:
     value = None if solution.value is None else problem.signed(solution.value)
     parts = (problem.sizes, np.ascontiguousarray(solution.rows), solution.slack, solution.clause_values)
-    bound, even = problem.signed(solution.bound), 1 / problem.sizes[problem.variable_of]
+    gain_bound = min(solution.bound, float_above(problem.trivial_gain_bound))
+    if problem.decimals:  # their sum can be a last digit above that of the floats
+        gain_bound = max(gain_bound, problem.rounded_bound(gain_bound))
+    bound, even = problem.signed(gain_bound), 1 / problem.sizes[problem.variable_of]
     return Relaxation(solver, value, bound, problem.fingerprint, *parts, warnings, _beliefs=even)
 
 

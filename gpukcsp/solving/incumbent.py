@@ -36,7 +36,8 @@ class Incumbent:
         self.infeasible = not problem.satisfiable_alone.all()
         self.gain_bound: Number = problem.trivial_gain_bound
         self.bound_by: BoundBy = "trivial"
-        self._lowest_gain = exact_total(problem.worst_gains)
+        worst = problem.worst_gains
+        self._lowest_gain = problem.totals(worst[None])[0] if problem.decimals else exact_total(worst)
         self._round_off = self._smallest_weight = 0.0
         self.tighten(self.gain_bound, "trivial")
         self._note()
@@ -90,8 +91,8 @@ class Incumbent:
 
     def tighten(self, gain_bound: Number | None, by: BoundBy) -> None:
         """Take a proved limit on the gain of feasible assignments; None proves that there are none."""
-        if gain_bound is not None and math.isfinite(gain_bound) and self.problem.integral:
-            gain_bound = math.floor(gain_bound)
+        if gain_bound is not None:
+            gain_bound = self.problem.rounded_bound(gain_bound)
         with self._lock:
             if self.infeasible:
                 return

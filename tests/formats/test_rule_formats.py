@@ -162,3 +162,26 @@ def test_a_cfn_name_that_would_be_read_as_another_index_is_refused():
     assert costs_of(with_values("0 1")) == [3, 0]
     with pytest.raises(gpukcsp.InputError, match="'1' is the name of a value"):
         with_values("1 2")
+
+
+def test_decimal_costs_add_up_as_in_toulbar2():
+    problem = read("p.cfn", "{ {p <1.0} [2 2] { {[0] [0.1 0.4]} {[1] [0.2 0.5]} } }")
+    result = gpukcsp.solve(problem, samples=8, seed=1)
+    assert result.competition()[0] == "0 0\nOptimum: 0.3\n" and (result.bound, result.gap) == (0.3, 0)
+    assert [row["lost"] for row in problem.violated([1, 1])] == [0.3, 0.3]
+    assert read("p.json", native.dumps(problem)).score([0, 0]).objective == 0.3
+
+
+@given(
+    st.lists(st.integers(-999, 999), min_size=14, max_size=14), st.sampled_from(["<99.00", ">-99.00"]), st.booleans()
+)
+def test_a_decimal_optimum_is_exact_and_no_bound_excludes_it(cents, limit, is_constant):
+    cents = [cents[0]] * 2 + [cents[1]] * 4 + [cents[2]] * 8 if is_constant else cents
+    parts = {"0": cents[:2], "0 1": cents[2:6], "0 1 2": cents[6:]}
+    tables = " ".join(f"{{[{scope}] [{' '.join(f'{it / 100:.2f}' for it in own)}]}}" for scope, own in parts.items())
+    problem = read("p.cfn", f"{{ {{p {limit}}} [2 2 2] {{ {tables} }} }}")
+    totals = [(cents[row // 4] + cents[2 + row // 2] + cents[6 + row]) / 100 for row in range(8)]
+    assert costs_of(problem) == totals
+    optimum, result = (min if "<" in limit else max)(totals), gpukcsp.solve(problem, samples=8, seed=1, threads=1)
+    assert (result.status, result.objective, result.bound) == ("optimal", optimum, optimum)
+    assert problem.signed(result.relaxation.bound) >= problem.signed(optimum)

@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from oracle import plain_problems, random_plain, random_vectors, same_score
+from oracle import cut_problem, plain_problems, random_plain, random_vectors, same_score
 
 import gpukcsp
 from gpukcsp import Relaxation
@@ -83,3 +83,9 @@ def test_lanczos_starts_afresh_for_each_proof_seed_and_problem(sdp, monkeypatch)
     for problem_seed, seed in ((1, 1), (1, 2), (2, 1)):
         gpukcsp.relax(gpukcsp.generate(8, 2, 2, 30, seed=problem_seed)[0], sdp=sdp, seed=seed)
     assert len(set(first_entries)) == len(first_entries) >= 3
+
+
+def test_no_bound_is_worse_than_the_trivial_one():
+    star = cut_problem(6, [(0, leaf) for leaf in range(1, 6)], colors=3)
+    assert gpukcsp.relax(star).bound == 5
+    assert Relaxation.from_vectors(star, *random_vectors(star, 4, 0)).bound == 5

@@ -6,13 +6,7 @@ import threading
 
 import numpy as np
 import pytest
-from oracle import (
-    check_against_enumeration,
-    cut_problem,
-    hard_to_prove,
-    pigeonhole,
-    random_plain,
-)
+from oracle import check_against_enumeration, cut_problem, hard_to_prove, pigeonhole, random_plain
 
 import gpukcsp
 

@@ -259,7 +259,10 @@ class _Reader:
         # Half a unit keeps the round-off in a sum of decimals from deciding.
         limit = (self._limit - 0.5) / 10**self._decimals if self._decimals else self._limit
         labels = Labels(list(self._variables), 0, domains, names)
-        return Problem(*book.constraints(), sense="max" if self._sign > 0 else "min", labels=labels, cost_limit=limit)
+        problem = Problem(
+            *book.constraints(), sense="max" if self._sign > 0 else "min", labels=labels, cost_limit=limit
+        )
+        return problem.in_decimals(self._decimals)
 
     def _add_by_keyword(self, book: RuleBook, keyword: str, scope: list[int], group: Group, top: int) -> None:
         if keyword in keywords.ON_PAIRS and self._decimals:
