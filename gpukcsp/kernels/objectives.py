@@ -5,8 +5,9 @@ import torch
 from torch import Tensor
 
 from gpukcsp.problem.model import Problem
-from gpukcsp.problem.numbers import INT64_SAFE, exact_sum
+from gpukcsp.problem.numbers import INT64_SAFE, Number, exact_sum
 from gpukcsp.problem.ranking import Ranking
+from gpukcsp.runtime.arrays import Integers
 
 
 def units_tell_objectives(problem: Problem, ranking: Ranking) -> bool:
@@ -18,12 +19,18 @@ def objectives_of_units(problem: Problem, ranking: Ranking, units: Tensor) -> Te
     return problem.signed(units * ranking.scale.unit + int(ranking.scale.offset))
 
 
-def objectives_of_values(problem: Problem, values: Tensor, device: torch.device) -> Tensor:
-    """Scored on the host: int64 where weights are integers and every total fits, and otherwise float64."""
-    batches = values.cpu().split(problem.scoring_batch)
-    objectives = [score.objective for batch in batches for score in problem.scores(batch.numpy())]
+def exact_objectives(problem: Problem, values: Integers) -> list[Number]:
+    batches = (values[first : first + problem.scoring_batch] for first in range(0, len(values), problem.scoring_batch))
+    return [score.objective for batch in batches for score in problem.scores(batch)]
+
+
+def as_tensor(problem: Problem, objectives: list[Number], device: torch.device) -> Tensor:
+    """int64 where weights are integers and every total fits, and otherwise float64, which MPS lacks."""
     if problem.integral and all(abs(objective) < 2**63 for objective in objectives):
         return torch.tensor(objectives, dtype=torch.int64, device=device)
-    return torch.from_numpy(np.array(objectives, np.float64)).to(
-        "cpu" if device.type == "mps" else device
-    )  # no float64
+    return torch.from_numpy(np.array(objectives, np.float64)).to("cpu" if device.type == "mps" else device)
+
+
+def objectives_of_values(problem: Problem, values: Tensor, device: torch.device) -> Tensor:
+    """Scored on the host."""
+    return as_tensor(problem, exact_objectives(problem, values.cpu().numpy()), device)

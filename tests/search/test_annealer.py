@@ -181,3 +181,19 @@ def test_it_behaves_as_a_module():
 def test_bad_arguments_are_explained(arguments, cause):
     with pytest.raises(InputError, match=cause):
         Annealer(qubo(3, 1, 9))(**{"assignments": [[0, 1, 0]], **arguments})
+
+
+@pytest.mark.parametrize("vast", [2**59, 2**62 + 1, 9 * 10**19 + 1])
+def test_no_assignment_comes_back_worse_beside_a_vast_weight(vast):
+    builder = gpukcsp.ProblemBuilder()
+    for variable in range(21):
+        builder.add_variable(variable, 2)
+    builder.add_clause({20: 1}, weight=vast)
+    for variable in range(0, 20, 2):
+        builder.add_clause({variable: 1, variable + 1: 1}, weight=9)
+        builder.add_clause({variable: 0})
+        builder.add_clause({variable + 1: 0})
+    problem = builder.build()
+    rows, objectives = gpukcsp.Annealer(problem)(torch.ones(64, 21, dtype=torch.int64), sweeps=5, seed=1)
+    assert {problem.score(row).objective for row in rows} == {vast + 90}
+    assert set(objectives.tolist()) == {vast + 90 if vast < 2**63 else float(vast + 90)}

@@ -12,8 +12,9 @@ from torch import Tensor, nn
 
 from gpukcsp.errors import InputError, checked_seed, one_of, real_number, shown, whole_number
 from gpukcsp.kernels.choice import BACKENDS
-from gpukcsp.kernels.objectives import objectives_of_units, objectives_of_values, units_tell_objectives
+from gpukcsp.kernels.objectives import as_tensor, exact_objectives, objectives_of_units, units_tell_objectives
 from gpukcsp.problem.model import Problem
+from gpukcsp.problem.numbers import Weights
 from gpukcsp.problem.ranking import rank
 from gpukcsp.runtime.arrays import Int64s, from_tensor
 from gpukcsp.runtime.limits import require_memory
@@ -103,20 +104,15 @@ class Annealer(nn.Module):
                 first_objectives, first_violations = self._scores(sweeper, starts)
                 gains_less = self.problem.signed(objectives) < self.problem.signed(first_objectives)
                 worse = (violations > first_violations) | ((violations == first_violations) & gains_less)
-                ends, objectives = (
-                    np.where(worse.numpy()[:, None], starts, ends),
-                    torch.where(worse, first_objectives, objectives),
-                )
+                ends, objectives = np.where(worse[:, None], starts, ends), np.where(worse, first_objectives, objectives)
             values = torch.from_numpy(ends[:, : self.problem.variable_count].copy()).to(device)
-            return values, objectives if device.type == "mps" and objectives.is_floating_point() else objectives.to(
-                device
-            )
+            return values, as_tensor(self._solved, objectives.tolist(), device)
 
     def hard_violations(self, assignments: Tensor | ArrayLike) -> Tensor:
         """[samples]: how many hard constraints each assignment breaks."""
         values = self._checked(assignments)
         with self._running() as sweeper:
-            return self._scores(sweeper, values)[1].to(self._sizes.device)
+            return torch.from_numpy(self._scores(sweeper, values)[1]).to(self._sizes.device)
 
     def _annealed(self, sweeper: Sweeper, starts: Int64s, sweeps: int, seed: int, given: Temperatures | None) -> Int64s:
         everyone, gaps = np.arange(len(starts)), gaps_near(sweeper, starts[0], seed)
@@ -131,8 +127,8 @@ class Annealer(nn.Module):
             cooling.quench(sweeps - warm)
         return self._completed(cooling.walkers.values(everyone).astype(np.int64))
 
-    def _scores(self, sweeper: Sweeper, values: Int64s) -> tuple[Tensor, Tensor]:
-        """The objectives and the hard violations, on the host."""
+    def _scores(self, sweeper: Sweeper, values: Int64s) -> tuple[Weights, Int64s]:
+        """The objectives and the hard violations. Whole objectives stay exact, so that they can be compared."""
         problem, model, nothing = self._solved, self._model, np.zeros(len(values), np.int64)
         totals = (
             sweeper.walkers(values, np.arange(len(values))).totals()
@@ -140,17 +136,16 @@ class Annealer(nn.Module):
             else Totals(nothing, nothing + model.base_violations)
         )
         if self._totals_tell_objectives:
-            objectives = objectives_of_units(
-                problem, self._ranking, torch.from_numpy(totals.soft // int(model.scale) + model.constant)
-            )
+            units = torch.from_numpy(totals.soft // int(model.scale) + model.constant)
+            objectives = objectives_of_units(problem, self._ranking, units).numpy()
         else:
-            objectives = objectives_of_values(problem, torch.from_numpy(values), torch.device("cpu"))
+            objectives = np.array(exact_objectives(problem, values), object)
         violations = totals.hard
         if problem.cost_limit is not None:
             violations += np.array(
                 [problem.over_cost_limit(gain) for gain in problem.signed(objectives).tolist()], bool
             )
-        return objectives, torch.from_numpy(violations)
+        return objectives, violations
 
     def _checked(self, assignments: Tensor | ArrayLike) -> Int64s:
         """With the hidden variable, if there is one."""
