@@ -26,7 +26,7 @@ from gpukcsp.runtime import costs
 from gpukcsp.runtime.budget import Budget
 from gpukcsp.runtime.limits import require_memory
 from gpukcsp.runtime.threads import single_threaded_libraries, thread_count
-from gpukcsp.runtime.torch_state import is_forked, plain_torch
+from gpukcsp.runtime.torch_state import is_forked, never_compiled, plain_torch
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +128,7 @@ class Rounder(nn.Module):
         """The precision in use on the current device."""
         return "bf16" if self._backend().bf16 else "fp32"
 
+    @never_compiled
     def forward(self, samples: int, seed: int | None = None, start: int = 0) -> tuple[Tensor, Tensor]:
         """Samples start, start + 1, ...: their value indices [samples, variables], and their objectives [samples].
 
@@ -152,6 +153,7 @@ class Rounder(nn.Module):
     def _units_tell_objectives(self) -> bool:
         return units_tell_objectives(self.problem.for_solving, self._ranking)
 
+    @never_compiled
     def best(self, samples: int, seed: int | None = None, start: int = 0) -> BestSample:
         """The best of these samples, by (hard violations, objective), in constant memory. The earliest wins a tie."""
         with self._running() as backend:

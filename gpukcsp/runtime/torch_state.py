@@ -1,12 +1,17 @@
 """Keeping the caller's torch settings, and the thread pool of a parent process, out of our results."""
 
 import contextlib
+import functools
 import os
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
+from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
+Arguments = ParamSpec("Arguments")
+T = TypeVar("T")
 _IMPORTING_PROCESS = os.getpid()
 
 
@@ -22,6 +27,18 @@ def plain_torch() -> Iterator[None]:
         if torch.get_default_device().type != "cpu":
             stack.enter_context(torch.device("cpu"))
         yield
+
+
+def never_compiled(method: Callable[Arguments, T]) -> Callable[Arguments, T]:
+    """torch.compile cannot trace our kernels, and must run the method as it is."""
+
+    @functools.wraps(method)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> T:
+        # torch's own decorator would import its compiler, which takes seconds, for those who never use it.
+        plain = torch.compiler.disable(method) if "torch._dynamo" in sys.modules else method
+        return plain(*arguments, **keywords)
+
+    return call
 
 
 def is_forked() -> bool:

@@ -73,3 +73,18 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 
 def test_a_forked_worker_can_call_a_rounder_that_its_parent_has_called():
     assert subprocess.run([sys.executable, "-c", FORKING], capture_output=True, text=True).stdout == "True\n"
+
+
+def test_torch_compile_gives_the_same_samples():
+    problem = gpukcsp.generate(12, 3, 3, 60, seed=1)[0]
+    rounder, annealer = gpukcsp.Rounder(problem, gpukcsp.relax(problem, rank=4)), gpukcsp.Annealer(problem)
+
+    def whole(rounder, annealer):
+        drawn, objectives = rounder(100, seed=1)
+        annealed, _ = annealer(drawn, sweeps=5, seed=2)
+        return drawn, objectives, annealed, annealer.hard_violations(annealed), rounder.best(100, seed=1).assignment
+
+    expected = whole(rounder, annealer)
+    compiled_modules = whole(torch.compile(rounder), torch.compile(annealer))
+    compiled_caller = torch.compile(whole, backend="eager")(rounder, annealer)
+    assert all(map(torch.equal, expected * 2, compiled_modules + compiled_caller))

@@ -19,7 +19,7 @@ from gpukcsp.problem.ranking import rank
 from gpukcsp.runtime.arrays import Int64s, from_tensor
 from gpukcsp.runtime.limits import require_memory
 from gpukcsp.runtime.threads import single_threaded_libraries, thread_count
-from gpukcsp.runtime.torch_state import is_forked, plain_torch
+from gpukcsp.runtime.torch_state import is_forked, never_compiled, plain_torch
 from gpukcsp.search.landscape import Landscape
 from gpukcsp.search.population.choice import choose_sweeper
 from gpukcsp.search.population.cooling import QUENCH_SWEEPS, Cooling, Temperatures, gaps_near, temperatures_for
@@ -78,6 +78,7 @@ class Annealer(nn.Module):
         """The backend in use on the current device."""
         return self._sweeper().name
 
+    @never_compiled
     def forward(
         self,
         assignments: Tensor | ArrayLike,
@@ -108,6 +109,7 @@ class Annealer(nn.Module):
             values = torch.from_numpy(ends[:, : self.problem.variable_count].copy()).to(device)
             return values, as_tensor(self._solved, objectives.tolist(), device)
 
+    @never_compiled
     def hard_violations(self, assignments: Tensor | ArrayLike) -> Tensor:
         """[samples]: how many hard constraints each assignment breaks."""
         values = self._checked(assignments)
