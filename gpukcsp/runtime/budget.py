@@ -12,6 +12,7 @@ from typing import TypeVar
 
 from gpukcsp.errors import InputError, real_number, shown
 from gpukcsp.runtime import costs
+from gpukcsp.runtime.forks import after_fork
 
 T = TypeVar("T")
 
@@ -49,12 +50,19 @@ class Clock:
 
     def resume(self) -> None:
         with self._lock:
-            self._depth -= 1
-            if not self._depth:
+            if self._depth == 1:
                 self._skipped += time.monotonic() - self._paused_at
+            self._depth = max(0, self._depth - 1)
+
+    def run_again(self) -> None:
+        """End every pause, since the threads that began them are gone."""
+        self._lock = threading.Lock()
+        while self.paused:
+            self.resume()
 
 
 clock = Clock()
+after_fork(clock.run_again)
 
 
 class OutOfTime(Exception):

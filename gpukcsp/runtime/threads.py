@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from gpukcsp.errors import whole_number
 from gpukcsp.runtime import containers
 from gpukcsp.runtime.arrays import Entry
+from gpukcsp.runtime.forks import after_fork
 
 T = TypeVar("T")
 Item = TypeVar("Item")
@@ -64,8 +65,7 @@ class _LibraryThreads:
 
     def __init__(self) -> None:
         self._reset()
-        if hasattr(os, "register_at_fork"):  # the threads that were running stay in the parent
-            os.register_at_fork(after_in_child=self._reset)
+        after_fork(self._reset)
 
     def _reset(self) -> None:
         self._lock = threading.Lock()

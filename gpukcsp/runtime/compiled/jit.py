@@ -12,10 +12,11 @@ from pathlib import Path
 from typing import TypeVar, cast
 
 import numba
-from numba.core import caching, event, registry
+from numba.core import caching, compiler_lock, event, registry
 from numba.cpython.unsafe import numbers
 
 from gpukcsp.runtime.budget import clock
+from gpukcsp.runtime.forks import hold_during_fork
 
 Function = TypeVar("Function", bound=Callable[..., object])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
@@ -36,6 +37,7 @@ class _CompileListener(event.Listener):
 
 
 event.register("numba:compile", _CompileListener())
+hold_during_fork(compiler_lock.global_compiler_lock.acquire, compiler_lock.global_compiler_lock.release)
 
 
 @functools.cache
