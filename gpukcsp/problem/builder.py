@@ -4,6 +4,7 @@ import itertools
 import math
 import numbers
 import unicodedata
+import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -85,6 +86,7 @@ class ProblemBuilder:
         self._stakes: list[Number] = []
         self._names: dict[int, Hashable] = {}
         self._batches: dict[int, _Batch] = {}
+        self._warnings: tuple[str, ...] = ()
 
     def add_variable(self, name: Hashable, domain: int | Iterable[Hashable]) -> None:
         """Add a variable. `domain` is a size, for the values 0, 1, ..., or the values themselves."""
@@ -160,7 +162,8 @@ class ProblemBuilder:
                 f"{MAX_PREDICATE_ROWS}; split it, or list its allowed or forbidden rows with add_table"
             )
         domains = [self._domain(variable) for variable in variables]
-        truth = np.fromiter((bool(predicate(*row)) for row in itertools.product(*domains)), bool)
+        answers = itertools.starmap(predicate, itertools.product(*domains))
+        truth = np.fromiter((it if type(it) is bool else self._truth_of(it) for it in answers), bool)
         holds, fails = self._gains(weight, hard)
         mostly_true = bool(2 * truth.sum() > len(truth))
         on_rows, default = (fails, holds) if mostly_true else (holds, fails)
@@ -209,7 +212,19 @@ class ProblemBuilder:
         batches = (batch.tables(arity) for arity, batch in self._batches.items())
         sizes = np.array(self._sizes, np.int64)
         constraints = assemble(sizes, _outcomes(self._defaults), batches)
-        return Problem(*constraints, sense=self._sense, labels=labels, stakes=as_weights(self._stakes))
+        return Problem(
+            *constraints, sense=self._sense, labels=labels, warnings=self._warnings, stakes=as_weights(self._stakes)
+        )
+
+    def _truth_of(self, answer: object) -> bool:
+        """A number other than 0 or 1 was most likely meant as a cost."""
+        number = plain_number(answer)
+        if not self._warnings and isinstance(number, numbers.Real | Decimal) and number not in (0, 1):
+            self._warnings = (
+                f"a predicate returned {shown(number)}, which was taken as true; for a cost or a score, use add_scores",
+            )
+            warnings.warn(self._warnings[0], stacklevel=4)
+        return bool(answer)
 
     def _gain_of(self, score: object) -> Gain:
         sign = 1 if self._sense == "max" else -1

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from texts import read
 
 import gpukcsp
 from gpukcsp import InputError, Problem, ProblemBuilder
@@ -99,3 +100,34 @@ def test_a_set_of_values_gets_the_same_order_on_every_run():
 def test_bad_assignments_are_refused(assignment, cause):
     with pytest.raises(InputError, match=cause):
         Problem.from_clauses([2, 3], [[0, 1]], [[1, 1]]).score(assignment)
+
+
+def test_a_predicate_that_returns_a_cost_is_taken_as_true_or_false_with_a_warning():
+    builder = gpukcsp.ProblemBuilder()
+    builder.add_variable("a", 3)
+    builder.add_variable("b", 3)
+    for truthful in (lambda a, b: np.less(a, b), lambda a, b: (a + b) % 2, lambda a, b: {a} & {b}):
+        builder.add_predicate(["a", "b"], truthful, weight=0)
+    assert not builder.build().warnings
+    with pytest.warns(UserWarning, match="returned 2.*add_scores") as caught:
+        builder.add_predicate(["a", "b"], lambda a, b: abs(a - b))
+    problem = builder.build()
+    assert [problem.score([0, b]).objective for b in range(3)] == [0, 1, 1]
+    assert problem.warnings == (str(caught[0].message),) and caught[0].filename == __file__
+
+
+def test_the_names_of_each_source_are_as_the_manual_says():
+    matrix = [[0, 1], [1, 0]]
+    assert list(gpukcsp.Problem.from_clauses([2, 2], [[0, 1]], [[1, 1]]).names) == ["0", "1"]
+    assert list(gpukcsp.generate(2, 2, 2, 1)[0].names) == ["0", "1"]
+    assert list(gpukcsp.Problem.from_qubo(matrix).names) == list(gpukcsp.Problem.from_graph(matrix).names) == [0, 1]
+    for name, content, names in (
+        ("p.wcsp", "p 2 2 0 9\n2 2", ["0", "1"]),
+        ("p.uai", "MARKOV 2 2 2 0", ["0", "1"]),
+        ("p.qubo", "p qubo 0 2 0 1\n0 1 1", ["0", "1"]),
+        ("p.cnf", "p cnf 2 1\n1 2 0", ["1", "2"]),
+        ("p.gset", "2 1\n1 2 1", ["1", "2"]),
+        ("p.sparse", "2 1\n1 2 1", ["1", "2"]),
+        ("p.edges", "7 3\n3 7", ["3", "7"]),
+    ):
+        assert list(read(name, content).names) == names
