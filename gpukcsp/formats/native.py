@@ -10,13 +10,14 @@ from dataclasses import replace
 
 from gpukcsp.errors import InputError, shown, whole_number
 from gpukcsp.formats import jsontext
+from gpukcsp.formats.detection import FORMATS, format_by_name
 from gpukcsp.formats.text import Text
 from gpukcsp.problem.builder import ProblemBuilder
 from gpukcsp.problem.labels import json_keys, json_value
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import MOST_DECIMALS, as_written
 from gpukcsp.problem.tables import UNTESTED
-from gpukcsp.runtime.files import FORMAT_VERSION, Json, PathLike, write_text
+from gpukcsp.runtime.files import FORMAT_VERSION, Json, PathLike, path_name, write_text
 from gpukcsp.runtime.limits import MAX_NESTING
 
 _TOP_KEYS = (
@@ -30,6 +31,7 @@ _TOP_KEYS = (
     "format_version",
 )
 _CONSTRAINT_KEYS = ("clause", "scope", "allowed", "forbidden", "scores", "cases", "default", "weight", "hard", "name")
+_OTHER_FORMATS = {*FORMATS, "csv", "tsv", "lp", "mps", "fzn", "dimacs", "sol", "npz"} - {"json"}
 _MOST_EXPANDED = 16  # rows that are written for one that leaves variables untested
 
 
@@ -143,8 +145,11 @@ def write(problem: Problem, path: PathLike) -> None:
     """Save a problem as native JSON, or print it ("-"). Every assignment scores the same once it is read back."""
     if path == "-":
         sys.stdout.write(dumps(problem))
-    else:
-        write_text(path, dumps(problem))
+        return
+    name = path_name(path)
+    if format_by_name(name) in _OTHER_FORMATS:
+        raise InputError("only native JSON is written, and this name promises another format; end it in .json", name)
+    write_text(path, dumps(problem))
 
 
 def dumps(problem: Problem) -> str:

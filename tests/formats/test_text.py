@@ -179,3 +179,10 @@ def test_what_is_no_path_and_no_readable_file_is_an_input_error():
             gpukcsp.read(source)
     with pytest.raises(InputError, match="path"):
         gpukcsp.write(clean("cnf"), None)
+
+
+@pytest.mark.parametrize("name", [*(f"p.{it}" for it in SAMPLES if it != "json"), "P.WCNF.gz", "p.csv", "p.lp"])
+def test_json_is_not_written_under_another_formats_name(name, tmp_path):
+    with pytest.raises(InputError, match="only native JSON is written"):
+        gpukcsp.write(clean("cnf"), tmp_path / name)
+    assert not list(tmp_path.iterdir())
