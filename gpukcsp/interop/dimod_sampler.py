@@ -19,10 +19,19 @@ from gpukcsp.runtime.limits import MAX_TOP
 from gpukcsp.solving.solve import solve
 
 _PARAMETERS = ("num_reads", "initial_states", "seed", "time_limit", "device", "threads")
+_ADVICE = (
+    (dimod.BinaryQuadraticModel, "use sample"),
+    (dimod.BinaryPolynomial, "use sample_poly"),
+    (dimod.ConstrainedQuadraticModel, "this sampler has no sample_cqm, so convert it with dimod.cqm_to_bqm"),
+    (dimod.DiscreteQuadraticModel, "this sampler has no sample_dqm, so use gpukcsp.ProblemBuilder and add_scores"),
+    (dict, "use sample_qubo, sample_ising, sample_hubo or sample_hising"),
+)
 
 
 class DimodSampler(dimod.Sampler, dimod.PolySampler):
     """Minimises the energy, as any dimod sampler does. The sample set's `info` has a proven lower `bound` on it.
+
+    It is of the model that this sampler was given: a composite that scales the energies back leaves it as it is.
 
     num_reads: the best so many distinct samples. Where there are fewer, they are repeated.
     initial_states: samples to start from; the result is never worse.
@@ -42,6 +51,7 @@ class DimodSampler(dimod.Sampler, dimod.PolySampler):
 
     def sample(self, bqm: Foreign, **parameters: Foreign) -> Foreign:
         """A SampleSet for a BinaryQuadraticModel."""
+        _require_kind(bqm, dimod.BinaryQuadraticModel, "sample")
         names = list(bqm.variables)
         linear, (ones, others, couplings), offset = bqm.to_numpy_vectors(names)
         own = np.arange(len(names))
@@ -53,6 +63,7 @@ class DimodSampler(dimod.Sampler, dimod.PolySampler):
 
     def sample_poly(self, polynomial: Foreign, **parameters: Foreign) -> Foreign:
         """A SampleSet for a BinaryPolynomial."""
+        _require_kind(polynomial, dimod.BinaryPolynomial, "sample_poly")
         names = list(dict.fromkeys(name for term in polynomial for name in sorted(term, key=repr)))
         numbers, values = (
             {name: number for number, name in enumerate(names)},
@@ -97,6 +108,12 @@ class DimodSampler(dimod.Sampler, dimod.PolySampler):
         bound = min(result.bound + offset, float(energies.min()))  # which the model's own round-off could undercut
         info = {"bound": bound, "bound_by": result.bound_by, "status": result.status, "seed": result.seed}
         return dimod.SampleSet.from_samples(labelled, model.vartype, energies, info=info)
+
+
+def _require_kind(model: Foreign, kind: type, method: str) -> None:
+    if not isinstance(model, kind):
+        advice = next((f"; {text}" for other, text in _ADVICE if isinstance(model, other)), "")
+        raise InputError(f"{method} takes a {kind.__name__}, not a {type(model).__name__}{advice}")
 
 
 def _starts(initial_states: Foreign, names: Sequence[Hashable]) -> list[Integers]:

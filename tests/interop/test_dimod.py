@@ -44,3 +44,31 @@ def test_a_polynomial(vartype):
     polynomial = dimod.BinaryPolynomial({"abc": -2, "bcd": 1.5, "a": 1, "": 3, "cd": -1}, vartype)
     found = gpukcsp.DimodSampler().sample_poly(polynomial, seed=1)
     assert found.first.energy == dimod.ExactPolySolver().sample_poly(polynomial).first.energy >= found.info["bound"]
+
+
+@pytest.mark.parametrize(
+    ("method", "model", "advice"),
+    [
+        ("sample", dimod.ConstrainedQuadraticModel(), "cqm_to_bqm"),
+        ("sample", dimod.DiscreteQuadraticModel(), "ProblemBuilder"),
+        ("sample", dimod.BinaryPolynomial({"abc": 1}, "SPIN"), "use sample_poly"),
+        ("sample", {("a", "b"): 1}, "use sample_qubo"),
+        ("sample_poly", dimod.BinaryQuadraticModel("SPIN"), "use sample$"),
+    ],
+    ids=lambda it: it if isinstance(it, str) else type(it).__name__,
+)
+def test_another_kind_of_model_is_refused_with_the_way_to_sample_it(method, model, advice):
+    with pytest.raises(gpukcsp.InputError, match=advice):
+        getattr(gpukcsp.DimodSampler(), method)(model)
+
+
+def test_under_a_composite_the_bound_is_of_the_scaled_model():
+    polynomial = dimod.BinaryPolynomial({"a": 1, "ab": -2, "abc": 40}, "SPIN")
+    found = dimod.PolyScaleComposite(gpukcsp.DimodSampler()).sample_poly(polynomial, scalar=1 / 8, seed=1)
+    assert found.first.energy == -43 == pytest.approx(8 * found.info["bound"])
+
+
+@pytest.mark.parametrize("options", [{}, {"time_limit": 600}])
+def test_the_reads_are_distinct_also_where_the_optimum_is_proved_at_once(options):
+    found = gpukcsp.DimodSampler().sample_ising(dict.fromkeys(range(13), 1), {}, num_reads=6000, seed=1, **options)
+    assert found.info["status"] == "optimal" and len(found.aggregate()) == 6000
