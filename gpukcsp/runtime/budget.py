@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import math
+import os
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -12,7 +13,6 @@ from typing import TypeVar
 
 from gpukcsp.errors import InputError, real_number, shown
 from gpukcsp.runtime import costs
-from gpukcsp.runtime.forks import after_fork
 
 T = TypeVar("T")
 
@@ -21,17 +21,24 @@ class Clock:
     """Wall time, less the pauses in which libraries were imported or kernels compiled."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
+        self._lock, self._process = threading.Lock(), os.getpid()
         self._depth = 0
         self._skipped = 0.0
         self._paused_at = 0.0
+
+    def _own_lock(self) -> threading.Lock:
+        """In a forked process the threads that held the lock, or that began a pause, are gone."""
+        if self._process != os.getpid():
+            self._skipped += time.monotonic() - self._paused_at if self._depth else 0.0
+            self._lock, self._depth, self._process = threading.Lock(), 0, os.getpid()
+        return self._lock
 
     @property
     def paused(self) -> bool:
         return self._depth > 0
 
     def now(self) -> float:
-        with self._lock:
+        with self._own_lock():
             return (self._paused_at if self._depth else time.monotonic()) - self._skipped
 
     @contextlib.contextmanager
@@ -43,26 +50,19 @@ class Clock:
             self.resume()
 
     def pause(self) -> None:
-        with self._lock:
+        with self._own_lock():
             if not self._depth:
                 self._paused_at = time.monotonic()
             self._depth += 1
 
     def resume(self) -> None:
-        with self._lock:
+        with self._own_lock():
             if self._depth == 1:
                 self._skipped += time.monotonic() - self._paused_at
             self._depth = max(0, self._depth - 1)
 
-    def run_again(self) -> None:
-        """End every pause, since the threads that began them are gone."""
-        self._lock = threading.Lock()
-        while self.paused:
-            self.resume()
-
 
 clock = Clock()
-after_fork(clock.run_again)
 
 
 class OutOfTime(Exception):
