@@ -105,7 +105,7 @@ def _is_edge_list(data: bytes) -> bool:
     if start.end() + len(sample) < len(data):
         sample = sample.rpartition(b"\n")[0]
     try:
-        rows = list(itertools.islice(table_of(Text("", sample), sample.decode()).rows, 1000))
+        rows = list(itertools.islice(table_of(Text("", sample), sample.decode()), 1000))
     except InputError:
         return False
     if len(rows) < 2:

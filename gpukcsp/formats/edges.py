@@ -1,20 +1,23 @@
 """Edge lists as networkx, pandas, SNAP and spreadsheets save them, as graphs to cut."""
 
 import ast
+import itertools
 import re
 import unicodedata
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from gpukcsp.errors import InputError, shown
-from gpukcsp.formats.cells import SPACES, Row, table_of
+from gpukcsp.formats.cells import SPACES, SPREADSHEET_ERROR, Table, table_of
 from gpukcsp.formats.edge_columns import NUMBER, Columns, columns_of
 from gpukcsp.formats.graphs import simple_cut_problem
 from gpukcsp.formats.text import Text
 from gpukcsp.formats.tokens import without_lookalikes
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import Number, Weights, as_weight, as_weights
-from gpukcsp.runtime.arrays import Int64s
+from gpukcsp.runtime.arrays import Int64s, first_occurrences
 
 SEPARATOR_OF_EXTENSION = {"csv": ",", "tsv": "\t"}
 _LONGEST_NUMBER = 120
@@ -22,7 +25,6 @@ _WEIGHT = re.compile(rf"({NUMBER})|\{{\s*+['\"]weight['\"]:\s*+({NUMBER})\s*+\}}
 _NUMPY_SCALAR = re.compile(r"\b(?:np|numpy)\.\w++(?=\()")
 _DECIMAL_COMMA = re.compile(r"[+-]?[0-9]++,[0-9]++(?:[eE][+-]?[0-9]++)?")
 _PERHAPS_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_WHOLE_WITH_POINT = re.compile(r"(-?[0-9]++)\.0++")
 _SEVERAL_NUMBERS = re.compile(rf"{NUMBER}(?:\s++{NUMBER})++")
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060"))
 
@@ -30,14 +32,13 @@ _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060"))
 def parse(text: Text, colors: int, extension: str, says_graph: bool) -> Problem:
     """says_graph: the file's name or the user chose this format, and not just its layout."""
     usual_separator = SEPARATOR_OF_EXTENSION.get(extension, "")
-    separator, all_rows = table_of(text, without_lookalikes(text).with_names(), usual_separator)
-    rows = list(all_rows)
+    rows = table_of(text, without_lookalikes(text).with_names(), usual_separator)
     if not rows:
         raise text.error("the file holds only comments", text.line_at(len(text.data)))
-    columns = columns_of(text, rows, from_spreadsheet=separator not in (SPACES, "\t") or bool(usual_separator))
-    rows = _edge_rows(text, rows, columns, separator)
-    names, edges = _vertices(text, rows, columns, separator)
-    weights = _weights(text, rows, columns.weight, separator)
+    columns = columns_of(text, rows, from_spreadsheet=rows.separator not in (SPACES, "\t") or bool(usual_separator))
+    rows = _edge_rows(text, rows, columns)
+    names, edges = _vertices(text, rows, columns)
+    weights = _weights(text, rows, columns.weight)
     if columns.header is None:
         _question_counts(text, rows, says_graph)
     if not says_graph:
@@ -47,34 +48,47 @@ def parse(text: Text, colors: int, extension: str, says_graph: bool) -> Problem:
     return simple_cut_problem(text, len(names), names, edges, weights, colors, lambda edge: rows[edge].line)
 
 
-def _edge_rows(text: Text, rows: list[Row], columns: Columns, separator: str) -> list[Row]:
+def _edge_rows(text: Text, rows: Table, columns: Columns) -> Table:
     """Those below the header, if each has the cells that an edge needs."""
     header, (source, target) = columns.header, columns.ends
     if header is not None:
-        rows = [row for row in rows if row.line > header.line and row.cells != header.cells]
+        rows = rows.rows((rows.lines > header.line) & ~rows.equals(header))
         if not rows:
             raise text.error("no edge follows this header", header.line)
-    least_width = max(source, target) + 1
-    for line, cells in rows:
-        if len(cells) < least_width or not (cells[source] and cells[target]):
-            raise text.error("expected an edge: two vertices, and perhaps a weight", line)
-    width = len(header.cells) if header else max(3, min(len(row.cells) for row in rows)) if separator == "," else None
-    if wide := next((row for row in rows if width and len(row.cells) > width), None):
-        cause = f"this row has {len(wide.cells)} cells, and not {width}; a cell that holds the separator needs quotes"
-        raise text.error(cause, wide.line)
-    if header is None and (wide := next((row for row in rows if len(row.cells) > 3), None)):
-        text.warn("the columns after the weight were not read", wide.line)
+    if lacking := rows.rows((rows.column(source) == 0) | (rows.column(target) == 0)):
+        raise text.error("expected an edge: two vertices, and perhaps a weight", lacking[0].line)
+    width = len(header.cells) if header else max(3, rows.widths.min())
+    if (header or rows.separator == ",") and (wide := rows.rows(rows.widths > width)):
+        cause = f"this row has {wide.widths[0]} cells, and not {width}; a cell that holds the separator needs quotes"
+        raise text.error(cause, wide[0].line)
+    if header is None and (wide := rows.rows(rows.widths > 3)):
+        text.warn("the columns after the weight were not read", wide[0].line)
     return rows
 
 
-def _vertices(text: Text, rows: list[Row], columns: Columns, separator: str) -> tuple[list[str], Int64s]:
+class _Words(NamedTuple):
+    """The distinct words of some cells, in the order in which they first stand."""
+
+    words: list[str]
+    first_lines: list[int]
+    of_cells: Int64s
+
+
+def _words_in(rows: Table, columns: Sequence[int]) -> _Words:
+    cells = np.stack([rows.column(column) for column in columns], axis=1).ravel()
+    first_places = np.flatnonzero(first_occurrences(cells))
+    number = np.zeros(len(rows.words), np.int64)
+    number[cells[first_places]] = np.arange(len(first_places))
+    words = [rows.words[it] for it in cells[first_places].tolist()]
+    return _Words(words, rows.lines[first_places // len(columns)].tolist(), number[cells])
+
+
+def _vertices(text: Text, rows: Table, columns: Columns) -> tuple[list[str], Int64s]:
     """Their names, each as it is first spelled, and the edges [rows, 2]. Numbers are put in order."""
-    spellings: dict[str, int] = {}
-    ends = np.array([spellings.setdefault(row.cells[it], len(spellings)) for row in rows for it in columns.ends])
-    names = list(spellings)
+    names, lines, ends = _words_in(rows, columns.ends)
     if not all(name.isascii() and name.isdigit() and (name[0] != "0" or name == "0") for name in names):
-        lines = [rows[end // 2].line for end in np.unique(ends, return_index=True)[1].tolist()]
-        names, vertex_of_spelling = _distinct_names(text, names, lines, separator)
+        _question_names(text, names, lines, rows.separator)
+        names, vertex_of_spelling = _distinct_names(text, names, lines)
         ends = vertex_of_spelling[ends]
     if all(name.isascii() and name.isdigit() for name in names):
         order = sorted(range(len(names)), key=lambda at: (len(names[at]), names[at]))
@@ -82,35 +96,52 @@ def _vertices(text: Text, rows: list[Row], columns: Columns, separator: str) -> 
     return names, ends.reshape(-1, 2)
 
 
-def _distinct_names(text: Text, spellings: list[str], lines: list[int], separator: str) -> tuple[list[str], Int64s]:
-    """Spellings that cannot be told apart on a screen are one vertex. So are 1 and 1.0, among whole numbers."""
-    are_whole = all(name.lstrip("-").isdigit() or _WHOLE_WITH_POINT.fullmatch(name) for name in spellings)
-    vertices: dict[str, int] = {}
-    by_rough_spelling: dict[str, str] = {}
-    names, vertex_of_spelling, has_warned = list[str](), list[int](), False
-    for name, line in zip(spellings, lines, strict=True):
+def _question_names(text: Text, names: list[str], lines: list[int], separator: str) -> None:
+    for name, line in zip(names, lines, strict=True):
         if name.endswith((",", ";")) if separator == SPACES else _SEVERAL_NUMBERS.fullmatch(name):
             raise text.error(f"{shown(name)} is no vertex; use one separator throughout the file", line)
-        key = name.partition(".")[0] if are_whole else unicodedata.normalize("NFC", name.translate(_INVISIBLE))
+        if SPREADSHEET_ERROR.match(name):
+            raise text.error(f"{shown(name)} is no vertex, but a spreadsheet's error", line)
+    words = list(itertools.islice((at for at, name in enumerate(names) if _whole_number(name) is None), 3))
+    if 0 < len(words) < 3 <= len(names) - len(words):
+        text.warn(f"{shown(names[words[0]])} was read as a vertex, though most are whole numbers", lines[words[0]])
+
+
+def _whole_number(name: str) -> str | None:
+    """In plain digits, if it is one such as 12.0 or 1.2e+01. Zeros in front stay, as in a postcode."""
+    name = unicodedata.normalize("NFKC", name)
+    if name.isdigit():
+        return name
+    is_number = len(name) < _LONGEST_NUMBER and _WEIGHT.fullmatch(name) and name[0] != "{"
+    return f"{float(name):.0f}" if is_number and abs(float(name)) < 2**53 and float(name).is_integer() else None
+
+
+def _distinct_names(text: Text, spellings: list[str], lines: list[int]) -> tuple[list[str], Int64s]:
+    """Spellings that cannot be told apart on a screen are one vertex. So are 1 and 1.0, if all are whole numbers."""
+    keys = list(itertools.takewhile(bool, map(_whole_number, spellings)))
+    if len(keys) < len(spellings):
+        keys = [it if it.isascii() else unicodedata.normalize("NFC", it.translate(_INVISIBLE)) for it in spellings]
+    vertices: dict[str | None, int] = {}
+    by_rough_spelling: dict[str, str] = {}
+    names, has_warned = list[str](), False
+    for name, key, line in zip(spellings, keys, lines, strict=True):
         if key not in vertices:
             vertices[key] = len(names)
             names.append(name)
-            rough = unicodedata.normalize("NFKC", " ".join(key.split())).casefold().rstrip(".").lstrip("+0")
+            rough = unicodedata.normalize("NFKC", " ".join(name.split())).casefold().rstrip(".").lstrip("+0")
             if (twin := by_rough_spelling.setdefault(rough, name)) != name and not has_warned:
                 text.warn(f"{shown(twin)} and {shown(name)} were read as two vertices", line)
                 has_warned = True
-        vertex_of_spelling.append(vertices[key])
-    return names, np.array(vertex_of_spelling)
+    return names, np.array([vertices[key] for key in keys])
 
 
-def _weights(text: Text, rows: list[Row], column: int | None, separator: str) -> Weights:
+def _weights(text: Text, rows: Table, column: int | None) -> Weights:
     if column is None:
         return np.ones(len(rows), np.int64)
-    words = [row.cells[column] if column < len(row.cells) else "" for row in rows]
-    distinct = dict.fromkeys(words)
+    distinct, lines, places = _words_in(rows, [column])
 
     def first_line(word: str) -> int:
-        return rows[words.index(word)].line
+        return lines[distinct.index(word)]
 
     if "" in distinct and len(distinct) > 1:
         text.warn("this edge has no weight, though others do; it weighs 1", first_line(""))
@@ -119,13 +150,13 @@ def _weights(text: Text, rows: list[Row], column: int | None, separator: str) ->
     if with_commas and (with_points or all(map(_PERHAPS_THOUSANDS.fullmatch, with_commas))):
         cause = f"the comma in {shown(with_commas[0])} may mark decimals or thousands; write numbers such as 1234.5"
         raise text.error(cause, first_line(with_commas[0]))
-    if separator == ";" and with_points and all(map(_PERHAPS_THOUSANDS.fullmatch, with_points)):
+    if rows.separator == ";" and with_points and all(map(_PERHAPS_THOUSANDS.fullmatch, with_points)):
         text.warn(f"the point in {shown(with_points[0])} was read as a decimal point", first_line(with_points[0]))
-    weight_of: dict[str, Number] = {}
+    weights = []
     with text.locating(lambda: first_line(word)):
         for word in distinct:
-            weight_of[word] = _weight(word.replace(",", ".") if _DECIMAL_COMMA.fullmatch(word) else word)
-    return as_weights([weight_of[word] for word in words])
+            weights.append(_weight(word.replace(",", ".") if _DECIMAL_COMMA.fullmatch(word) else word))
+    return as_weights(weights)[places]
 
 
 def _weight(given: str) -> Number:
@@ -146,7 +177,7 @@ def _weight(given: str) -> Number:
     return as_weight(attributes.get("weight", 1))
 
 
-def _question_counts(text: Text, rows: list[Row], says_graph: bool) -> None:
+def _question_counts(text: Text, rows: Table, says_graph: bool) -> None:
     """The first line of a Gset or QUBO file is `n m`."""
     first = rows[0]
     if first.cells[1] != str(len(rows) - 1) or not first.cells[0].isdigit():
@@ -158,15 +189,15 @@ def _question_counts(text: Text, rows: list[Row], says_graph: bool) -> None:
         text.warn("this line was read as an edge, though it may count the vertices and the edges", first.line)
 
 
-def _refuse_weighted_diagonal(text: Text, rows: list[Row], columns: Columns, edges: Int64s) -> None:
-    for line, cells in (rows[edge] for edge in np.flatnonzero(edges[:, 0] == edges[:, 1])):
+def _refuse_weighted_diagonal(text: Text, rows: Table, columns: Columns, edges: Int64s) -> None:
+    for line, cells in rows.rows(edges[:, 0] == edges[:, 1]):
         weight = cells[columns.weight] if columns.weight is not None and columns.weight < len(cells) else ""
         if cells[columns.ends[0]].isdigit() and weight and not weight.startswith("{"):
             cause = "a diagonal entry points to a QUBO: choose --format coo, or --format edges for a graph to cut"
             raise text.error(cause, line)
 
 
-def _warn_of_repeated_rows(text: Text, rows: list[Row], edges: Int64s, weights: Weights) -> None:
+def _warn_of_repeated_rows(text: Text, rows: Table, edges: Int64s, weights: Weights) -> None:
     """A pair that is listed both ways is one edge, but a weighted row that stands twice may be meant to add up."""
     _, first, pair_of = np.unique(edges[:, 0] * edges.size + edges[:, 1], return_index=True, return_inverse=True)
     again = (first[pair_of] != np.arange(len(edges))) & (weights == weights[first[pair_of]])

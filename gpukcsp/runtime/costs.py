@@ -501,6 +501,7 @@ def bucket_seconds(calls: int, entries: int) -> float:
 
 LIBRARY_BYTES = 4e8
 BYTES_PER_CHARACTER = 14  # of a file that is read
+BYTES_PER_ROW = 300  # of an edge list
 BYTES_PER_NAME = 400  # of an XCSP3 variable
 BYTES_PER_WORD = 100  # of a list of XCSP3 values
 BYTES_PER_BUILT_LITERAL = 60  # of clauses that are being written out
