@@ -1,7 +1,10 @@
 """The command as a whole: start-up, time limits, interrupts, refusals, and two workers against one."""
 
+import io
+import itertools
 import json
 import os
+import select
 import signal
 import statistics
 import subprocess
@@ -10,7 +13,10 @@ import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 import gpukcsp
 from benchmarks.measure import Plan, wall_seconds
@@ -70,6 +76,53 @@ def limits(folder: Path, plan: Plan) -> Iterator[Row]:
     )
 
 
+def hostile_files(folder: Path) -> Iterator[Row]:
+    def on_bits(count: int, constraint: str) -> str:
+        variables = f'<variables><array id="x" size="[{count}]">0 1</array></variables>'
+        return f'<instance format="XCSP3" type="CSP">{variables}<constraints>{constraint}</constraints></instance>'
+
+    files = {
+        "pairs.xml": on_bits(20_000, "<allDifferent>x[]</allDifferent>"),
+        "count.xml": on_bits(3000, "<count><list>x[]</list><values>x[]</values><condition>(le,1)</condition></count>"),
+        "digits.edges": "a b " + "1" * 200_000 + "x",
+        "spaces.opb": "+1 x1" + " " * 100_000 + "? >= 1 ;",
+    }
+    seconds = []
+    for name, content in files.items():
+        (folder / name).write_text(content)
+        seconds.append(wall_seconds(partial(run, "solve", folder / name, status=2)))
+    yield under("the slowest refusal of four small files that expand or backtrack", max(seconds), 2)
+
+
+def long_lists(plan: Plan) -> Iterator[Row]:
+    count = plan.size(500_000)
+    rim = np.arange(2, count + 2)
+    edges = np.r_[np.c_[np.ones_like(rim), rim], np.c_[rim, np.roll(rim, 1)], np.c_[rim, np.roll(rim, 777)]]
+    clauses = [f"h {a} {b} 0" for a, b in edges.tolist()] + [f"1 -{vertex} 0" for vertex in range(1, count + 2)]
+    cover = gpukcsp.read(io.StringIO("\n".join(clauses)), format="wcnf")
+    result = gpukcsp.solve(cover, time_limit=2, seed=1, device=plan.device)
+    yield under(f"`time_limit=2`, ending with {result.hard_violations:,} hard violations", result.seconds.total, 3.2)
+
+
+def killing(folder: Path) -> Iterator[Row]:
+    """Random 3-SAT just past the threshold keeps the SAT solver busy. Linux tells which children a process has."""
+    if sys.platform != "linux":
+        return
+    random = np.random.default_rng(1)
+    literals = random.integers(1, 2001, (8800, 3)) * random.choice([-1, 1], (8800, 3))
+    (folder / "hard.wcnf").write_text("".join(f"h {a} {b} {c} 0\n" for a, b, c in literals.tolist()))
+    arguments = ["solve", str(folder / "hard.wcnf"), "--sdp", "none", "--time-limit", "200"]
+    with subprocess.Popen([*COMMAND, *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as process:
+        next(line for line in process.stderr if b" s: " in line)
+        lists = Path(f"/proc/{process.pid}/task").glob("*/children")
+        children = [os.pidfd_open(int(child)) for it in lists for child in it.read_text().split()]
+        process.kill()
+        seconds = wall_seconds(lambda: [select.select([child], [], [], 30) for child in children])
+    if not children:
+        raise RuntimeError("the solve started no child process")
+    yield under("SIGKILL to the end of a busy SAT solver", seconds, 2)
+
+
 def workers(folder: Path, plan: Plan) -> Iterator[Row]:
     problem = gpukcsp.generate(*SHAPES[0][:4], seed=1)[0]
     gpukcsp.write(problem, folder / "problem.json")
@@ -98,4 +151,5 @@ def workers(folder: Path, plan: Plan) -> Iterator[Row]:
 def measure(plan: Plan) -> Iterator[str]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        yield table(TARGET_HEADERS, [*start_up(folder), *limits(folder, plan), *workers(folder, plan)])
+        parts = (start_up(folder), limits(folder, plan), long_lists(plan), hostile_files(folder), killing(folder))
+        yield table(TARGET_HEADERS, [*itertools.chain(*parts), *workers(folder, plan)])
