@@ -1,6 +1,7 @@
 """The opb and wbo formats of the pseudo-Boolean competition."""
 
 import re
+import string
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator
@@ -27,7 +28,7 @@ _RELATIONS = {
 }
 RELATION = "|".join(_RELATIONS)
 _NUMBER = r"[+-]?\s*+[0-9]++"
-_NAME = r"[^\W\d][^\s;*+~<>=:-]*+"
+_NAME = r"[^\W\d][^\s;*+~<>=≥≤≠:-]*+"
 _TERM = re.compile(rf"\s*+({_NUMBER}|[+-]?)((?:\s*+(?:\*\s*+)?(?:~\s*+)?{_NAME})++)")
 _LITERAL = re.compile(rf"(?:(~)\s*+)?({_NAME})")
 _OBJECTIVE = re.compile(r"(min|max)\s*+:(.*)", re.DOTALL)
@@ -39,7 +40,6 @@ _OTHER_NUMERAL = re.compile(
     r"(?<![^\s+*\]:-])[0-9]++(?:[eE][+-]?|_|(?<![0-9]{2})(?<=0)[xX](?=\w++\s++[~a-zA-Z]))[0-9]\w*+"
 )
 _STANDARD_NAME = re.compile(r"x[1-9][0-9]{0,17}")
-_NUMBERED_NAME = re.compile(r"[a-zA-Z]++[0-9]++")
 _WORDS_AT_A_LINES_END = re.compile(r"(?:\A|(?<=\s)\*)((?:[ \t]*+[^\W\d][^\s*]*+)++)[ \t]*+\n")
 
 Literal = tuple[str, bool]  # a name, and whether it is negated
@@ -149,10 +149,14 @@ class _Reader:
         return [f"x{number}" for number in range(1, count + 1)]
 
     def _question(self, names: list[str], products: list[tuple[Literal, ...]]) -> None:
-        """Any word can name a variable, so a remark or a slip of the hand would silently become one."""
+        """Any word can name a variable, so a remark or a slip of the hand would silently become one.
+
+        One of a numbered family, such as y3 beside y1, is above suspicion.
+        """
         uses = Counter(name for product in products for name, _ in product)
         alone = {product[0][0] for product in products if len(product) == 1}
-        words = [name for name in names if not _NUMBERED_NAME.fullmatch(name)]
+        stems = {name.rstrip(string.digits) for name in names if uses[name] > self._doubtful_uses[name]}
+        words = [name for name in names if not (name[-1].isdigit() and name.rstrip(string.digits) in stems)]
         for word in words:
             is_number = word.casefold() in ("inf", "infinity", "nan") and word not in alone
             if is_number or uses[word] <= self._doubtful_uses[word] or word.endswith((",", ".", '"')):

@@ -48,6 +48,8 @@ def test_remarks_and_spellings_change_nothing(content):
         ("min: +1 x1 ;\n+1 x1 * first\n+1 x2 >= 1 ;", 2, "'first' seems"),
         ("+1 a * note\n+1 b * note\n>= 1 ;", 1, "'note' seems"),
         ("min: +1 a ;\nc a remark\n+1 a >= 1 ;", 2, "'c' seems"),
+        ("+1 x1 * c1\n+1 x2 >= 1 ;", 1, "'c1' seems"),
+        ("min: +1 x1\n+1 x1≥1 ;", 1, "expected a term"),
         ("Title\n+1 x1 >= 1 ;", 1, "'Title' seems"),
         ("min: +1 x1 ; # note\n+1 x1 >= 1 ;", 1, "expected a term"),
         ("min: +1 x1\n+1 x1 >= 1 ;", 1, "expected a term"),
