@@ -139,7 +139,7 @@ def _sniff(data: bytes) -> str | None:
         return "qubo"
     if qubo.VARTYPE.search(data, 0, qubo.MARKED_BYTES):
         return "coo"
-    if qubo.QS_MARK.search(data, 0, qubo.MARKED_BYTES):
+    if len(head) == 2 and qubo.QS_MARK.search(data, 0, qubo.MARKED_BYTES):
         return "qs"
     if len(lines) > 2 and [len(line) for line in lines[:3]] == [1, 2, 3] and all(map(bytes.isdigit, head + lines[1])):
         return "orlib"

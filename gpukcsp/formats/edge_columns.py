@@ -116,11 +116,12 @@ def _is_header(text: Text, first: Row, body: Table, from_spreadsheet: bool) -> b
     if _titled_ends(first, _END_TITLES):
         text.warn("this line was taken as a header, and not as an edge", first.line)
         return True
-    if from_spreadsheet:
+    others_recur = len(names) < 2 * len(body)
+    if from_spreadsheet and others_recur:
         raise text.error(
             f"this line may be a header or an edge, since its names stand nowhere else; {_NAME_THE_COLUMNS}", first.line
         )
-    if len(names) < 2 * len(body):
+    if from_spreadsheet or others_recur:
         text.warn("this line was read as an edge, though it may be a header: its names stand nowhere else", first.line)
     return False
 

@@ -90,6 +90,7 @@ def test_what_networkx_saves(names, delimiter, data):
         ("g.csv", "u,v\na,b\nb,c\nc,a", 2, "line 1: this line was taken as a header"),
         ("g.tsv", "Gene\tProtein\n1\t2\n2\t3\n3\t1", 2, "line 1: this line was taken as a header"),
         ("g.edges", "Gene Protein\na b\nb c\nc a", 3, "line 1: .* may be a header"),
+        ("g.tsv", "a\tb\nc\td", 2, "line 1: .* may be a header"),
         ("g.csv", "Von,Nach,km\na,b,4\nb,c,1\nc,a,2", 6, "'km' was taken as the weight"),
         ("g.csv", "Source,Target,Type,Id,Weight\na,b,Mixed,0,4\nb,c,Mixed,1,1", 5, "not read: 'Type', 'Id'"),
         ("g.csv", "source,target,year\na,b,1999\nb,c,2001", 2, "not read: 'year'"),
