@@ -36,6 +36,7 @@ class Desk:
         self.proven_loss = 0.0  # by anyone, roughly
         self.budget = Budget()
         self.seconds_left = math.inf  # for all the provers
+        self._most_seconds = 0.0  # that the provers have had left
         self._step_deadline = math.inf
         self.regrets: Regrets | None = None  # replaced whole, so that any thread may read it
         self.decoded: Int32s | None = None  # from the same shift
@@ -71,7 +72,8 @@ class Desk:
     def catch_up(self, budget: Budget, seconds: float) -> None:
         gain, gain_bound = self.standing()
         self.budget, self.seconds_left = budget, min(seconds, budget.remaining())
-        self._step_deadline = clock.now() + costs.LONGEST_STEP_SHARE * self.seconds_left if budget.timed else math.inf
+        self._most_seconds = max(self._most_seconds, self.seconds_left)
+        self._step_deadline = clock.now() + costs.LONGEST_STEP_SHARE * self._most_seconds if budget.timed else math.inf
         self.proven_loss = max(self.proven_loss, self.cases.loss_of_gain(gain_bound))
         if gain is not None:
             self.best_loss = min(self.best_loss, self.cases.loss_of_gain(gain))
