@@ -47,8 +47,10 @@ IN_PROCESS = [name for name in ENGINES if name != "propagation"]
 @pytest.mark.parametrize("name", IN_PROCESS)
 @given(plain_problems())
 def test_keys_and_proofs_are_true(name, plain):
-    keys = best_key_found(plain.build(), name, 6)
-    assert keys is not None or len(set(map(plain.score, plain.assignments()))) == 1, "the engine declined"
+    problem = plain.build()
+    landscape = Landscape(problem, rank(problem))
+    has_choice = len({landscape.key(np.array(values, int)) for values in plain.assignments()}) > 1
+    assert best_key_found(problem, name, 6) is not None or not has_choice, "the engine declined"
 
 
 @pytest.mark.parametrize("name", IN_PROCESS)
