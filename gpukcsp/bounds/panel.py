@@ -114,7 +114,8 @@ class Panel:
                 if satisfies and not needs_satisfying(self.desk):
                     self._sat.drop()
                 elif satisfies and self.seconds < satisfying_until:
-                    self._advance(self._shifting if self._linear_program_is_due() else self._sat)
+                    # A refutation comes all at once, so the pace of the bound says nothing here.
+                    self._advance(self._shifting if self._linear_program_is_due() else self._sat, by_pace=False)
                 elif self.seconds < until:
                     self._advance(min(open_tracks, key=self._debt))
                 else:
@@ -142,7 +143,8 @@ class Panel:
         self.desk.catch_up(budget, seconds)
         return not (budget.expired() or self.desk.is_settled)
 
-    def _advance(self, track: _Track) -> None:
+    def _advance(self, track: _Track, by_pace: bool = True) -> None:
+        """`by_pace` drops a prover whose bound rises too slowly."""
         desk, author, began, proof = self.desk, track.waiting[0].author, clock.now(), None
         try:
             with surviving_lack_of_memory(f"the {author} prover", self._audience.warn):
@@ -156,7 +158,7 @@ class Panel:
         took = clock.now() - began if desk.budget.timed else proof.seconds if proof else 0.0
         track.seconds += took
         self.seconds += took
-        if proof is None or (proof.least_loss is not None and not track.pays(proof.least_loss, desk)):
+        if proof is None or (by_pace and proof.least_loss is not None and not track.pays(proof.least_loss, desk)):
             track.drop()
 
     def _publish(self, proof: Proof, author: Author) -> None:

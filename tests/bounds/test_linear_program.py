@@ -12,6 +12,7 @@ from provers import desk_of, gain_bound_of, proofs_of
 from texts import read
 
 import gpukcsp
+from gpukcsp.bounds import panel
 from gpukcsp.bounds.linear.program import LinearProgram
 from gpukcsp.bounds.linear.simplex import _Simplex
 from gpukcsp.bounds.network import no_shift
@@ -43,7 +44,8 @@ def test_an_infeasible_program_is_a_proof():
 
 
 @pytest.mark.parametrize("options", [{"samples": 64}, {"time_limit": 600}])
-def test_a_solve_refutes_what_the_sat_solver_cannot(options):
+def test_a_solve_refutes_what_the_sat_solver_cannot(options, monkeypatch):
+    monkeypatch.setattr(panel._Track, "pays", lambda *_: False)  # until the very end, the bound stays where it is
     result = gpukcsp.solve(pigeons_in_holes(14, 13), seed=1, **options)
     assert (result.status, result.bound_by) == ("infeasible", "shifting")
 
