@@ -105,11 +105,11 @@ def _is_header(text: Text, first: Row, body: Table, from_spreadsheet: bool) -> b
         return False
     if any(map(_is_number, body[0].cells[2 : len(cells)])):
         return True
-    if all(map(_is_number, _names_in(body))):
+    names = _names_in(body)
+    if all(map(_is_number, names)):
         if not _titled_ends(first, _END_TITLES):
             text.warn("this line was taken as a header, since the vertices below it are numbers", first.line)
         return True
-    names = _names_in(body)
     stem = cells[0].rstrip("0123456789")
     if stem != cells[0] and any(name.rstrip("0123456789") == stem for name in names):  # v1 and v2, above v3
         return False

@@ -12,7 +12,7 @@ from gpukcsp.problem.graphs import coloring_constraints, cut_constraints
 from gpukcsp.problem.labels import Labels
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import Weights
-from gpukcsp.runtime.arrays import Int64s
+from gpukcsp.runtime.arrays import Int64s, first_occurrences
 from gpukcsp.runtime.limits import require_domains
 
 _NUMBER_OR_ATTRIBUTES = re.compile(r"[+-]?\.?[0-9]|\{")
@@ -70,7 +70,7 @@ def parse_col(text: Text, colors: int | None) -> Problem:
     if loops.any():
         tokens.warn(lines[loops][0], f"dropped {loops.sum()} self-loop(s), which no colouring could satisfy")
     edges = edges[~loops]
-    edges = edges[np.sort(np.unique(edges[:, 0] * vertices + edges[:, 1], return_index=True)[1])]
+    edges = edges[first_occurrences(edges[:, 0] * vertices + edges[:, 1])]
     if declared not in (len(lines), 2 * len(lines), len(lines) // 2, len(edges), 2 * len(edges)):
         tokens.warn(0, f"the header declares {declared} edges, but the file has {len(lines)}; it may be cut short")
     labels, stakes = Labels(first_number=1), np.ones(len(edges), np.int64)
