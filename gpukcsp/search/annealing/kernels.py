@@ -47,44 +47,62 @@ def _switch(literal: int, sign: int, layout: Layout, counters: Counters) -> int:
     return pairs.start[literal + 1] - pairs.start[literal] + 4 * uses
 
 
+@inlined
+def softened(change: int, heat: Heat, walk: Walk) -> float:
+    """A change in the key, with each violation at the walk's penalty in place of its price."""
+    mended = (change + (1 << (heat.price_bits - 1))) >> heat.price_bits
+    return change - (mended << heat.price_bits) + mended * walk.penalty[0]
+
+
+@inlined
+def affordable_literal(u: int, allowance: float, layout: Layout, walk: Walk, heat: Heat, random: UInt64s) -> int:
+    """A random other literal of u among those that lose no more than the allowance; −1 if there is none."""
+    gain, own = walk.counters.at_stake, layout.first[u] + walk.trace.values[u]
+    chosen, options = -1, 0
+    for literal in range(layout.first[u], layout.first[u + 1]):
+        if softened(gain[uint64(literal)] - gain[uint64(own)], heat, walk) >= -allowance and literal != own:
+            options += 1
+            if options == 1 or below(random, options) == 0:
+                chosen = literal
+    return chosen
+
+
+@inlined
+def move(u: int, literal: int, layout: Layout, walk: Walk) -> int:
+    """Give u another of its literals. Returns the ticks."""
+    trace, counters = walk.trace, walk.counters
+    own = layout.first[u] + trace.values[u]
+    trace.marks[KEY] += counters.at_stake[literal] - counters.at_stake[own]
+    set_value(u, literal - layout.first[u], trace)
+    ticks = 12 + _switch(own, -1, layout, counters)
+    return ticks + _switch(literal, 1, layout, counters)
+
+
+@inlined
+def adjust_penalty(walk: Walk, heat: Heat) -> None:
+    """With a positive `drift` it rises after a sweep that ends with violations, and falls after one without."""
+    factor = 1 + heat.drift if walk.trace.marks[KEY] < heat.feasible_floor else 1 / (1 + 4 * heat.drift)
+    walk.penalty[0] = min(max(walk.penalty[0] * factor, heat.least_penalty), float(1 << heat.price_bits))
+
+
 @kernel
 def anneal(layout: Layout, walk: Walk, heat: Heat, random: UInt64s, most_ticks: int) -> int:
-    """Visit the variables in turn. Each takes a random other value among those that lose less than a random allowance.
-
-    A key's part for violations counts as `penalty` each. With a positive `drift` the penalty rises after a sweep that
-    ends with violations, and falls after one that ends without.
-    """
-    trace, counters, penalty, cursor = walk
-    first, gain, marks = layout.first, counters.at_stake, trace.marks
-    half_price, ticks, u = 1 << (heat.price_bits - 1), 0, cursor[0]
+    """Visit the variables in turn. Each takes a random other value of those that lose less than a random allowance."""
+    trace, first, gain = walk.trace, layout.first, walk.counters.at_stake
+    ticks, u = 0, walk.cursor[0]
     strictness = 0.5 if heat.temperature == 0 else 0.0  # a descent makes no sideways moves
     while ticks < most_ticks:
-        base, size = first[u], first[u + 1] - first[u]
-        own = base + trace.values[u]
         allowance = heat.temperature * heat.draws[below(random, len(heat.draws))] - strictness
-        chosen, options = own, 0
-        for literal in range(base, base + size):
-            change = gain[uint64(literal)] - gain[uint64(own)]
-            mended = (change + half_price) >> heat.price_bits
-            soft_change = change - (mended << heat.price_bits)
-            if soft_change + mended * penalty[0] >= -allowance and literal != own:
-                options += 1
-                if options == 1 or below(random, options) == 0:
-                    chosen = literal
-        ticks += 3 + size
-        if options:
-            change = gain[chosen] - gain[own]
-            if change < 0:
+        chosen = affordable_literal(u, allowance, layout, walk, heat, random)
+        ticks += 3 + first[u + 1] - first[u]
+        if chosen >= 0:
+            if gain[chosen] < gain[first[u] + trace.values[u]]:
                 save_if_best(trace)
-            marks[KEY] += change
-            set_value(u, chosen - base, trace)
-            ticks += 12 + _switch(own, -1, layout, counters)
-            ticks += _switch(chosen, 1, layout, counters)
+            ticks += move(u, chosen, layout, walk)
         u += 1
         if u == len(trace.values):
             u = 0
-            factor = 1 + heat.drift if marks[KEY] < heat.feasible_floor else 1 / (1 + 4 * heat.drift)
-            penalty[0] = min(max(penalty[0] * factor, heat.least_penalty), 2.0 * half_price)
-    cursor[0] = u
+            adjust_penalty(walk, heat)
+    walk.cursor[0] = u
     save_if_best(trace)
     return ticks
