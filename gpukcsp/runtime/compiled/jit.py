@@ -13,7 +13,9 @@ from typing import TypeVar, cast
 
 import numba
 from numba.core import caching, compiler_lock, event, registry
+from numba.core.typing import Signature
 from numba.cpython.unsafe import numbers
+from numba.extending import intrinsic
 
 from gpukcsp.runtime.budget import clock
 from gpukcsp.runtime.forks import hold_during_fork
@@ -120,4 +122,14 @@ def _plain_trailing_zeros(word: int) -> int:
     return (int(word) & -int(word)).bit_length() - 1
 
 
+@intrinsic
+def _compiled_bit_count(_: object, word: numba.types.Type) -> tuple[Signature, Callable[..., object]]:
+    return numba.types.int64(word), lambda context, builder, signature, values: builder.ctpop(values[0])
+
+
+def _plain_bit_count(word: int) -> int:
+    return int(word).bit_count()
+
+
+bit_count = _plain_bit_count if numba.config.DISABLE_JIT else _compiled_bit_count  # of a uint64
 trailing_zeros = _plain_trailing_zeros if numba.config.DISABLE_JIT else numbers.trailing_zeros

@@ -21,7 +21,7 @@ def annealing(moves: Moves, board: Board) -> Engine:
     for run in itertools.count():
         walker = Walker(moves, board.next_start(), board.kernel_random(), draws)
         yield Step(moves.set_up_ticks)
-        yield from _descend(walker, sweep_ticks)
+        yield from descend(walker, sweep_ticks)
         gaps = walker.gaps()
         if run < _GENTLE_RUNS:
             hot, cold = gaps.mean * 0.2, min(gaps.small / 8, gaps.mean * 0.05)
@@ -33,7 +33,7 @@ def annealing(moves: Moves, board: Board) -> Engine:
             walker.soften(penalty, least_penalty=cold, drift=float(random.choice([0.001, 0.01, 0.1])))
         yield from _cool(walker, board, hot, cold, np.inf if board.is_last_run(planned) else planned, sweep_ticks)
         walker.harden()
-        yield from _descend(walker, sweep_ticks)
+        yield from descend(walker, sweep_ticks)
         board.leave_offspring([walker.best().values])
         if run >= _GENTLE_RUNS - 1 and walker.best_key != record:  # meeting the record again says runs are long enough
             planned *= 1.3
@@ -41,7 +41,7 @@ def annealing(moves: Moves, board: Board) -> Engine:
         record = walker.best_key if record is None else max(record, walker.best_key)
 
 
-def _descend(walker: Walker, sweep_ticks: int) -> Engine:
+def descend(walker: Walker, sweep_ticks: int) -> Engine:
     unimproved = 0
     while unimproved < sweep_ticks:
         before = walker.key

@@ -27,7 +27,7 @@ class Walk(NamedTuple):
 
 
 class Heat(NamedTuple):
-    draws: Float64s  # exponential
+    draws: Float64s  # of the noise
     temperature: float
     price_bits: int  # a violation takes 2 to this power from a key
     feasible_floor: int

@@ -12,11 +12,16 @@ from gpukcsp.search.spins import Links
 
 
 class Moves:
-    """Unit clauses as constants, pairs as adjacency lists, and longer clauses with counters."""
+    """Unit clauses as constants, pairs as adjacency lists, and longer clauses with counters.
 
-    def __init__(self, landscape: Landscape) -> None:
+    members: the clauses that count; by default all.
+    """
+
+    def __init__(self, landscape: Landscape, members: Int64s | None = None) -> None:
         self.landscape, problem = landscape, landscape.problem
         clauses, weights, count = problem.clauses, landscape.weights, problem.literal_count
+        if members is not None:
+            clauses, weights = clauses.take(members), weights[members]
         single = np.flatnonzero(clauses.lengths == 1)
         self._unary = np.zeros(count, np.int64)
         np.add.at(self._unary, clauses.literals[clauses.start[single]], weights[single])

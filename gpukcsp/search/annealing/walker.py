@@ -11,9 +11,10 @@ from gpukcsp.search.trace import BEST_KEY, KEY, best_of, new_trace
 
 
 class Walker:
-    def __init__(self, moves: Moves, values: Int32s, random: UInt64s, exponential_draws: Float64s) -> None:
+    def __init__(self, moves: Moves, values: Int32s, random: UInt64s, draws: Float64s) -> None:
+        """draws: of the noise, which the temperature scales."""
         counters, key = moves.table(values)
-        self._trace, self._random, self._draws = new_trace(values, key), random, exponential_draws
+        self._trace, self._random, self._draws = new_trace(values, key), random, draws
         self._moves, self._price = moves, moves.landscape.ranking.violation_price
         self._walk = Walk(self._trace, counters, np.array([float(self._price)]), np.zeros(1, np.int64))
         self._drift = self._least_penalty = 0.0
@@ -38,9 +39,11 @@ class Walker:
 
     def walk(self, temperature: float, ticks: int) -> int:
         """Returns the ticks that it took. At temperature 0, only moves that gain are made."""
+        return anneal(self._moves.layout, self._walk, self._heat(temperature), self._random, ticks)
+
+    def _heat(self, temperature: float) -> Heat:
         price_bits, floor = self._price.bit_length() - 1, self._moves.landscape.feasible_floor
-        heat = Heat(self._draws, temperature, price_bits, floor, self._drift, self._least_penalty)
-        return anneal(self._moves.layout, self._walk, heat, self._random, ticks)
+        return Heat(self._draws, temperature, price_bits, floor, self._drift, self._least_penalty)
 
     def gaps(self) -> Gaps:
         landscape, values = self._moves.landscape, self._trace.values
