@@ -197,3 +197,43 @@ def check_against_enumeration(plain, result):
 def holding(problem, clauses, values):
     chosen = set((problem.first_literal[:-1] + np.array(values, int)).tolist())
     return np.array([set(clauses.literals[a:b].tolist()) <= chosen for a, b in itertools.pairwise(clauses.start)], bool)
+
+
+def long_conjunctions(seed, variables=24, sizes=(2, 3, 4), arities=(5, 6, 7), constraints=50, rows=1, hard=None):
+    """Weighted tables of a few allowed rows. `hard` adds constraints that a hidden assignment keeps.
+
+    hard: "nogoods" on two or three variables, "loose tables" or "tight tables" of allowed rows.
+    """
+    random = np.random.default_rng(seed)
+    domain = random.choice(sizes, variables)
+    hidden = random.integers(domain)
+
+    def scope_and_rows(arity, count):
+        scope = random.permutation(variables)[:arity]
+        return scope.tolist(), {tuple(random.integers(domain[scope]).tolist()) for _ in range(count)}
+
+    tables = []
+    for _ in range(constraints):
+        scope, listed = scope_and_rows(random.choice(arities), rows)
+        tables.append((scope, dict.fromkeys(listed, int(random.integers(1, 10))), 0))
+    for _ in range({None: 0, "nogoods": variables, "loose tables": variables // 3, "tight tables": 2}[hard]):
+        scope, listed = scope_and_rows(
+            *{"nogoods": (random.integers(2, 4), 2), "loose tables": (2, 6)}.get(hard, (6, 5))
+        )
+        kept = {tuple(hidden[scope].tolist())}
+        tables.append(
+            (scope, dict.fromkeys(listed - kept), 0)
+            if hard == "nogoods"
+            else (scope, dict.fromkeys(listed | kept, 0), None)
+        )
+    return Plain(domain.tolist(), tables)
+
+
+def greedy_packing(plain, order):
+    """The values that one pass over these constraints' first rows sets, by variable."""
+    chosen = {}
+    for scope, rows, _ in (plain.constraints[at] for at in order):
+        wanted = dict(zip(scope, next(iter(rows)), strict=True))
+        if all(chosen.get(u, value) == value for u, value in wanted.items()):
+            chosen |= wanted
+    return chosen

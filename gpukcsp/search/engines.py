@@ -10,6 +10,9 @@ from gpukcsp.runtime import costs
 from gpukcsp.search.annealing.engine import annealing
 from gpukcsp.search.annealing.moves import Moves
 from gpukcsp.search.backtracking.engine import Network, backtracking
+from gpukcsp.search.clauses.engine import clause_moves
+from gpukcsp.search.clauses.suitability import suitability_of_clause_moves
+from gpukcsp.search.clauses.walker import ClauseModel
 from gpukcsp.search.elimination.engine import Structure, elimination
 from gpukcsp.search.fusion.blocks import block_fusion
 from gpukcsp.search.fusion.pool import pool_fusion
@@ -27,9 +30,18 @@ _PRIORS: dict[str, dict[str, float]] = {
     "dense spins": {"population": 1, "elimination": 0.03},
     "spins": {"population": 1, "elimination": 0.03, "fusion": 1},
     "cover": {"annealing": 0.3, "weighting": 2, "elimination": 0.15, "backtracking": 0.1},
-    "dense tables": {"fusion": 2, "annealing": 0.2, "elimination": 0.3, "weighting": 0.3, "backtracking": 0.15},
-    "wide tables": {"backtracking": 1, "annealing": 1, "weighting": 1, "elimination": 1},  # they hide the slope
+    "dense tables": {
+        "clauses": 4,
+        "fusion": 2,
+        "annealing": 0.2,
+        "elimination": 0.3,
+        "weighting": 0.3,
+        "backtracking": 0.15,
+    },
+    # These hide the slope.
+    "wide tables": {"backtracking": 1, "clauses": 4, "annealing": 1, "weighting": 1, "elimination": 1},
     "hard": {
+        "clauses": 16,
         "annealing": 1,
         "elimination": 1,
         "weighting": 1,
@@ -38,8 +50,16 @@ _PRIORS: dict[str, dict[str, float]] = {
         "population": 0.3,
         "propagation": 3,
     },
-    "soft, many values": {"annealing": 1.4, "elimination": 0.1, "weighting": 0.6, "backtracking": 0.1, "fusion": 0.1},
+    "soft, many values": {
+        "clauses": 16,
+        "annealing": 1.4,
+        "elimination": 0.1,
+        "weighting": 0.6,
+        "backtracking": 0.1,
+        "fusion": 0.1,
+    },
     "soft": {
+        "clauses": 16,
         "annealing": 0.5,
         "elimination": 0.15,
         "weighting": 0.6,
@@ -80,7 +100,10 @@ def priors_of(landscape: Landscape, seconds: float) -> dict[str, float]:
         "fusion": rest_literals <= costs.LONGEST_FUSED_CLAUSE * len(clauses.literals),
         "propagation": seconds >= costs.LEAST_PROPAGATION_SECONDS,
     }
-    claims = {name: claim * worth.get(name, 1) for name, claim in _PRIORS[_kind_of(landscape)].items()}
+    priors = _PRIORS[_kind_of(landscape)]
+    if "clauses" in priors:
+        worth["clauses"] = suitability_of_clause_moves(problem)
+    claims = {name: claim * worth.get(name, 1) for name, claim in priors.items()}
     return {name: claim for name, claim in claims.items() if claim}
 
 
@@ -104,6 +127,8 @@ class Engines:
                 return partial(population, landscape, self._sweeper)
             case "annealing":
                 return partial(annealing, Moves(landscape))
+            case "clauses" if clause_model := ClauseModel.of(landscape):
+                return partial(clause_moves, clause_model)
             case "fusion" if graph := landscape.spin_graph:
                 return partial(block_fusion, graph, self._sweeper)
             case "fusion":

@@ -65,8 +65,8 @@ def solve(
     sampling: independent or paired, as for `Rounder`. auto is paired where the scheme is auto too and that pays.
     relaxation: a Relaxation, or the path of a saved one, to use in place of solving one.
     polish: False returns the best rounding as it is.
-    engines: polish with these alone: population, annealing, fusion, elimination, weighting, propagation or
-        backtracking. Give a list, or names with commas between them.
+    engines: polish with these alone: population, annealing, fusion, elimination, weighting, propagation, backtracking
+        or clauses. Give a list, or names with commas between them.
     top: how many distinct assignments to keep in the result's `top`.
     initial: an assignment to start from, by names or as value indices; the result is never worse.
     callback: called on this thread with a `Progress`, at each stage and about 20 times a second; a true return

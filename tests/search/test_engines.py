@@ -50,7 +50,8 @@ def test_keys_and_proofs_are_true(name, plain):
     problem = plain.build()
     landscape = Landscape(problem, rank(problem))
     has_choice = len({landscape.key(np.array(values, int)) for values in plain.assignments()}) > 1
-    assert best_key_found(problem, name, 6) is not None or not has_choice, "the engine declined"
+    suits = has_choice and (name != "clauses" or (landscape.weights > 0).any())
+    assert best_key_found(problem, name, 6) is not None or not suits, "the engine declined"
 
 
 @pytest.mark.parametrize("name", IN_PROCESS)
