@@ -21,6 +21,7 @@ from gpukcsp import Problem, generate
 from gpukcsp.kernels.interface import Rule
 from gpukcsp.kernels.triton import backend as triton_backend
 from gpukcsp.kernels.triton import kernels as triton_kernels
+from gpukcsp.kernels.triton.packing import pack_clauses
 from gpukcsp.problem.ranking import rank
 from gpukcsp.search.landscape import Landscape
 from gpukcsp.search.population.model import model_of
@@ -33,7 +34,7 @@ TARGETS = {
 }
 POINTERS = {
     "*i64": "seeds samples coins first limit threshold first_row start segment_start segment_scale weights keys hits",
-    "*i32": "literal head tail planes literals terms",
+    "*i32": "literal head tail planes literals terms drawn free owners",
     "*fp32": "vectors slack spill",
 }
 
@@ -52,6 +53,7 @@ def variants(vendor: str) -> Iterator[tuple[str, Any, dict[str, Any]]]:
     yield "paired, rank 64, bf16", triton_kernels.draw_planes, draw(64, True, paired=True)
     yield "paired, rank 200, fp32, slack, lots", triton_kernels.draw_planes, draw(200, False, 1, 0.5, paired=True)
     yield "paired, weighted lots", triton_kernels.draw_weighted_planes, triton_backend.weighted_constants(vendor, True)
+    yield "pack clauses", pack_clauses, triton_backend.pack_constants(vendor)
     yield "score", triton_kernels.score_planes, triton_backend.SCORE_TILE
     yield "score singly", triton_kernels.score_singly, triton_backend.SINGLY_TILE
     yield "count", triton_kernels.count_hits, triton_backend.COUNT_TILE
@@ -106,7 +108,9 @@ def registers_and_spills(binary: Any) -> tuple[int, int]:
 def narrow_offsets(ttir: str) -> list[str]:
     """Large arrays to whose base a 32-bit offset is added, which would wrap past 2³¹ elements."""
     large = (
-        ("planes", "vectors", "spill", "keys", "literals", "samples", "hits") if "%state" not in ttir else ("state",)
+        ("planes", "drawn", "free", "vectors", "spill", "keys", "literals", "samples", "hits")
+        if "%state" not in ttir
+        else ("state",)
     )
     bases = {f"%{name}": name for name in large}
     for result, source in re.findall(r"(%\w+) = tt\.splat (%\w+)", ttir):

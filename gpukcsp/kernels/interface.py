@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from gpukcsp.runtime import costs
-from gpukcsp.runtime.arrays import Float64s, Int64s, Integers, starts_of
+from gpukcsp.runtime.arrays import Float64s, Int64s, Integers, owners_of, starts_of
 
 BLOCK = 512  # samples
 T = TypeVar("T")
@@ -97,6 +97,31 @@ class WeightedLots(nn.Module):
         return backend.draw_weighted(self, seed, samples, paired)
 
 
+class Packing(nn.Module):
+    """Conjunctions in an order, for a greedy pass that takes each one that agrees with those taken before it.
+
+    The pass starts from drawn planes: of the problem's variables, and then of `coins` Boolean ones, a power of two.
+    A sample puts clause c off to a second pass if its coin c mod `coins` has the value 1. A variable that no clause
+    has set in the end keeps its drawn value.
+    """
+
+    first: Tensor  # each variable's first literal
+    start: Tensor
+    literals: Tensor
+    variables: Tensor  # of those literals
+
+    def __init__(self, sizes: Int64s, start: Int64s, literals: Integers, coins: int) -> None:
+        super().__init__()
+        self.coins, self.literal_count = coins, int(sizes.sum())
+        register_arrays(
+            self,
+            first=starts_of(sizes),
+            start=start,
+            literals=literals.astype(np.int32),
+            variables=owners_of(sizes)[literals],
+        )
+
+
 class ClauseSet(nn.Module):
     """Conjunctions with int64 weights, whose sizes must sum to less than 2⁶²."""
 
@@ -145,6 +170,10 @@ class Backend(ABC):
     @abstractmethod
     def draw_weighted(self, lots: WeightedLots, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
         """The same for weighted lots."""
+
+    @abstractmethod
+    def pack(self, packing: Packing, drawn: Tensor) -> Tensor:
+        """The planes of the problem's variables after both passes."""
 
     @abstractmethod
     def score(self, clauses: ClauseSet, planes: Tensor, count: int, hits: Tensor | None = None) -> Tensor:

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from gpukcsp.errors import first_line
-from gpukcsp.kernels.interface import Backend, ClauseSet, Rule, WeightedLots
+from gpukcsp.kernels.interface import Backend, ClauseSet, Packing, Rule, WeightedLots
 from gpukcsp.kernels.pairing import PARENTS, drawn_count
 from gpukcsp.kernels.planes import pack, unpack
 from gpukcsp.kernels.torch.backend import TorchBackend
+from gpukcsp.runtime.arrays import starts_of
 from gpukcsp.runtime.budget import clock
 
 _SAMPLES, _VARIABLES, _SEED = 600, 70, 2**63 + 5
@@ -53,6 +54,19 @@ class WeightedLotsCheck:
             return by.draw_weighted(lots, _SEED, sources, self.paired)
 
         return torch.equal(*_truths(draw, self.paired, backend, reference))
+
+
+def packings_agree(backend: Backend, reference: Backend) -> bool:
+    random, coins = np.random.default_rng(0), 4
+    sizes = np.array([1, 3, 2, 4, 3, 2, 3] + [2] * coins)
+    first, lengths = starts_of(sizes), np.array([2, 5, 1, 3, 6, 2, 4, 2])
+    variables = np.concatenate([random.permutation(len(sizes) - coins)[:length] for length in lengths])
+    literals = first[variables] + random.integers(sizes[variables])
+    packing = Packing(sizes[:-coins], starts_of(lengths), literals, coins).to(backend.device)
+    true_literals = first[:-1, None] + random.integers(sizes[:, None], size=(len(sizes), 2 * _SAMPLES))
+    drawn = pack(torch.from_numpy(true_literals).to(backend.device), int(first[-1]))
+    ours, theirs = (unpack(it.pack(packing, drawn), 2 * _SAMPLES) for it in (backend, reference))
+    return torch.equal(ours, theirs)
 
 
 @dataclass(frozen=True)
@@ -162,6 +176,9 @@ class CheckedBackend(Backend):
 
     def draw_weighted(self, lots: WeightedLots, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
         return self._passing(WeightedLotsCheck(paired)).draw_weighted(lots, seed, samples, paired)
+
+    def pack(self, packing: Packing, drawn: Tensor) -> Tensor:
+        return self._passing(packings_agree).pack(packing, drawn)
 
     def score(self, clauses: ClauseSet, planes: Tensor, count: int, hits: Tensor | None = None) -> Tensor:
         return self._passing(ScoreCheck(hits is not None)).score(clauses, planes, count, hits)

@@ -132,6 +132,7 @@ def test_the_self_test_passes_and_philox_gives_its_published_word(backend, devic
     kernels = choose_backend(backend, torch.device(device), "fp32", 1, print)
     checks = (
         selftest.coins_agree,
+        selftest.packings_agree,
         selftest.WeightedLotsCheck(),
         selftest.WeightedLotsCheck(paired=True),
         selftest.DrawCheck(True, True, True, True, 70, paired=True),

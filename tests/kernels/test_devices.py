@@ -100,6 +100,7 @@ def test_kernels_compile_use_tensor_cores_and_fit(target):
         "toss_coins",
         "draw_planes",
         "draw_weighted_planes",
+        "pack_clauses",
         "score_planes",
         "score_singly",
         "count_hits",

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpukcsp.kernels.interface import BLOCK, Backend, ClauseSet, Rule, WeightedLots, whole_blocks
+from gpukcsp.kernels.interface import BLOCK, Backend, ClauseSet, Packing, Rule, WeightedLots, whole_blocks
 from gpukcsp.kernels.numba import draw as numba_draw
 from gpukcsp.kernels.numba import score as numba_score
 from gpukcsp.kernels.numba.draw import (
@@ -19,6 +19,7 @@ from gpukcsp.kernels.numba.draw import (
     Tiles,
 )
 from gpukcsp.kernels.numba.lots import Lots, Lottery, draw_lots, draw_weighted_lots
+from gpukcsp.kernels.numba.packing import PackingOrder, PackingScratch, pack_clauses
 from gpukcsp.kernels.numba.streams import LANES, WORD
 from gpukcsp.kernels.pairing import PARENTS, drawn_count
 from gpukcsp.runtime import costs
@@ -75,6 +76,14 @@ class NumbaBackend(Backend):
             draw_weighted_lots(lots.first.numpy(), lots.limit.numpy(), lottery, planes.view(np.int64))
         return torch.from_numpy(planes)
 
+    def pack(self, packing: Packing, drawn: Tensor) -> Tensor:
+        planes, order = _new_planes(len(drawn) * BLOCK, packing.literal_count), self.laid_out(packing, _packing_order)
+        if planes.size:
+            free = aligned((len(order.first) - 1, BLOCK // WORD), np.int64, zeroed=False)
+            scratch = PackingScratch(free, np.empty(len(order.start), np.uint32))
+            pack_clauses(order, drawn.numpy().view(np.int64), scratch, planes.view(np.int64))
+        return torch.from_numpy(planes)
+
     def score(self, clauses: ClauseSet, planes: Tensor, count: int, hits: Tensor | None = None) -> Tensor:
         circuit = self.laid_out(clauses, _circuit)
         scratch = numba_score.new_scratch(circuit)
@@ -104,6 +113,11 @@ class NumbaBackend(Backend):
 
 def _lots(rule: Rule) -> Lots:
     return Lots(*(it.numpy() for it in (rule.first, rule.literal, rule.head, rule.tail, rule.threshold)))
+
+
+def _packing_order(packing: Packing) -> PackingOrder:
+    first, start, literals = packing.first.numpy(), packing.start.numpy(), packing.literals.numpy()
+    return PackingOrder(first, start, literals, packing.variables.numpy(), packing.coins)
 
 
 def _lottery(seed: int, samples: Tensor, paired: bool) -> Lottery:

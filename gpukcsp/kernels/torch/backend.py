@@ -5,9 +5,19 @@ import torch
 from torch import Tensor
 
 from gpukcsp.kernels import streams
-from gpukcsp.kernels.interface import Backend, ClauseSet, Rule, WeightedLots, free_memory, to_numpy, whole_blocks
+from gpukcsp.kernels.interface import (
+    Backend,
+    ClauseSet,
+    Packing,
+    Rule,
+    WeightedLots,
+    free_memory,
+    to_numpy,
+    whole_blocks,
+)
 from gpukcsp.kernels.pairing import children, drawn_count
 from gpukcsp.kernels.planes import pack, unpack
+from gpukcsp.kernels.torch.packing import packed, waves_of
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import groups_of, parts_needed
 from gpukcsp.runtime.torch_state import full_product
@@ -72,6 +82,9 @@ class TorchBackend(Backend):
                 rivals = children(rivals)
             position[variables] = (rivals if rule.signed else rivals.abs()).max(dim=1).indices
         return position
+
+    def pack(self, packing: Packing, drawn: Tensor) -> Tensor:
+        return packed(packing, self.laid_out(packing, waves_of), drawn)
 
     def score(self, clauses: ClauseSet, planes: Tensor, count: int, hits: Tensor | None = None) -> Tensor:
         keys = torch.zeros(count, dtype=torch.int64, device=self.device)

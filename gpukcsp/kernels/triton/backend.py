@@ -10,9 +10,20 @@ import torch
 from torch import Tensor
 from triton.runtime import KernelInterface
 
-from gpukcsp.kernels.interface import BLOCK, Backend, ClauseSet, Rule, WeightedLots, free_memory, to_numpy, whole_blocks
+from gpukcsp.kernels.interface import (
+    BLOCK,
+    Backend,
+    ClauseSet,
+    Packing,
+    Rule,
+    WeightedLots,
+    free_memory,
+    to_numpy,
+    whole_blocks,
+)
 from gpukcsp.kernels.pairing import PARENTS, drawn_count
 from gpukcsp.kernels.triton import kernels as triton_kernels
+from gpukcsp.kernels.triton.packing import pack_clauses
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import parts_needed, positions_in, ranges, rounded_up, stable_order, starts_of
 
@@ -81,6 +92,11 @@ def draw_constants(rule: Rule, bf16: bool, vendor: str, paired: bool = False) ->
 
 def weighted_constants(vendor: str, paired: bool = False) -> Constants:
     return {**_tile_constants(vendor, paired), "num_warps": 8}
+
+
+def pack_constants(vendor: str) -> Constants:
+    """A word for each thread of one warp. With fewer, two threads would share a word, and race on it."""
+    return {"WORDS": 64 if vendor == "hip" else 32, "LITERALS": 4, "num_warps": 1}
 
 
 class Terms(NamedTuple):
@@ -166,6 +182,18 @@ class TritonBackend(Backend):
         arrays = (lots.first, lots.limit, planes.view(torch.int32))
         arguments = (self._seed(seed), samples, count, *arrays, variables, literals)
         self._launch(triton_kernels.draw_weighted_planes, grid, arguments, weighted_constants(self._vendor, paired))
+        return planes
+
+    def pack(self, packing: Packing, drawn: Tensor) -> Tensor:
+        blocks, variables, constants = len(drawn), len(packing.first) - 1, pack_constants(self._vendor)
+        planes = self._new_planes(blocks * BLOCK, packing.literal_count).zero_()
+        if not planes.numel():
+            return planes
+        free = self._new_planes(blocks * BLOCK, variables).fill_(255)
+        order = (packing.first, packing.start, packing.literals, packing.variables)
+        sizes = (blocks, len(packing.start) - 1, variables, packing.literal_count, packing.coins)
+        arguments = (drawn.view(torch.int32), planes.view(torch.int32), free.view(torch.int32), *order, *sizes)
+        self._launch(pack_clauses, (parts_needed(blocks * BLOCK, 32 * int(constants["WORDS"])),), arguments, constants)
         return planes
 
     def score(self, clauses: ClauseSet, planes: Tensor, count: int, hits: Tensor | None = None) -> Tensor:

@@ -1,0 +1,57 @@
+"""The greedy passes of a Packing, in plain torch. Clauses that cannot affect each other are visited together."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpukcsp.kernels.interface import Packing, to_numpy
+from gpukcsp.runtime.arrays import groups_of
+
+
+class Wave(NamedTuple):
+    """Clauses that share no variable, and whose earlier neighbours are all in earlier waves."""
+
+    coins: Tensor  # [clauses]
+    literals: Tensor  # [width, clauses], for a power of two; a shorter clause repeats its last literal
+    variables: Tensor
+
+
+def waves_of(packing: Packing) -> list[Wave]:
+    start, variables = to_numpy(packing.start), to_numpy(packing.variables)
+    next_wave, wave_of = [0] * (len(packing.first) - 1), []
+    for begin, end in itertools.pairwise(start.tolist()):
+        own = variables[begin:end].tolist()
+        wave_of.append(max(next_wave[u] for u in own))
+        for u in own:
+            next_wave[u] = wave_of[-1] + 1
+    widths = 2 ** np.ceil(np.log2(np.diff(start))).astype(np.int64)
+    literals, waves = to_numpy(packing.literals), []
+    for _, wave in groups_of(np.array(wave_of, np.int64)):
+        for width in np.unique(widths[wave]).tolist():
+            members = wave[widths[wave] == width]
+            entries = np.minimum(start[members] + np.arange(width)[:, None], start[members + 1] - 1)
+            arrays = (members % packing.coins, literals[entries], variables[entries])
+            waves.append(Wave(*(torch.from_numpy(it.astype(np.int64)).to(packing.start.device) for it in arrays)))
+    return waves
+
+
+def packed(packing: Packing, waves: list[Wave], drawn: Tensor) -> Tensor:
+    count, by_literal = packing.literal_count, drawn.transpose(0, 1).flatten(1)  # [literals, bytes]
+    taken, free = (
+        torch.zeros_like(by_literal[:count]),
+        by_literal.new_full((len(packing.first) - 1, by_literal.shape[1]), 255),
+    )
+    for side in range(2):
+        in_this_pass = by_literal[count + side :: 2]
+        for coins, literals, variables in waves:
+            own_taken, own_free = taken[literals], free[variables]
+            agrees = own_taken | own_free
+            while len(agrees) > 1:
+                agrees = agrees[: len(agrees) // 2] & agrees[len(agrees) // 2 :]
+            takes = agrees & in_this_pass[coins]
+            taken[literals], free[variables] = own_taken | takes, own_free & ~takes
+    taken |= by_literal[:count] & free.repeat_interleave(packing.first.diff(), dim=0, output_size=count)
+    return taken.unflatten(1, (len(drawn), drawn.shape[2])).transpose(0, 1).contiguous()
