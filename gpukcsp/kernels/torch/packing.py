@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpukcsp.kernels.interface import Packing, to_numpy
+from gpukcsp.kernels.interface import BLOCK, Packing, to_numpy
 from gpukcsp.runtime.arrays import groups_of
 
 
@@ -15,7 +15,7 @@ class Wave(NamedTuple):
     """Clauses that share no variable, and whose earlier neighbours are all in earlier waves."""
 
     coins: Tensor  # [clauses]
-    literals: Tensor  # [width, clauses], for a power of two; a shorter clause repeats its last literal
+    literals: Tensor  # [width·clauses], for a power of two; a shorter clause repeats its last literal
     variables: Tensor
 
 
@@ -32,26 +32,28 @@ def waves_of(packing: Packing) -> list[Wave]:
     for _, wave in groups_of(np.array(wave_of, np.int64)):
         for width in np.unique(widths[wave]).tolist():
             members = wave[widths[wave] == width]
-            entries = np.minimum(start[members] + np.arange(width)[:, None], start[members + 1] - 1)
+            entries = np.minimum(start[members] + np.arange(width)[:, None], start[members + 1] - 1).ravel()
             arrays = (members % packing.coins, literals[entries], variables[entries])
             waves.append(Wave(*(torch.from_numpy(it.astype(np.int64)).to(packing.start.device) for it in arrays)))
     return waves
 
 
 def packed(packing: Packing, waves: list[Wave], drawn: Tensor) -> Tensor:
-    count, by_literal = packing.literal_count, drawn.transpose(0, 1).flatten(1)  # [literals, bytes]
+    literal_count, variable_count = packing.literal_count, len(packing.first) - 1
+    by_literal = drawn.view(torch.int32).transpose(0, 1).flatten(1)  # [literals, words]
     taken, free = (
-        torch.zeros_like(by_literal[:count]),
-        by_literal.new_full((len(packing.first) - 1, by_literal.shape[1]), 255),
+        torch.zeros_like(by_literal[:literal_count]),
+        by_literal.new_full((variable_count, by_literal.shape[1]), -1),
     )
     for side in range(2):
-        in_this_pass = by_literal[count + side :: 2]
+        in_this_pass = by_literal[literal_count + side :: 2].contiguous()
         for coins, literals, variables in waves:
-            own_taken, own_free = taken[literals], free[variables]
+            own_taken, own_free = taken.index_select(0, literals), free.index_select(0, variables)
             agrees = own_taken | own_free
-            while len(agrees) > 1:
-                agrees = agrees[: len(agrees) // 2] & agrees[len(agrees) // 2 :]
-            takes = agrees & in_this_pass[coins]
-            taken[literals], free[variables] = own_taken | takes, own_free & ~takes
-    taken |= by_literal[:count] & free.repeat_interleave(packing.first.diff(), dim=0, output_size=count)
-    return taken.unflatten(1, (len(drawn), drawn.shape[2])).transpose(0, 1).contiguous()
+            while len(agrees) > len(coins):
+                agrees = torch.bitwise_and(*agrees.chunk(2))
+            takes = (agrees & in_this_pass.index_select(0, coins)).repeat(len(literals) // len(coins), 1)
+            taken.index_copy_(0, literals, own_taken | takes)
+            free.index_copy_(0, variables, own_free & ~takes)
+    taken |= by_literal[:literal_count] & free.repeat_interleave(packing.first.diff(), dim=0, output_size=literal_count)
+    return taken.unflatten(1, (len(drawn), BLOCK // 32)).transpose(0, 1).contiguous().view(torch.uint8)
