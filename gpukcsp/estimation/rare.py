@@ -69,7 +69,7 @@ def by_splitting(
     """The probability that one of these disjoint conjunctions holds; None if it cannot be resolved."""
     known, contests = -math.inf, []
     for probability, draw in parts:
-        if not isinstance(draw, Draw):  # greedy and cmm look at the whole problem before they settle a clause
+        if not isinstance(draw, Draw):  # greedy, packing and cmm look at the whole problem before they settle a clause
             return None
         by_lot = math.log(probability) + clauses.reduce(np.add, draw.log_chances())
         for clause in np.flatnonzero(by_lot > -np.inf):

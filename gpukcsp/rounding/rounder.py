@@ -46,7 +46,7 @@ class Rounder(nn.Module):
     Its tensors are buffers, so `.to("cuda")` moves it, and `backend="auto"` then follows the device.
 
     scheme: random, gaussian, signed, sharpened, marginal, uniform, partial, biased, general, boolean, cmm, greedy,
-        paper or auto.
+        packing, paper or auto.
     backend: auto, torch, numba or triton.
     precision: of the projections: fp32, bf16, or auto for the fastest. It changes which samples are drawn.
     threads: for the numba backend; all cores by default.

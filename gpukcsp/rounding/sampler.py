@@ -15,6 +15,7 @@ from gpukcsp.kernels.planes import take, values_of
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.ranking import Ranking
 from gpukcsp.rounding.hidden import Completion
+from gpukcsp.rounding.packing import PackingRule
 from gpukcsp.rounding.schemes import Parts
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int64s, parts_needed
@@ -123,6 +124,8 @@ class Sampler(nn.Module):
         size = backend.batch_size(self._literal_count, projected_rank, self.clauses)
         if all(isinstance(rule, Rule | WeightedLots) for rule in self.rules):
             return size
+        if isinstance(rule := self.rules[0], PackingRule):  # it holds the planes twice, and reads its own clauses
+            return whole_blocks(size / max(2, len(rule.packing.literals) / (entries + 1)))
         return whole_blocks(costs.VALUE_ENTRIES / (self._literal_count + entries / 4 + 1), size)
 
     def scan(

@@ -15,9 +15,10 @@ from gpukcsp.rounding import cmm, draws, guarantees
 from gpukcsp.rounding.draws import Draw, Setting
 from gpukcsp.rounding.greedy import Greedy
 from gpukcsp.rounding.guarantees import Guarantees
+from gpukcsp.rounding.packing import GreedyPacking
 from gpukcsp.runtime.budget import Budget
 
-Component = Draw | Greedy | cmm.Restriction
+Component = Draw | Greedy | GreedyPacking | cmm.Restriction
 Parts = list[tuple[float, Component]]
 _SMALL_DOMAIN = 113
 
@@ -127,6 +128,12 @@ def _greedy(setting: Setting, _: Context) -> Mixture:
     return _in_total(setting, [(1, greedy)], greedy.ratio)
 
 
+def _packing(setting: Setting, _: Context) -> Mixture:
+    """The vectors' order finds what is planted, and the order by conflicts does better where nothing is."""
+    orders = (False, True) if setting.relaxation.rank else (False,)
+    return _unproved(setting, [(1 / len(orders), GreedyPacking(setting, by_vectors)) for by_vectors in orders])
+
+
 def _cmm(setting: Setting, context: Context) -> Mixture:
     found = cmm.restrictions(setting, context.budget, context.seed)
     return _in_total(setting, [(1 / len(found), it) for it in found], lambda: min(it.ratio() for it in found))
@@ -193,6 +200,7 @@ SCHEMES: dict[str, Callable[[Setting, Context], Mixture]] = {
     "boolean": _boolean,
     "cmm": _cmm,
     "greedy": _greedy,
+    "packing": _packing,
     "paper": _paper,
 }
 SCHEMES_WITH_CLAUSE_GUARANTEES = ("uniform", "partial", "general", "boolean", "paper")  # that need the z_C

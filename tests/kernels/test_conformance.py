@@ -5,7 +5,7 @@ import importlib.util
 import numpy as np
 import pytest
 import torch
-from oracle import Plain, random_plain, random_vectors, same_score
+from oracle import Plain, long_conjunctions, random_plain, random_vectors, same_score
 
 import gpukcsp
 from gpukcsp import Relaxation, Rounder
@@ -148,3 +148,12 @@ def test_the_self_test_passes_and_philox_gives_its_published_word(backend, devic
 @pytest.mark.parametrize(("scheme", "slack"), [("gaussian", 0.2), ("signed", 0)])
 def test_more_vectors_than_stay_in_the_cache(backend, device, scheme, slack, sampling):
     check(backend, device, *case((1, 7), rank=150, variables=110, slack=slack), scheme, 70, sampling=sampling)
+
+
+@samplings
+def test_packing_long_conjunctions_of_mixed_lengths_gives_the_very_same_samples(backend, device, sampling):
+    plain = long_conjunctions(0, variables=20, sizes=(1, 2, 5), arities=(1, 3, 4, 5, 9), constraints=40)
+    problem, start = plain.build(), 2**32 - 40
+    values = check(backend, device, plain, problem, None, "packing", 600, start, sampling=sampling)[2]
+    reference = Rounder(problem, None, "packing", "torch", sampling=sampling)(600, 2**64 - 3, start)[0]
+    assert torch.equal(values.cpu(), reference)

@@ -41,7 +41,7 @@ class Watch(TorchDispatchMode):
         return result
 
 
-@pytest.mark.parametrize("scheme", ["general", "signed", "greedy", "cmm"])
+@pytest.mark.parametrize("scheme", ["general", "signed", "greedy", "packing", "cmm"])
 def test_a_batch_stays_on_its_device_and_needs_no_float64(scheme):
     rounder, meta = rounder_for(scheme), torch.device("meta")
     sampler, backend = rounder._sampler, TorchBackend(torch.device("cpu"), False)
