@@ -43,6 +43,16 @@ def cases_as_clauses(problem: Problem, chosen: Bools, most_literals: float = np.
     return clauses.take(order), np.concatenate([listed, count + rest.constraint.astype(np.int64)])[order]
 
 
+def most_reduced_literals(problem: Problem) -> float:
+    """An upper limit on the literals of the positive form, without making it."""
+    clauses = problem.clauses
+    has_default = ~problem.default.forbidden & (
+        (problem.default.gain > problem.worst_gains) | (hard_penalties(problem) > 0)
+    )
+    siblings = clauses.reduce(np.add, problem.sizes[problem.variable_of] - 1) * has_default[clauses.constraint]
+    return float((1.0 + siblings) @ clauses.lengths)
+
+
 def hard_penalties(problem: Problem) -> Float64s:
     """A finite price for breaking each constraint: the most soft weight at stake on one of its variables.
 

@@ -10,6 +10,9 @@ import numpy as np
 from torch import Tensor, nn
 
 from gpukcsp.kernels.interface import Backend, Packing, Rule
+from gpukcsp.problem.model import Problem
+from gpukcsp.problem.rarity import rare_conjunctions, stake_shares
+from gpukcsp.problem.reduction import most_reduced_literals
 from gpukcsp.rounding.draws import Setting
 from gpukcsp.runtime.arrays import Float64s, Int64s
 
@@ -19,6 +22,17 @@ _PUT_OFF_CLAUSES = (
 )
 _LEAST_DELAY, _MOST_DELAY = 1 / 32, 1 / 2
 _PAIR_CHUNK = 2**16
+_RARE_CHANCE = 1 / 8
+_LEAST_RARE_SHARE = 0.1  # of the weight at stake
+_MOST_GROWTH, _ALWAYS_AFFORDABLE_LITERALS = 4, 2**20  # of the reduction
+
+
+def suits_packing(problem: Problem) -> bool:
+    """Whether a fair share of the weight is in rare conjunctions, and the others are quick to write as conjunctions."""
+    rare = problem.clauses.take(np.flatnonzero(rare_conjunctions(problem, _RARE_CHANCE)))
+    if stake_shares(problem, rare).sum() < _LEAST_RARE_SHARE:
+        return False
+    return most_reduced_literals(problem) <= _MOST_GROWTH * len(problem.clauses.literals) + _ALWAYS_AFFORDABLE_LITERALS
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from gpukcsp.rounding import cmm, draws, guarantees
 from gpukcsp.rounding.draws import Draw, Setting
 from gpukcsp.rounding.greedy import Greedy
 from gpukcsp.rounding.guarantees import Guarantees
-from gpukcsp.rounding.packing import GreedyPacking
+from gpukcsp.rounding.packing import GreedyPacking, suits_packing
 from gpukcsp.runtime.budget import Budget
 
 Component = Draw | Greedy | GreedyPacking | cmm.Restriction
@@ -180,10 +180,13 @@ def auto_shares(setting: Setting) -> dict[str, float]:
 
 
 def auto_candidates(setting: Setting) -> list[str]:
-    """The schemes that `solve` tries in its pilot."""
+    """The schemes that `solve` tries in its pilot, in turn. A short time limit may leave out the last ones."""
     beliefs, problem = setting.relaxation._beliefs, setting.problem
     informed = beliefs is not None and not np.allclose(beliefs * problem.sizes[problem.variable_of], 1)
-    return ["marginal"] * informed + list(auto_shares(setting))
+    names = ["marginal"] * informed + list(auto_shares(setting))
+    if suits_packing(problem):  # it is slower to lay out than `sharpened`, which finds a planted answer as well
+        names.insert(names.index("sharpened") + 1 if setting.relaxation.rank else 0, "packing")
+    return names
 
 
 SCHEMES: dict[str, Callable[[Setting, Context], Mixture]] = {

@@ -6,7 +6,7 @@ from hypothesis import given
 from oracle import holding, plain_problems
 
 from gpukcsp import ProblemBuilder
-from gpukcsp.problem.reduction import positive_form
+from gpukcsp.problem.reduction import most_reduced_literals, positive_form
 
 
 @given(plain_problems(weights=("small", "fractional"), arity=4))
@@ -29,3 +29,9 @@ def test_one_forbidden_row_becomes_k_times_d_minus_one_conjunctions():
         builder.add_variable(name, 9)
     builder.add_table(range(30), forbidden=[[4] * 30])
     assert len(positive_form(builder.build()).clauses) == 30 * 8
+
+
+@given(plain_problems())
+def test_the_limit_on_the_positive_forms_size_holds(plain):
+    problem = plain.build()
+    assert len(positive_form(problem).clauses.literals) <= most_reduced_literals(problem)

@@ -8,11 +8,12 @@ import pytest
 import scipy.stats
 import torch
 from hypothesis import given
-from oracle import Plain, greedy_packing, long_conjunctions, plain_problems, random_vectors
+from oracle import Plain, cut_problem, greedy_packing, long_conjunctions, plain_problems, random_vectors
 
 import gpukcsp
 from gpukcsp import Rounder
 from gpukcsp.kernels.planes import values_of
+from gpukcsp.rounding.packing import PackingRule, suits_packing
 
 
 def conjunctions_of(plain):
@@ -121,3 +122,31 @@ def test_a_saved_state_brings_its_order_along():
     assert not torch.equal(one(50, seed=1)[0], other(50, seed=1)[0])
     other.load_state_dict(one.state_dict())
     assert torch.equal(one(50, seed=1)[0], other(50, seed=1)[0])
+
+
+def test_it_joins_auto_in_a_solve_and_gets_most_samples_but_not_in_a_rounder():
+    problem = gpukcsp.generate(60, 4, 8, 300, seed=1)[0]
+    relaxation = gpukcsp.Relaxation.from_vectors(problem, *random_vectors(problem, 40, 0, 0.1))
+    for options in ({"relaxation": relaxation}, {"sdp": "none"}):
+        result = gpukcsp.solve(problem, samples=20_000, seed=1, polish=False, **options)
+        assert result.schemes["packing"].samples > 10_000
+        assert result.objective == result.schemes["packing"].best > result.schemes["random"].best + 5
+    assert not any(isinstance(it, PackingRule) for it in Rounder(problem, relaxation, "auto").modules())
+
+
+def test_it_stays_out_of_auto_without_rare_conjunctions_or_where_the_reduction_would_be_vast():
+    assert not suits_packing(cut_problem(4, [(0, 1), (1, 2)]))
+    assert not suits_packing(gpukcsp.generate(20, 2, 2, 50, seed=1)[0])
+    plain = long_conjunctions(0, variables=40, sizes=(5000,), constraints=200)
+    assert suits_packing(plain.build())
+    plain.constraints += [([u, v], {(0, 0): None}, 0) for u in range(40) for v in range(u)]
+    assert not suits_packing(plain.build())
+
+
+def test_plain_torch_leaves_it_out_of_auto_only_where_a_batch_would_take_too_much_of_the_time(monkeypatch):
+    problem = gpukcsp.generate(20, 3, 4, 50, seed=1)[0]
+    options = {"samples": 64, "seed": 1, "polish": False, "sdp": "none", "time_limit": 100}
+    assert "packing" in gpukcsp.solve(problem, backend="torch", **options).schemes
+    monkeypatch.setattr("gpukcsp.kernels.torch.packing._WAVE_SECONDS", 10.0)
+    assert "packing" not in gpukcsp.solve(problem, backend="torch", **options).schemes
+    assert "packing" in gpukcsp.solve(problem, backend="numba", **options).schemes

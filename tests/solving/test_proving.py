@@ -137,7 +137,7 @@ def test_a_run_stops_at_a_gap():
 
 def test_the_gap_of_an_objective_of_zero():
     problem = gpukcsp.Problem.from_clauses([50] * 30, [range(30)], [[7] * 30])
-    assert gpukcsp.solve(problem, samples=1, polish=False, sdp="none", seed=1).gap is None
+    assert gpukcsp.solve(problem, samples=1, scheme="random", polish=False, sdp="none", seed=1).gap is None
     assert gpukcsp.solve(random_plain(0, constraints=0).build(), samples=1).gap == 0
 
 

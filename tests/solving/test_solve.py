@@ -39,7 +39,7 @@ def test_small_problems_are_solved_and_proved(seed, hard):
 
 def test_an_initial_assignment_is_never_made_worse():
     problem, hidden = gpukcsp.generate(60, 4, 6, 300, planted=0.3, seed=1)
-    result = gpukcsp.solve(problem, samples=10, sdp="none", polish=False, initial=hidden)
+    result = gpukcsp.solve(problem, samples=10, scheme="random", sdp="none", polish=False, initial=hidden)
     assert result.objective == problem.score(hidden).objective > result.best_rounded
 
 

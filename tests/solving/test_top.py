@@ -24,7 +24,7 @@ def test_top_lists_the_best_distinct_assignments():
 @pytest.mark.parametrize("polish", [False, True])
 def test_a_long_top_is_true_distinct_and_in_order(polish):
     problem = hard_to_prove()
-    top = gpukcsp.solve(problem, samples=4000, seed=1, top=3000, sdp="none", polish=polish).top
+    top = gpukcsp.solve(problem, samples=4000, seed=1, top=3000, scheme="random", sdp="none", polish=polish).top
     objectives = [it.objective for it in top]
     assert objectives == sorted(objectives, reverse=True) and len({tuple(it.assignment.values()) for it in top}) == 3000
     assert all(problem.score(it.assignment).objective == it.objective for it in top[::50])

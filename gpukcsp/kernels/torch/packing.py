@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from gpukcsp.kernels.interface import BLOCK, Packing, to_numpy
-from gpukcsp.runtime.arrays import groups_of
+from gpukcsp.runtime.arrays import Int64s, groups_of
+
+_WAVE_SECONDS = 4e-4  # for the torch calls of both passes
 
 
 class Wave(NamedTuple):
@@ -17,6 +19,11 @@ class Wave(NamedTuple):
     coins: Tensor  # [clauses]
     literals: Tensor  # [width·clauses], for a power of two; a shorter clause repeats its last literal
     variables: Tensor
+
+
+def packing_seconds(lengths: Int64s, variables: int) -> float:
+    """About the least that a batch takes, for clauses of these lengths. One of length k meets k²/n of the others."""
+    return _WAVE_SECONDS * float(np.minimum(1, np.square(lengths) / max(variables, 1)).sum())
 
 
 def waves_of(packing: Packing) -> list[Wave]:

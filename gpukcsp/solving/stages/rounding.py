@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,8 @@ import torch
 
 from gpukcsp.errors import Warn
 from gpukcsp.kernels.interface import Backend
-from gpukcsp.problem.model import Score
+from gpukcsp.kernels.torch.packing import packing_seconds
+from gpukcsp.problem.model import Problem, Score
 from gpukcsp.problem.ranking import Ranking
 from gpukcsp.relaxation.model import Relaxation, no_relaxation
 from gpukcsp.rounding import schemes
@@ -64,7 +65,7 @@ def round_stage(
     setting, names = Setting(problem, relaxation or no_relaxation(problem)), [options.scheme]
     if options.scheme == "auto":
         setting = schemes.auto_setting(setting)
-        names = schemes.auto_candidates(setting)[: options.samples]
+        names = _affordable(schemes.auto_candidates(setting), problem, backend, crew, budget)[: options.samples]
     context = schemes.Context(crew.agreed(budget.share(costs.SCHEME_SHARE)), seed)
     mixtures = {name: schemes.SCHEMES[name](setting, context) for name in names}
     drawn.paired = is_paired(options, setting)
@@ -89,15 +90,31 @@ def round_stage(
     return Rounded(starts, cut_short)
 
 
+def _affordable(names: list[str], problem: Problem, backend: Backend, crew: Crew, budget: Budget) -> list[str]:
+    """Plain torch takes long over a batch of `packing`, however few its samples, and cannot stop within one."""
+    is_slow = (
+        backend.name == "torch"
+        and packing_seconds(problem.clauses.lengths, problem.variable_count) > costs.SCHEME_SHARE * budget.remaining()
+    )
+    if "packing" in names and crew.anyone(is_slow):
+        return [name for name in names if name != "packing"]
+    return names
+
+
 @dataclass
 class _Stream:
     """One scheme's samples."""
 
     name: str
-    sampler: Sampler
+    lay_out: Callable[[], Sampler]
     restrictions: int
     summary: Summary = NOTHING
     best: Score | None = None
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        """Made for its first round, so that the schemes before it have drawn by then."""
+        return self.lay_out()
 
     def promise(self) -> float:
         return float(np.mean([leader.key for leader in self.summary.leaders[:_TELLING_LEADERS]]))
@@ -126,12 +143,11 @@ class _Drawing:
         self._ranking, self._backend, self._seed = ranking, backend, seed
         self._top, self._incumbent, self._drawn = top, incumbent, drawn
         clauses = ranked_clauses(problem, ranking)
-        self._streams = [
-            _Stream(
-                name, Sampler(problem, clauses, mixture.parts, drawn.paired).to(backend.device), mixture.restrictions
-            )
-            for name, mixture in mixtures.items()
-        ]
+
+        def lay_out(mixture: schemes.Mixture) -> Sampler:
+            return Sampler(problem, clauses, mixture.parts, drawn.paired).to(backend.device)
+
+        self._streams = [_Stream(name, partial(lay_out, it), it.restrictions) for name, it in mixtures.items()]
         self._keep = max(top, costs.starts_to_keep(problem.variable_count))
         self._tags = identity_tags(problem).to(backend.device) if top > 1 else None
 
