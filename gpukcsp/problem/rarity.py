@@ -4,7 +4,7 @@ import numpy as np
 
 from gpukcsp.problem.clauses import Clauses
 from gpukcsp.problem.model import Problem
-from gpukcsp.runtime.arrays import Bools, Float64s
+from gpukcsp.runtime.arrays import Bools, Float64s, winsorised
 
 
 def random_chances(problem: Problem, clauses: Clauses) -> Float64s:
@@ -24,7 +24,14 @@ def rare_conjunctions(problem: Problem, most_chance: float) -> Bools:
     return is_positive & (clauses.lengths > 1) & (chances <= most_chance)[clauses.constraint]
 
 
-def stake_shares(problem: Problem, clauses: Clauses) -> Float64s:
-    """For each of these clauses, its share of all the soft weight at stake. Those of one constraint split its stake."""
+def stake_share(problem: Problem, clauses: Clauses, counted: Float64s | float = 1.0) -> float:
+    """These clauses' share of the soft weight at stake, each as far as it is counted.
+
+    The clauses of one constraint split its stake. A few vast weights elsewhere do not make the share small.
+    """
     stakes = (problem.best_gains - problem.worst_gains).astype(np.float64)
-    return stakes[clauses.constraint] / np.bincount(clauses.constraint)[clauses.constraint] / (stakes.sum() or 1.0)
+    if not stakes.any():
+        return 0.0
+    parts = counted / np.bincount(clauses.constraint)[clauses.constraint]
+    cut_down = np.minimum(stakes, winsorised(stakes[stakes > 0]).max())
+    return max(float((own[clauses.constraint] * parts).sum() / own.sum()) for own in (stakes, cut_down))

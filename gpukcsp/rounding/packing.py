@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from gpukcsp.kernels.interface import Backend, Packing, Rule
 from gpukcsp.problem.model import Problem
-from gpukcsp.problem.rarity import rare_conjunctions, stake_shares
+from gpukcsp.problem.rarity import rare_conjunctions, stake_share
 from gpukcsp.problem.reduction import most_reduced_literals
 from gpukcsp.rounding.draws import Setting
 from gpukcsp.runtime.arrays import Float64s, Int64s
@@ -30,7 +30,7 @@ _MOST_GROWTH, _ALWAYS_AFFORDABLE_LITERALS = 4, 2**20  # of the reduction
 def suits_packing(problem: Problem) -> bool:
     """Whether a fair share of the weight is in rare conjunctions, and the others are quick to write as conjunctions."""
     rare = problem.clauses.take(np.flatnonzero(rare_conjunctions(problem, _RARE_CHANCE)))
-    if stake_shares(problem, rare).sum() < _LEAST_RARE_SHARE:
+    if not len(rare) or stake_share(problem, rare) < _LEAST_RARE_SHARE:
         return False
     return most_reduced_literals(problem) <= _MOST_GROWTH * len(problem.clauses.literals) + _ALWAYS_AFFORDABLE_LITERALS
 

@@ -101,3 +101,9 @@ def first_occurrences(keys: Integers) -> Bools:
     is_first = np.zeros(len(keys), bool)
     is_first[np.unique(keys, return_index=True)[1]] = True
     return is_first
+
+
+def winsorised(numbers: Float64s | Int64s) -> Float64s:
+    """The largest tenth cut down to the next largest. There must be at least one number."""
+    place = len(numbers) - 1 - len(numbers) // 10
+    return np.minimum(numbers, np.partition(numbers, place)[place], dtype=np.float64)

@@ -113,6 +113,13 @@ def test_it_is_far_ahead_of_greedy_passes_and_repeatable_on_any_threads():
     assert one.assignment == other.assignment
 
 
+def test_one_vast_weight_does_not_keep_the_rest_from_being_annealed():
+    plain = long_conjunctions(0, variables=200, sizes=(8,), arities=(6,), constraints=1000)
+    without = by_clause_moves(plain.build()).objective
+    plain.constraints.append((list(range(6)), {(0,) * 6: 10**7}, 0))
+    assert by_clause_moves(plain.build()).objective - 10**7 > 0.95 * without
+
+
 def test_it_is_left_out_with_a_warning_where_no_clause_has_a_positive_weight():
     builder = gpukcsp.ProblemBuilder()
     for u in range(12):
@@ -149,3 +156,9 @@ def test_it_does_not_join_for_conjunctions_that_weigh_next_to_nothing():
     plain = long_conjunctions(1, variables=60, sizes=(5,))
     plain.constraints += [([u, u + 1], {(0, 0): -10_000}, 0) for u in range(59)]
     assert share_of_the_time(plain.build()) == 0
+
+
+def test_one_vast_weight_elsewhere_does_not_keep_it_out():
+    plain = long_conjunctions(1, variables=60, sizes=(5,))
+    plain.constraints.append(([0, 1], {(0, 0): -(10**9)}, 0))
+    assert share_of_the_time(plain.build()) > 0.5

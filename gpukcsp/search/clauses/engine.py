@@ -8,12 +8,12 @@ import numpy as np
 
 from gpukcsp.runtime import costs
 from gpukcsp.search.annealing.engine import descend
-from gpukcsp.search.clauses.walker import ClauseModel, ClauseWalker
+from gpukcsp.search.clauses.walker import ClauseModel, ClauseWalker, typical
 from gpukcsp.search.landscape import Board, Engine, Step
 
 _DRAWS = 2**14
 _FIRST_LOSS_RATE, _LAST_LOSS_RATE = 0.06, 0.0015
-_FIRST_TEMPERATURE, _HIGHEST_TEMPERATURE = 0.2, 1.0  # times the mean worth of a kept conjunction
+_FIRST_TEMPERATURE, _HIGHEST_TEMPERATURE = 0.2, 1.0  # times the typical worth of a kept conjunction
 _STAGES = 200
 _FIRST_RUN_SWEEPS = 30
 _RUN_GROWTH = 3
@@ -23,13 +23,12 @@ def clause_moves(model: ClauseModel, board: Board) -> Engine:
     landscape, random = model.landscape, board.random
     # Logistic noise takes a tie half of the time. If it always did, a sweep would undo its own swaps.
     draws, planned = random.logistic(size=_DRAWS), float(_FIRST_RUN_SWEEPS * model.sweep_ticks)
-    soft_weights = np.abs(landscape.ranking.soft[landscape.ranking.soft != 0])
-    typical_weight = float(soft_weights.mean()) if len(soft_weights) else 1.0
+    typical_weight = typical(np.abs(landscape.ranking.soft[landscape.ranking.soft != 0]))
     while True:
         walker = ClauseWalker(model, board.best.values.copy(), board.kernel_random(), draws)
         yield Step(model.others.set_up_ticks + model.scoring_ticks)
         yield from descend(walker, model.sweep_ticks)
-        scale = max(walker.mean_worth(penalty=0.0), typical_weight)
+        scale = max(walker.typical_soft_weight(), typical_weight, 1.0)
         if landscape.problem.has_hard:
             penalty, drift = scale * 2 ** random.uniform(0, 2), float(random.choice([0.001, 0.01]))
             walker.soften(penalty, least_penalty=scale / 4, drift=drift)
@@ -41,12 +40,12 @@ def clause_moves(model: ClauseModel, board: Board) -> Engine:
 
 
 def _cool(walker: ClauseWalker, model: ClauseModel, board: Board, scale: float, planned: float) -> Engine:
-    """`scale` stands in for the mean worth while nothing of worth is kept."""
+    """`scale` stands in for the typical worth while nothing of worth is kept."""
     began, spent, reported, temperature = board.progress, 0, walker.best_key, _FIRST_TEMPERATURE
     stage_ticks = int(np.clip(min(planned, board.ticks_left) / _STAGES, 4 * costs.CALL_TICKS, costs.STEP_TICKS))
     while (done := max(spent / planned, board.share_done_since(began))) < 1:
-        worth = walker.mean_worth()
-        ticks = walker.walk(temperature * (worth if worth > 0 else scale), stage_ticks) + 2 * costs.CALL_TICKS
+        worth = walker.typical_worth if walker.typical_worth > 0 else scale
+        ticks = walker.walk(temperature * worth, stage_ticks) + costs.CALL_TICKS
         wanted_rate = _FIRST_LOSS_RATE * (_LAST_LOSS_RATE / _FIRST_LOSS_RATE) ** done
         temperature = min(temperature * _correction(walker.loss_rate() / wanted_rate), _HIGHEST_TEMPERATURE)
         found = None

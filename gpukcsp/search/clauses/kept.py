@@ -15,7 +15,6 @@ from gpukcsp.runtime.compiled.jit import bit_count, inlined
 from gpukcsp.search.annealing.kernels import Heat, Walk, softened
 from gpukcsp.search.trace import KEY
 
-KEPT, KEPT_KEY = range(2)  # the entries of `totals`
 _MOST_BITS = 32
 
 
@@ -25,7 +24,6 @@ class MovableClauses(NamedTuple):
     values: Int32s
     weights: Int64s  # positive
     first_user: UInt64s  # per variable: its room in `users`
-    bits: int  # in the signature of a conjunction of the mean worth
 
 
 class KeptClauses(NamedTuple):
@@ -37,7 +35,6 @@ class KeptClauses(NamedTuple):
     unit: Float64s  # [1]
     victims: UInt32s  # of the move that was last priced
     is_victim: Bools  # all false between moves
-    totals: Int64s
 
 
 def nothing_kept(clauses: MovableClauses) -> KeptClauses:
@@ -51,7 +48,6 @@ def nothing_kept(clauses: MovableClauses) -> KeptClauses:
         unit=np.full(1, np.inf),
         victims=np.zeros(count, np.uint32),
         is_victim=np.zeros(count, bool),
-        totals=np.zeros(2, np.int64),
     )
 
 
@@ -74,7 +70,8 @@ def keep(clause: int, clauses: MovableClauses, kept: KeptClauses, walk: Walk, he
         kept.users[clauses.first_user[u] + kept.user_count[u]] = clause
         kept.user_count[u] += 1
     sign(clause, clauses, kept, walk, heat)
-    _count(clause, 1, clauses, kept, walk)
+    kept.is_kept[clause] = True
+    walk.trace.marks[KEY] += clauses.weights[clause]
 
 
 @inlined
@@ -91,16 +88,9 @@ def give_up(clause: int, clauses: MovableClauses, kept: KeptClauses, walk: Walk)
             signature |= kept.clause_signatures[kept.users[at]]
         kept.variable_signatures[u] = signature
         read += 1 + int64(kept.user_count[u])
-    _count(clause, -1, clauses, kept, walk)
+    kept.is_kept[clause] = False
+    walk.trace.marks[KEY] -= clauses.weights[clause]
     return read
-
-
-@inlined
-def _count(clause: int, change: int, clauses: MovableClauses, kept: KeptClauses, walk: Walk) -> None:
-    kept.is_kept[clause] = change > 0
-    kept.totals[KEPT] += change
-    kept.totals[KEPT_KEY] += change * clauses.weights[clause]
-    walk.trace.marks[KEY] += change * clauses.weights[clause]
 
 
 @inlined

@@ -15,17 +15,7 @@ from gpukcsp.runtime.arrays import Float64s, Int32s, Int64s, UInt32s, UInt64s
 from gpukcsp.runtime.compiled.jit import inlined, kernel
 from gpukcsp.search.annealing.kernels import Heat, Layout, Walk, adjust_penalty, affordable_literal, move, softened
 from gpukcsp.search.chance import below
-from gpukcsp.search.clauses.kept import (
-    KEPT,
-    KEPT_KEY,
-    KeptClauses,
-    MovableClauses,
-    find_victims,
-    give_up,
-    keep,
-    least_loss,
-    sign,
-)
+from gpukcsp.search.clauses.kept import KeptClauses, MovableClauses, find_victims, give_up, keep, least_loss, sign
 from gpukcsp.search.trace import KEY, save_if_best
 
 LISTED, VISITED, TICKS_TO_SCAN, _CHANGED, _REPAIRS = range(5)  # the entries of `counts`
@@ -152,11 +142,10 @@ def _allowance(at: int, heat: Heat) -> float:
 
 
 @inlined
-def _scan(clauses: MovableClauses, state: ClauseWalk, heat: Heat) -> int:
+def _scan(clauses: MovableClauses, state: ClauseWalk, heat: Heat, unit: float) -> int:
     """Sign the kept conjunctions at their present worth, and renew the shortlist. Returns the ticks."""
     kept, walk, listed = state.kept, state.walk, 0
-    mean_worth = softened(kept.totals[KEPT_KEY], heat, walk) / max(kept.totals[KEPT], 1)
-    kept.unit[0] = max(mean_worth / clauses.bits, 1.0)
+    kept.unit[0] = unit
     kept.variable_signatures[:] = 0
     for clause in range(len(clauses.weights)):
         if kept.is_kept[clause]:
@@ -220,12 +209,17 @@ def keep_all(chosen: Int64s, clauses: MovableClauses, state: ClauseWalk, heat: H
 
 
 @kernel
-def anneal_clauses(moves: ClauseMoves, state: ClauseWalk, heat: Heat, random: UInt64s, most_ticks: int) -> int:
-    """Single moves get at most as many ticks as clause moves. The number of the draws must be a power of two."""
+def anneal_clauses(
+    moves: ClauseMoves, state: ClauseWalk, heat: Heat, unit: float, random: UInt64s, most_ticks: int
+) -> int:
+    """Single moves get at most as many ticks as clause moves. The number of the draws must be a power of two.
+
+    unit: the worth of a signature's bit, from the next scan on.
+    """
     counts, ticks = state.counts, 0
     while ticks < most_ticks:
         if counts[TICKS_TO_SCAN] <= 0 and counts[VISITED] == 0:
-            ticks += _scan(moves.movable, state, heat)
+            ticks += _scan(moves.movable, state, heat, unit)
         spent = _visit_shortlist(moves, state, heat, random, max(most_ticks - ticks, most_ticks // 2 + 20))
         spent += _visit_variables(moves, state, heat, random, spent)
         if counts[VISITED] == 0:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpukcsp.problem.model import Problem
-from gpukcsp.problem.rarity import random_chances, rare_conjunctions, stake_shares
+from gpukcsp.problem.rarity import random_chances, rare_conjunctions, stake_share
 from gpukcsp.search.clauses.walker import RARE_CHANCE
 
 _SLOPELESS_DENSITY = 0.004  # on random problems, single moves do as well from about ten times this density on
@@ -24,7 +24,7 @@ def suitability_of_clause_moves(problem: Problem) -> float:
     uses = np.bincount(problem.variable_of[rare.literals])
     density = random_chances(problem, rare) * uses[uses > 0].mean()
     counted = _SLOPELESS_DENSITY / np.maximum(density, _SLOPELESS_DENSITY)
-    of_soft = float((stake_shares(problem, rare) * counted).sum())
+    of_soft = stake_share(problem, rare, counted)
 
     is_hard = problem.default.forbidden.copy()
     is_hard[problem.clauses.constraint[problem.listed.forbidden]] = True

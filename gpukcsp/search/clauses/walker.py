@@ -3,10 +3,10 @@
 import numpy as np
 
 from gpukcsp.problem.rarity import rare_conjunctions
-from gpukcsp.runtime.arrays import Bools, Float64s, Int32s, UInt64s, starts_of
+from gpukcsp.runtime.arrays import Bools, Float64s, Int32s, Int64s, UInt64s, starts_of, winsorised
 from gpukcsp.search.annealing.moves import Moves
 from gpukcsp.search.annealing.walker import Walker
-from gpukcsp.search.clauses.kept import KEPT, KEPT_KEY, MovableClauses, nothing_kept
+from gpukcsp.search.clauses.kept import MovableClauses, nothing_kept
 from gpukcsp.search.clauses.kernel import (
     LOST,
     SWEEPS,
@@ -23,6 +23,11 @@ RARE_CHANCE = 1 / 32  # a constraint that a random assignment satisfies more oft
 _BITS_FOR_UNEQUAL_WEIGHTS = 6  # more would often collide in a word, and fewer would round away too much
 
 
+def typical(worths: Float64s | Int64s) -> float:
+    """A mean that a few heavy clauses do not decide, or they would set the temperature for all."""
+    return float(winsorised(worths).mean()) if len(worths) else 0.0
+
+
 class ClauseModel:
     """The conjunctions that clause moves make true, and single moves for all other clauses."""
 
@@ -36,12 +41,14 @@ class ClauseModel:
             values=(self.movable.literals - landscape.first[variables]).astype(np.int32),
             weights=weights,
             first_user=starts_of(np.bincount(variables, minlength=problem.variable_count)).astype(np.uint64),
-            bits=1 if weights.min() == weights.max() else _BITS_FOR_UNEQUAL_WEIGHTS,
         )
+        self.soft, self.hard = landscape.ranking.soft[is_movable], landscape.ranking.hard[is_movable]
+        self.typical_bits = 1 if weights.min() == weights.max() else _BITS_FOR_UNEQUAL_WEIGHTS
         self.others = Moves(landscape, np.flatnonzero(~is_movable))
         other_literals = problem.clauses.literals[np.repeat(~is_movable, problem.clauses.lengths)]
         other_variables = np.flatnonzero(np.bincount(landscape.variable_of[other_literals])).astype(np.uint32)
         self.moves = ClauseMoves(movable, self.others.layout, other_variables, landscape.variable_of)
+        self.weighing_ticks = 10_000 + len(weights) // 10 + 3 * min(len(weights), problem.variable_count)
         self.scoring_ticks = 5000 + len(problem.clauses.literals) + 3 * len(problem.clauses)
         self.sweep_ticks = self.scoring_ticks + 4 * int(problem.sizes[other_variables].sum())  # with a scan
 
@@ -75,6 +82,7 @@ class ClauseWalker(Walker):
         )
         holding = np.flatnonzero(model.movable.reduce(np.logical_and, model.landscape.truth(values)))
         keep_all(holding, movable, self._state, self._heat(0.0))
+        self._weigh_kept()
 
     def best(self) -> Found:
         values = super().best().values
@@ -82,23 +90,34 @@ class ClauseWalker(Walker):
 
     def walk(self, temperature: float, ticks: int) -> int:
         self._state.activity[:] = 0
-        return anneal_clauses(self._model.moves, self._state, self._heat(temperature), self._random, ticks)
+        unit = max(self.typical_worth / self._model.typical_bits, 1.0)
+        spent = anneal_clauses(self._model.moves, self._state, self._heat(temperature), unit, self._random, ticks)
+        self._weigh_kept()
+        return spent + self._model.weighing_ticks
+
+    def _weigh_kept(self) -> None:
+        """A row of a hard table is worth the penalty."""
+        kept = np.flatnonzero(self._state.kept.is_kept)
+        self._kept_count = len(kept)
+        self.typical_worth = typical(self._model.soft[kept] - self._model.hard[kept] * self._walk.penalty[0])
+
+    def soften(self, penalty: float, least_penalty: float, drift: float) -> None:
+        super().soften(penalty, least_penalty, drift)
+        self._begin_afresh()
 
     def harden(self) -> None:
-        """The signatures and the shortlist were made for another penalty, so a scan comes next."""
         super().harden()
-        self._state.counts[VISITED] = self._state.counts[TICKS_TO_SCAN] = 0
+        self._begin_afresh()
 
-    def mean_worth(self, penalty: float | None = None) -> float:
-        """Of a kept conjunction, where a row of a hard table is worth the penalty; by default the walk's own."""
-        count, key = self._state.kept.totals[[KEPT, KEPT_KEY]].tolist()
-        ranking = self._model.landscape.ranking
-        violations, units = ranking.split(key)
-        mended = ranking.base_violations - violations
-        return float(units + mended * (self._walk.penalty[0] if penalty is None else penalty)) / max(count, 1)
+    def _begin_afresh(self) -> None:
+        """The signatures and the shortlist were made for another penalty, so a scan comes next."""
+        self._state.counts[VISITED] = self._state.counts[TICKS_TO_SCAN] = 0
+        self._weigh_kept()
+
+    def typical_soft_weight(self) -> float:
+        return typical(self._model.soft[self._state.kept.is_kept])
 
     def loss_rate(self) -> float:
-        """What the last call's clause moves lost in a sweep, as a share of the worth that is kept."""
+        """What the last call's clause moves lost in a sweep, in typical worths for each kept conjunction."""
         lost, sweeps = self._state.activity[[LOST, SWEEPS]].tolist()
-        kept_worth = self.mean_worth() * int(self._state.kept.totals[KEPT])
-        return lost / sweeps / kept_worth if lost and kept_worth > 0 else 0.0
+        return lost / sweeps / (self._kept_count * self.typical_worth) if lost and self.typical_worth > 0 else 0.0
