@@ -21,6 +21,7 @@ from gpukcsp.runtime.budget import Budget
 Component = Draw | Greedy | GreedyPacking | cmm.Restriction
 Parts = list[tuple[float, Component]]
 _SMALL_DOMAIN = 113
+_QUICKLY_PACKED_LITERALS = 2**19
 
 
 class Mixture(NamedTuple):
@@ -184,8 +185,10 @@ def auto_candidates(setting: Setting) -> list[str]:
     beliefs, problem = setting.relaxation._beliefs, setting.problem
     informed = beliefs is not None and not np.allclose(beliefs * problem.sizes[problem.variable_of], 1)
     names = ["marginal"] * informed + list(auto_shares(setting))
-    if suits_packing(problem):  # it is slower to lay out than `sharpened`, which finds a planted answer as well
-        names.insert(names.index("sharpened") + 1 if setting.relaxation.rank else 0, "packing")
+    if suits_packing(problem):
+        # A large problem is slow to lay out for it, and `sharpened` finds a planted answer as well.
+        waits = setting.relaxation.rank and len(problem.clauses.literals) > _QUICKLY_PACKED_LITERALS
+        names.insert(names.index("sharpened") + 1 if waits else 0, "packing")
     return names
 
 

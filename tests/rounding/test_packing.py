@@ -131,6 +131,7 @@ def test_it_joins_auto_in_a_solve_and_gets_most_samples_but_not_in_a_rounder():
         result = gpukcsp.solve(problem, samples=20_000, seed=1, polish=False, **options)
         assert result.schemes["packing"].samples > 10_000
         assert result.objective == result.schemes["packing"].best > result.schemes["random"].best + 5
+        assert list(gpukcsp.solve(problem, samples=1, seed=1, polish=False, **options).schemes) == ["packing"]
     assert not any(isinstance(it, PackingRule) for it in Rounder(problem, relaxation, "auto").modules())
 
 
