@@ -69,6 +69,7 @@ class ClauseWalker(Walker):
     def __init__(self, model: ClauseModel, values: Int32s, random: UInt64s, draws: Float64s) -> None:
         super().__init__(model.others, values, random, draws)
         self._model, movable = model, model.moves.movable
+        self._scored: tuple[int, Found] | None = None
         most_changes = len(values) + model.movable.longest
         self._state = ClauseWalk(
             walk=self._walk,
@@ -85,8 +86,11 @@ class ClauseWalker(Walker):
         self._weigh_kept()
 
     def best(self) -> Found:
-        values = super().best().values
-        return Found(self._model.landscape.key(values), values)
+        """Scored afresh only after a change, since that takes as long as a scan."""
+        if self._scored is None or self._scored[0] != self.best_key:
+            values = super().best().values
+            self._scored = self.best_key, Found(self._model.landscape.key(values), values)
+        return self._scored[1]
 
     def walk(self, temperature: float, ticks: int) -> int:
         self._state.activity[:] = 0
