@@ -16,11 +16,11 @@ from gpukcsp.problem.reduction import most_reduced_literals
 from gpukcsp.rounding.draws import Setting
 from gpukcsp.runtime.arrays import Float64s, Int64s
 
+# These decide the samples, which a release promises to keep.
 _FEWEST_COINS, _MOST_COINS = 32, 256
-_PUT_OFF_CLAUSES = (
-    8  # of those that a sample would have taken: enough for samples to differ, and few enough to lose little
-)
-_LEAST_DELAY, _MOST_DELAY = 1 / 32, 1 / 2
+_PUT_OFF_CLAUSES = 8  # of those that a sample would take: enough for samples to differ, and few enough to lose little
+_LEAST_PUT_OFF_CHANCE, _MOST_PUT_OFF_CHANCE = 1 / 32, 1 / 2
+
 _PAIR_CHUNK = 2**16
 _RARE_CHANCE = 1 / 8
 _LEAST_RARE_SHARE = 0.1  # of the weight at stake
@@ -37,27 +37,29 @@ def suits_packing(problem: Problem) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class GreedyPacking:
+    """A component of a mixture. With `by_vectors` the relaxation orders the clauses, and conflicts break its ties."""
+
     setting: Setting
     by_vectors: bool
 
     def module(self) -> "PackingRule":
-        priorities = by_conflicts(self.setting)
-        keys = (-priorities, -by_vectors(self.setting)) if self.by_vectors else (-priorities,)
+        priorities = conflict_priorities(self.setting)
+        keys = (-priorities, -vector_priorities(self.setting)) if self.by_vectors else (-priorities,)
         return PackingRule(self.setting, np.lexsort(keys))
 
 
-def by_conflicts(setting: Setting) -> Float64s:
+def conflict_priorities(setting: Setting) -> Float64s:
     """Each conjunction's weight, as a share of all that it competes for: its own, and that of those it contradicts.
 
     A rival counts once for each variable on which they differ.
     """
-    problem, (clauses, weights) = setting.problem, (setting.reduction.clauses, setting.reduction.weights)
+    problem, clauses, weights = setting.problem, setting.reduction.clauses, setting.reduction.weights
     on_literal = np.bincount(clauses.literals, np.repeat(weights, clauses.lengths), problem.literal_count)
     on_variable = np.bincount(problem.variable_of, on_literal, problem.variable_count)
     return weights / (weights + clauses.reduce(np.add, on_variable[problem.variable_of] - on_literal))
 
 
-def by_vectors(setting: Setting) -> Float64s:
+def vector_priorities(setting: Setting) -> Float64s:
     """Each conjunction's part in the relaxation's value: w·‖z_C‖², or w·⟨u, v⟩ where the program is on pairs."""
     clauses, values = setting.reduction.clauses, setting.relaxation._clause_values
     if values is None:
@@ -77,10 +79,10 @@ class PackingRule(nn.Module):
         sizes, clauses = setting.problem.sizes, setting.reduction.clauses.take(order)
         # With more coins than variables, drawing them would take most of the time.
         coins = min(max(2 ** (len(sizes).bit_length() - 1), _FEWEST_COINS), _MOST_COINS)
-        taken_about = len(sizes) * len(clauses) / max(len(clauses.literals), 1)
-        delay = min(max(_PUT_OFF_CLAUSES / max(taken_about, 1), _LEAST_DELAY), _MOST_DELAY)
+        taken_about = len(sizes) * len(clauses) / max(len(clauses.literals), 1)  # n/k
+        chance = np.clip(_PUT_OFF_CLAUSES / max(taken_about, 1), _LEAST_PUT_OFF_CHANCE, _MOST_PUT_OFF_CHANCE)
         all_sizes, head = np.append(sizes, np.full(coins, 2)), np.append(sizes, np.full(coins, 1))
-        tail_probability = np.append(np.zeros(len(sizes)), np.full(coins, delay))
+        tail_probability = np.append(np.zeros(len(sizes)), np.full(coins, chance))
         self.lots = Rule(all_sizes, np.arange(all_sizes.sum()), head, head, tail_probability)
         self.packing = Packing(sizes, clauses.start, clauses.literals, coins)
 

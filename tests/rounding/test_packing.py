@@ -1,6 +1,7 @@
 """The packing scheme: against a plain greedy pass, sample by sample and in law, and on planted problems."""
 
 import collections
+import zlib
 from fractions import Fraction
 
 import numpy as np
@@ -151,3 +152,12 @@ def test_plain_torch_leaves_it_out_of_auto_only_where_a_batch_would_take_too_muc
     monkeypatch.setattr("gpukcsp.kernels.torch.packing._WAVE_SECONDS", 10.0)
     assert "packing" not in gpukcsp.solve(problem, backend="torch", **options).schemes
     assert "packing" in gpukcsp.solve(problem, backend="numba", **options).schemes
+
+
+@pytest.mark.parametrize(("variables", "expected"), [(20, 1512099200), (100, 977145768), (3000, 1420951571)])
+def test_the_samples_of_a_seed_stay_as_released(variables, expected):
+    clause = np.arange(3 * variables)[:, None]
+    scopes = (clause * 7 + np.arange(5) * (1 + clause % 3)) % variables
+    problem = gpukcsp.Problem.from_clauses([3] * variables, scopes, (clause // 4 + scopes**2) % 3, 1 + clause[:, 0] % 5)
+    values = Rounder(problem, None, "packing")(40, seed=1, start=1000)[0]
+    assert zlib.crc32(values.numpy().astype(np.uint8).tobytes()) == expected

@@ -48,10 +48,8 @@ def waves_of(packing: Packing) -> list[Wave]:
 def packed(packing: Packing, waves: list[Wave], drawn: Tensor) -> Tensor:
     literal_count, variable_count = packing.literal_count, len(packing.first) - 1
     by_literal = drawn.view(torch.int32).transpose(0, 1).flatten(1)  # [literals, words]
-    taken, free = (
-        torch.zeros_like(by_literal[:literal_count]),
-        by_literal.new_full((variable_count, by_literal.shape[1]), -1),
-    )
+    taken = torch.zeros_like(by_literal[:literal_count])
+    free = by_literal.new_full((variable_count, by_literal.shape[1]), -1)
     for side in range(2):
         in_this_pass = by_literal[literal_count + side :: 2].contiguous()
         for coins, literals, variables in waves:
