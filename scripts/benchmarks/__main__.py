@@ -3,6 +3,7 @@ from pathlib import Path
 
 from benchmarks import (
     answers,
+    conjunctions,
     engines,
     estimation,
     families,
@@ -22,6 +23,7 @@ SECTIONS = {
     "pairing": pairing.measure,
     "relaxation": relaxation.measure,
     "planted": relaxation.measure_planted,
+    "conjunctions": conjunctions.measure,
     "estimation": estimation.measure,
     "population": population.measure,
     "peers": answers.against_peers,
