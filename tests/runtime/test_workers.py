@@ -99,7 +99,8 @@ def test_two_workers_count_what_one_does(files):
 
 
 def test_under_a_time_limit_one_workers_success_stops_both(files):
-    two = document("solve", files[1], "--time-limit", 300, "--target", 55, "--sdp", "none", command=torchrun())
+    options = ("--time-limit", 300, "--target", 55, "--sdp", "none", "--scheme", "random")
+    two = document("solve", files[1], *options, command=torchrun())
     assert (two["stopped"], two["workers"]) == ("target", 2) and two["objective"] >= 55 > two["best_rounded"]
 
 
