@@ -80,13 +80,8 @@ def pack_clauses(order: PackingOrder, drawn: Int64s, scratch: PackingScratch, pl
                 waiting += not _is_empty(later)
         for at in range(waiting):
             clause = int64(put_off[at])
-            _take(
-                clause,
-                _agreeing(clause, order, taken, free) & _putting_off(clause, order, own_drawn),
-                order,
-                taken,
-                free,
-            )
+            takes = _agreeing(clause, order, taken, free) & _putting_off(clause, order, own_drawn)
+            _take(clause, takes, order, taken, free)
         for u in range(len(free)):
             is_free = load(free, u * WORDS, WORDS)
             for at in range(first[u] * WORDS, first[u + 1] * WORDS, WORDS):

@@ -14,7 +14,7 @@ _GAUSSIAN = tl.constexpr(streams.GAUSSIAN)
 _LOTTERY = tl.constexpr(streams.LOTTERY)
 _SLACK = tl.constexpr(streams.SLACK)
 _SCRAMBLER = tl.constexpr(streams.SCRAMBLER)
-_BLOCK_WORDS = tl.constexpr(BLOCK // 32)
+BLOCK_WORDS = tl.constexpr(BLOCK // 32)
 _PARENTS = tl.constexpr(PARENTS)
 _SIDE = tl.constexpr(SIDE)
 _TO_UNIT = tl.constexpr(2.0**-31)
@@ -137,7 +137,7 @@ def draw_planes(
     lane = program * SOURCES + tl.arange(0, SOURCES)
     sample = tl.load(samples + lane, lane < count, 0)
     word = program * (SAMPLES // 32) + tl.arange(0, SAMPLES // 32)
-    word_offset = word // _BLOCK_WORDS * literal_count * _BLOCK_WORDS + word % _BLOCK_WORDS
+    word_offset = word // BLOCK_WORDS * literal_count * BLOCK_WORDS + word % BLOCK_WORDS
     depth = tl.arange(0, DEPTH)
     if PROJECTS:
         gaussian = _gaussian_tile(seed, sample, 0, DEPTH, BF16)
@@ -191,7 +191,7 @@ def draw_planes(
         bit = 1 << (tl.arange(0, SAMPLES) % 32)
         for p in range(tl.max(size)):
             bits = tl.sum(tl.reshape(tl.where(position == p, bit[None, :], 0), (VARIABLES, SAMPLES // 32, 32)), 2)
-            target = tl.load(literal + start + p, p < size, 0).to(tl.int64) * _BLOCK_WORDS
+            target = tl.load(literal + start + p, p < size, 0).to(tl.int64) * BLOCK_WORDS
             tl.store(planes + target[:, None] + word_offset[None, :], bits, (p < size)[:, None])
 
 
@@ -216,7 +216,7 @@ def draw_weighted_planes(
     lane = program * SOURCES + tl.arange(0, SOURCES)
     sample = tl.load(samples + lane, lane < count, 0)
     word = program * (SAMPLES // 32) + tl.arange(0, SAMPLES // 32)
-    word_offset = word // _BLOCK_WORDS * literal_count * _BLOCK_WORDS + word % _BLOCK_WORDS
+    word_offset = word // BLOCK_WORDS * literal_count * BLOCK_WORDS + word % BLOCK_WORDS
     bit = 1 << (tl.arange(0, SAMPLES) % 32)
     for base in range(tl.program_id(1) * VARIABLES, variables, tl.num_programs(1) * VARIABLES):
         u = base + tl.arange(0, VARIABLES)
@@ -228,9 +228,15 @@ def draw_weighted_planes(
             own_limit = tl.load(limit + start + p, p < size, 0)[:, None]
             is_below = (ticket < own_limit.to(tl.uint32)) | (own_limit >> 32 != 0)
             below = tl.sum(tl.reshape(tl.where(is_below, bit[None, :], 0), (VARIABLES, SAMPLES // 32, 32)), 2)
-            target = (start + p) * _BLOCK_WORDS
+            target = (start + p) * BLOCK_WORDS
             tl.store(planes + target[:, None] + word_offset[None, :], below & ~taken, (p < size)[:, None])
             taken = below
+
+
+@triton.jit
+def first_words(planes: tl.tensor, rows: tl.tensor, word: tl.tensor) -> tl.tensor:
+    """Where these words of row 0 are."""
+    return planes + word // BLOCK_WORDS * rows * BLOCK_WORDS + word % BLOCK_WORDS
 
 
 @triton.jit
@@ -241,7 +247,7 @@ def _conjunction(
     clause = tl.load(term)
     holds = tl.where(inside & (clause >= 0), -1, 0)
     for entry in range(tl.load(start + clause, clause >= 0, 0), tl.load(start + clause + 1, clause >= 0, 0)):
-        holds &= tl.load(words + tl.load(literals + entry).to(tl.int64) * _BLOCK_WORDS, inside, 0)
+        holds &= tl.load(words + tl.load(literals + entry).to(tl.int64) * BLOCK_WORDS, inside, 0)
     return holds
 
 
@@ -286,7 +292,7 @@ def score_planes(
     segment = tl.program_id(0) // word_tiles
     word = (tl.program_id(0) % word_tiles).to(tl.int64) * WORDS + tl.arange(0, WORDS)
     inside = word * 32 < count
-    words = planes + word // _BLOCK_WORDS * literal_count * _BLOCK_WORDS + word % _BLOCK_WORDS
+    words = first_words(planes, literal_count, word)
     shift = tl.arange(0, 8)[None, :]
     ones, twos, fours = tl.zeros((WORDS,), tl.int32), tl.zeros((WORDS,), tl.int32), tl.zeros((WORDS,), tl.int32)
     eights = tl.zeros((WORDS, 8), tl.int32)  # four byte-wide counters in each entry
@@ -323,7 +329,7 @@ def score_singly(
     first = (tl.program_id(0) // word_tiles).to(tl.int64) * TERMS
     word = (tl.program_id(0) % word_tiles).to(tl.int64) * WORDS + tl.arange(0, WORDS)
     inside = word * 32 < count
-    words = planes + word // _BLOCK_WORDS * literal_count * _BLOCK_WORDS + word % _BLOCK_WORDS
+    words = first_words(planes, literal_count, word)
     bit = tl.arange(0, 32)[None, :]
     totals = tl.zeros((WORDS, 32), tl.int64)
     for at in range(first, tl.minimum(first + TERMS, term_count)):
@@ -354,10 +360,10 @@ def count_hits(
     for first_word in range(tl.program_id(1) * WORDS, tl.cdiv(count, 32), tl.num_programs(1) * WORDS):
         word = (first_word + tl.arange(0, WORDS)).to(tl.int64)
         left = tl.minimum(tl.maximum(count - word * 32, 0), 32)
-        words = planes + word // _BLOCK_WORDS * literal_count * _BLOCK_WORDS + word % _BLOCK_WORDS
+        words = first_words(planes, literal_count, word)
         holds = tl.where(real[:, None], ((1 << left) - 1).to(tl.int32)[None, :], 0)
         for column in range(tl.max(length)):
-            row = tl.load(literals + begin + column, column < length, 0).to(tl.int64) * _BLOCK_WORDS
+            row = tl.load(literals + begin + column, column < length, 0).to(tl.int64) * BLOCK_WORDS
             holds &= tl.load(words[None, :] + row[:, None], (column < length)[:, None] & (left > 0)[None, :], -1)
         holds = (holds & 0x55555555) + ((holds >> 1) & 0x55555555)
         holds = (holds & 0x33333333) + ((holds >> 2) & 0x33333333)

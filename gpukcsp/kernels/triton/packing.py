@@ -7,21 +7,13 @@ there is no barrier.
 import triton
 import triton.language as tl
 
-from gpukcsp.kernels.interface import BLOCK
-
-_BLOCK_WORDS = tl.constexpr(BLOCK // 32)
-
-
-@triton.jit
-def _first_words(planes: tl.tensor, rows: tl.tensor, word: tl.tensor) -> tl.tensor:
-    """Where these words of row 0 are."""
-    return planes + word // _BLOCK_WORDS * rows * _BLOCK_WORDS + word % _BLOCK_WORDS
+from gpukcsp.kernels.triton.kernels import BLOCK_WORDS, first_words
 
 
 @triton.jit
 def _row(words: tl.tensor, rows: tl.tensor, entry: tl.tensor) -> tl.tensor:
     """The same words of the row that `rows` names at this entry."""
-    return words + tl.load(rows + entry).to(tl.int64) * _BLOCK_WORDS
+    return words + tl.load(rows + entry).to(tl.int64) * BLOCK_WORDS
 
 
 @triton.jit(do_not_specialize=["blocks", "clause_count", "variable_count", "literal_count", "coin_count"])
@@ -43,13 +35,13 @@ def pack_clauses(
 ) -> None:
     """A clause is read LITERALS at a time, so that their loads overlap, and left once no sample agrees with it."""
     word = tl.program_id(0).to(tl.int64) * WORDS + tl.arange(0, WORDS)
-    inside = word // _BLOCK_WORDS < blocks
-    drawn_words = _first_words(drawn, literal_count + 2 * coin_count, word)
-    taken_words, free_words = _first_words(planes, literal_count, word), _first_words(free, variable_count, word)
+    inside = word // BLOCK_WORDS < blocks
+    drawn_words = first_words(drawn, literal_count + 2 * coin_count, word)
+    taken_words, free_words = first_words(planes, literal_count, word), first_words(free, variable_count, word)
     for side in range(2):
         for clause in range(clause_count):
             coin_row = literal_count.to(tl.int64) + 2 * (clause & (coin_count - 1)) + side
-            takes = tl.load(drawn_words + coin_row * _BLOCK_WORDS, inside, 0)
+            takes = tl.load(drawn_words + coin_row * BLOCK_WORDS, inside, 0)
             begin, end = tl.load(start + clause), tl.load(start + clause + 1)
             at, any_agree = begin, tl.max((takes != 0).to(tl.int32))
             while (at < end) & (any_agree != 0):
@@ -64,8 +56,8 @@ def pack_clauses(
                     tl.store(value, tl.load(value, inside, 0) | takes, inside)
                     tl.store(is_free, tl.load(is_free, inside, 0) & ~takes, inside)
     for u in range(variable_count):
-        still_free = tl.load(free_words + u * tl.full((), _BLOCK_WORDS, tl.int64), inside, 0)
+        still_free = tl.load(free_words + u * tl.full((), BLOCK_WORDS, tl.int64), inside, 0)
         for literal in range(tl.load(first + u), tl.load(first + u + 1)):
-            filled = tl.load(drawn_words + literal * _BLOCK_WORDS, inside, 0) & still_free
-            own = taken_words + literal * _BLOCK_WORDS
+            filled = tl.load(drawn_words + literal * BLOCK_WORDS, inside, 0) & still_free
+            own = taken_words + literal * BLOCK_WORDS
             tl.store(own, tl.load(own, inside, 0) | filled, inside)
