@@ -92,13 +92,11 @@ def round_stage(
 
 def _affordable(names: list[str], problem: Problem, backend: Backend, crew: Crew, budget: Budget) -> list[str]:
     """Plain torch takes long over a batch of `packing`, however few its samples, and cannot stop within one."""
-    is_slow = (
-        backend.name == "torch"
-        and packing_seconds(problem.clauses.lengths, problem.variable_count) > costs.SCHEME_SHARE * budget.remaining()
-    )
-    if "packing" in names and crew.anyone(is_slow):
-        return [name for name in names if name != "packing"]
-    return names
+    if "packing" not in names:
+        return names
+    seconds = packing_seconds(problem.clauses.lengths, problem.variable_count) if backend.name == "torch" else 0.0
+    is_slow = crew.anyone(seconds > costs.SCHEME_SHARE * budget.remaining())
+    return [name for name in names if name != "packing"] if is_slow else names
 
 
 @dataclass
