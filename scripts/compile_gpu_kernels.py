@@ -22,8 +22,8 @@ from gpukcsp.kernels.interface import Rule
 from gpukcsp.kernels.triton import backend as triton_backend
 from gpukcsp.kernels.triton import kernels as triton_kernels
 from gpukcsp.kernels.triton.packing import pack_clauses
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.ranking import rank
-from gpukcsp.search.landscape import Landscape
 from gpukcsp.search.population.model import model_of
 from gpukcsp.search.population.triton.backend import NVIDIA_OPTIONS, TritonSweeper
 

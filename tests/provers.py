@@ -13,9 +13,9 @@ from gpukcsp.bounds.free import free_ceiling
 from gpukcsp.bounds.linear import prover as linear
 from gpukcsp.bounds.messages.prover import message_passing
 from gpukcsp.bounds.sat import prover as sat
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.ranking import rank
 from gpukcsp.runtime import costs
-from gpukcsp.search.landscape import Landscape
 
 
 def desk_of(problem):

@@ -8,18 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpukcsp.bounds.network import (
-    FORBIDDEN,
-    LiteralSets,
-    Network,
-    Shape,
-    Shift,
-    forbidden_pairs,
-    highest_shifts,
-    row_excesses,
-    shapes_of,
-    variable_of,
-)
+from gpukcsp.bounds.shift import Shift, highest_shifts, row_excesses
+from gpukcsp.layouts.network import FORBIDDEN, LiteralSets, Network, Shape, forbidden_pairs, shapes_of, variable_of
 from gpukcsp.problem.numbers import exact_total
 from gpukcsp.runtime.arrays import Bools, Int64s, owners_of, ranges, reduce_rows
 

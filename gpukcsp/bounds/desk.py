@@ -8,14 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from gpukcsp.bounds.check import Checked, check
-from gpukcsp.bounds.layout import Costs, network_of
 from gpukcsp.bounds.messages.passing import Passing
-from gpukcsp.bounds.network import Network, Proof, Shift, no_shift
+from gpukcsp.bounds.shift import Proof, Shift, no_shift
+from gpukcsp.layouts.landscape import Landscape
+from gpukcsp.layouts.network import Network
+from gpukcsp.layouts.network_builder import Costs, network_of
 from gpukcsp.problem.numbers import Number
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s
 from gpukcsp.runtime.budget import Budget, clock
-from gpukcsp.search.landscape import Landscape
 
 Prover = Generator[Proof, None, None]
 Standing = Callable[[], tuple[Number | None, Number]]  # the best gain without violations, and the bound on it

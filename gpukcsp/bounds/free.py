@@ -3,9 +3,9 @@
 import numpy as np
 
 from gpukcsp.bounds.check import check
-from gpukcsp.bounds.layout import Costs, conjunction_network
-from gpukcsp.bounds.network import no_shift
-from gpukcsp.search.landscape import Landscape
+from gpukcsp.bounds.shift import no_shift
+from gpukcsp.layouts.landscape import Landscape
+from gpukcsp.layouts.network_builder import Costs, conjunction_network
 
 
 def free_ceiling(landscape: Landscape) -> int:

@@ -8,15 +8,16 @@ from gpukcsp.bounds.buckets.prover import mini_buckets, suits_buckets
 from gpukcsp.bounds.desk import Desk, Prover, Standing
 from gpukcsp.bounds.linear.prover import linear_program, suits_linear_program
 from gpukcsp.bounds.messages.prover import message_passing, suits_messages
-from gpukcsp.bounds.network import Proof
 from gpukcsp.bounds.sat.prover import cores, needs_satisfying, satisfying, suits_cores
+from gpukcsp.bounds.shift import Proof
 from gpukcsp.errors import Warn
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.budget import Budget, OutOfTime, clock
 from gpukcsp.runtime.children import ChildFailed
 from gpukcsp.runtime.limits import surviving_lack_of_memory
 from gpukcsp.runtime.sat import SatUnavailable
-from gpukcsp.search.landscape import Found, Landscape
+from gpukcsp.scheduling.task import Found
 
 Author = Literal["shifting", "buckets", "sat"]
 Duty = Literal["everything", "satisfying", "nothing"]

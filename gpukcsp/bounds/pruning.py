@@ -2,7 +2,7 @@
 
 from gpukcsp.bounds.desk import Desk
 from gpukcsp.runtime.arrays import Bools
-from gpukcsp.search.landscape import Found
+from gpukcsp.scheduling.task import Found
 
 
 def promising_literals(desk: Desk, best: Found) -> Bools | None:

@@ -10,6 +10,7 @@ import torch
 from gpukcsp.bounds.beliefs import beliefs_of
 from gpukcsp.bounds.panel import Audience, Panel
 from gpukcsp.errors import Warn, checked_seed, first_line
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.ranking import rank as rank_of
 from gpukcsp.relaxation.choice import SolverOptions, useful_seconds
@@ -25,7 +26,6 @@ from gpukcsp.runtime.devices import CPU, choose_device
 from gpukcsp.runtime.limits import TooLarge, is_out_of_memory, surviving_lack_of_memory
 from gpukcsp.runtime.progress import Callback, Progress
 from gpukcsp.runtime.threads import Pool, single_threaded_libraries, thread_count
-from gpukcsp.search.landscape import Landscape
 
 
 def relax(

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numba import uint64
 
+from gpukcsp.layouts.landscape import Index
 from gpukcsp.runtime.arrays import Bools, Int64s, reduce_rows
 from gpukcsp.runtime.compiled.jit import inlined
-from gpukcsp.search.landscape import Index
 
 
 class Counters(NamedTuple):

@@ -6,7 +6,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.runtime import costs
+from gpukcsp.scheduling.task import Board, Engine
 from gpukcsp.search.annealing.engine import annealing
 from gpukcsp.search.annealing.moves import Moves
 from gpukcsp.search.backtracking.engine import Network, backtracking
@@ -16,7 +18,6 @@ from gpukcsp.search.clauses.walker import ClauseModel
 from gpukcsp.search.elimination.engine import Structure, elimination
 from gpukcsp.search.fusion.blocks import block_fusion
 from gpukcsp.search.fusion.pool import pool_fusion
-from gpukcsp.search.landscape import Board, Engine, Landscape
 from gpukcsp.search.population.engine import population
 from gpukcsp.search.population.model import Model, model_of
 from gpukcsp.search.population.numba.backend import numba_sweeper

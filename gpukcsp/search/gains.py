@@ -2,9 +2,9 @@
 
 from numba import uint64
 
+from gpukcsp.layouts.terms import Terms
 from gpukcsp.runtime.arrays import Int32s, Int64s
 from gpukcsp.runtime.compiled.jit import inlined, kernel
-from gpukcsp.search.terms import Terms
 
 
 @inlined

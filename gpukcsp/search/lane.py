@@ -6,7 +6,7 @@ from gpukcsp.runtime.budget import Effort, clock
 from gpukcsp.runtime.children import ChildFailed
 from gpukcsp.runtime.limits import is_out_of_memory, surviving_lack_of_memory
 from gpukcsp.runtime.sat import SatUnavailable
-from gpukcsp.search.landscape import Board, Engine, Step
+from gpukcsp.scheduling.task import Board, Engine, Step
 
 
 class Lane:

@@ -5,14 +5,15 @@ import itertools
 
 import numpy as np
 
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.leaders import Leaders
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import INT64_SAFE
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s
 from gpukcsp.runtime.budget import Effort
+from gpukcsp.scheduling.task import Found
 from gpukcsp.search.annealing.moves import Moves
-from gpukcsp.search.landscape import Found, Landscape
 
 
 def neighbours(landscape: Landscape, assignments: list[Int32s], count: int, effort: Effort) -> list[Found]:

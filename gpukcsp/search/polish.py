@@ -6,14 +6,15 @@ from functools import partial
 from typing import NamedTuple
 
 from gpukcsp.errors import Warn
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s
 from gpukcsp.runtime.budget import Effort
 from gpukcsp.runtime.limits import surviving_lack_of_memory
 from gpukcsp.runtime.threads import Pool
+from gpukcsp.scheduling.task import Board, Engine, Found
 from gpukcsp.search import ENGINES
 from gpukcsp.search.engines import Engines, priors_of
-from gpukcsp.search.landscape import Board, Engine, Found, Landscape
 from gpukcsp.search.lane import Lane, until_the_device_fails
 from gpukcsp.search.population.engine import population
 from gpukcsp.search.population.model import Model

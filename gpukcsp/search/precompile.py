@@ -5,11 +5,12 @@ import itertools
 
 import numpy as np
 
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.generators import generate
 from gpukcsp.problem.ranking import rank
 from gpukcsp.runtime.children import end_with_parent
+from gpukcsp.scheduling.task import Board, Found
 from gpukcsp.search.engines import Engines
-from gpukcsp.search.landscape import Board, Found, Landscape
 
 _STEPS = 16  # enough for each engine to reach all its kernels
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpukcsp.runtime.arrays import Bools, Int32s, Int64s, UInt32s
 from gpukcsp.runtime.compiled.jit import inlined
-from gpukcsp.search.landscape import Found
+from gpukcsp.scheduling.task import Found
 
 KEY, BEST_KEY, _UNSAVED = range(3)  # the entries of `marks`
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpukcsp.layouts.landscape import scopes_of
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.reduction import hard_penalties
 from gpukcsp.relaxation.choice import memory_estimates
@@ -10,7 +11,6 @@ from gpukcsp.runtime.arrays import Int64s
 from gpukcsp.runtime.devices import devices_present
 from gpukcsp.runtime.files import Json
 from gpukcsp.runtime.limits import memory_budget
-from gpukcsp.search.landscape import scopes_of
 
 
 def describe(problem: Problem) -> dict[str, Json]:

@@ -11,7 +11,7 @@ from typing import Literal
 
 import numpy as np
 
-from gpukcsp.bounds.network import LOSS_BITS
+from gpukcsp.layouts.network import LOSS_BITS
 from gpukcsp.problem.leaders import Leaders
 from gpukcsp.problem.model import Problem, Score
 from gpukcsp.problem.numbers import Number, exact_total, sum_rounded_up

@@ -4,13 +4,13 @@ import contextlib
 from collections.abc import Callable, Iterator
 from functools import partial
 
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.ranking import rank
 from gpukcsp.runtime.arrays import Int64s
 from gpukcsp.runtime.budget import Budget, OutOfTime
 from gpukcsp.runtime.limits import is_out_of_memory, surviving_lack_of_memory
 from gpukcsp.runtime.workers import Team
-from gpukcsp.search.landscape import Landscape
 from gpukcsp.solving.incumbent import Incumbent
 from gpukcsp.solving.job import Job
 from gpukcsp.solving.options import SolveOptions

@@ -8,10 +8,10 @@ from benchmarks.answers import gain, words
 from benchmarks.measure import NO_INSTANCES, Instance, Plan
 from benchmarks.report import table
 from gpukcsp import Score
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.ranking import rank
 from gpukcsp.search import ENGINES
 from gpukcsp.search.engines import priors_of
-from gpukcsp.search.landscape import Landscape
 
 _SECONDS = 5
 _SLOWER, _LEAST_DELAY = 3, 0.5  # times, and seconds

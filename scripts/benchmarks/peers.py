@@ -13,8 +13,8 @@ import scipy.sparse
 from benchmarks.measure import Instance
 from gpukcsp import Problem
 from gpukcsp.formats.text import load
+from gpukcsp.layouts.spins import SpinGraph
 from gpukcsp.problem.ranking import rank
-from gpukcsp.search.spins import SpinGraph
 
 _PILS = "3 0 0.333 100 500 10000 0.1 0.5 0.1 0.1"
 

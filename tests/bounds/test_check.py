@@ -10,10 +10,11 @@ from oracle import Plain, independent_set
 from provers import any_plain, desk_of, proofs_of, sparse_plain
 
 from gpukcsp.bounds.check import check, refutes
-from gpukcsp.bounds.network import DenseTables, LiteralSets, Shift, no_shift, variable_of
 from gpukcsp.bounds.pruning import promising_literals
+from gpukcsp.bounds.shift import Shift, no_shift
+from gpukcsp.layouts.network import DenseTables, LiteralSets, variable_of
 from gpukcsp.runtime.arrays import starts_of
-from gpukcsp.search.landscape import Found
+from gpukcsp.scheduling.task import Found
 
 SEEDS = st.integers(0, 2**48)
 

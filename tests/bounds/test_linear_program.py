@@ -15,7 +15,7 @@ import gpukcsp
 from gpukcsp.bounds import panel
 from gpukcsp.bounds.linear.program import LinearProgram
 from gpukcsp.bounds.linear.simplex import _Simplex
-from gpukcsp.bounds.network import no_shift
+from gpukcsp.bounds.shift import no_shift
 
 
 @pytest.mark.parametrize("heavy", [10**3, 10**6, 10**9])

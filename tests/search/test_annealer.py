@@ -81,8 +81,8 @@ def test_numba_gives_the_results_of_the_reference_on_any_number_of_threads(name)
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_triton_gives_the_results_of_the_reference(name):
     pytest.importorskip("triton")
+    from gpukcsp.layouts.landscape import Landscape
     from gpukcsp.problem.ranking import rank
-    from gpukcsp.search.landscape import Landscape
     from gpukcsp.search.population.choice import choose_sweeper
     from gpukcsp.search.population.model import model_of
 

@@ -6,10 +6,10 @@ import scipy.optimize
 from oracle import cut_problem, greedy_packing, long_conjunctions, random_plain
 
 import gpukcsp
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.ranking import rank
 from gpukcsp.search.clauses.walker import ClauseModel, ClauseWalker
 from gpukcsp.search.engines import priors_of
-from gpukcsp.search.landscape import Landscape
 
 KINDS = {
     "weighted": {},

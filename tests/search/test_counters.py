@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from oracle import random_plain
 
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.ranking import rank
-from gpukcsp.search.landscape import Landscape
 from gpukcsp.search.weighting.engine import Nogoods
 from gpukcsp.search.weighting.kernel import HARD, SOFT, weigh
 

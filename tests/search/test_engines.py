@@ -8,13 +8,14 @@ from hypothesis import given
 from oracle import cut_problem, plain_problems, random_plain
 
 from gpukcsp import ProblemBuilder
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.ranking import rank
+from gpukcsp.scheduling.task import Board, Found
 from gpukcsp.search import ENGINES
 from gpukcsp.search.backtracking import kernel as backtracking_kernel
 from gpukcsp.search.elimination import kernels as elimination_kernels
 from gpukcsp.search.engines import Engines
 from gpukcsp.search.fusion.kernels import breed
-from gpukcsp.search.landscape import Board, Found, Landscape
 from gpukcsp.search.population.numba.terms import sweep
 from gpukcsp.search.precompile import compile_engines
 from gpukcsp.search.weighting import kernel as weighting_kernel

@@ -6,11 +6,11 @@ import torch
 
 import gpukcsp
 from gpukcsp import InputError
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.ranking import rank
 from gpukcsp.runtime.budget import Budget, Effort
 from gpukcsp.search import ENGINES
 from gpukcsp.search.engines import Engines
-from gpukcsp.search.landscape import Landscape
 from gpukcsp.search.polish import Listener, Means, polish
 from gpukcsp.search.population.choice import agree
 from gpukcsp.search.population.cooling import Cooling, Temperatures

@@ -12,7 +12,8 @@ import numpy as np
 from gpukcsp.bounds.buckets.residues import residues
 from gpukcsp.bounds.buckets.tables import Arithmetic, Table
 from gpukcsp.bounds.desk import Desk, Prover
-from gpukcsp.bounds.network import FORBIDDEN, Proof
+from gpukcsp.bounds.shift import Proof
+from gpukcsp.layouts.network import FORBIDDEN
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s
 from gpukcsp.runtime.limits import memory_budget

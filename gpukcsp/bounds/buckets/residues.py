@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpukcsp.bounds.check import Checked, shifted
-from gpukcsp.bounds.network import FORBIDDEN, LiteralSets, Network, sets_among, shapes_of, variable_of
+from gpukcsp.layouts.network import FORBIDDEN, LiteralSets, Network, sets_among, shapes_of, variable_of
 from gpukcsp.runtime.arrays import Int64s
 
 Residue = tuple[list[int], Int64s]  # variables, and an array with an axis for each

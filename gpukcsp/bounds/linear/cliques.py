@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpukcsp.bounds.network import Network, forbidden_pairs, variable_of
+from gpukcsp.layouts.network import Network, forbidden_pairs, variable_of
 from gpukcsp.runtime.arrays import Float64s, grouped
 
 Clique = tuple[int, ...]

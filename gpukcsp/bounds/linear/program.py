@@ -11,7 +11,8 @@ A variable with two values has one column. Forbidden pairs enter only within cli
 import numpy as np
 import scipy.sparse
 
-from gpukcsp.bounds.network import FORBIDDEN, LiteralSets, Network, Shift, dense_rows, sets_among, variable_of
+from gpukcsp.bounds.shift import Shift
+from gpukcsp.layouts.network import FORBIDDEN, LiteralSets, Network, dense_rows, sets_among, variable_of
 from gpukcsp.runtime.arrays import Float64s, Int64s, owners_of, positions_in
 
 _LARGEST_AMOUNT = 2.0**60

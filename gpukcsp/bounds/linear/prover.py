@@ -4,7 +4,8 @@ import contextlib
 
 from gpukcsp.bounds.check import refutes
 from gpukcsp.bounds.desk import Desk, Prover
-from gpukcsp.bounds.network import FORBIDDEN, Proof, Proposal
+from gpukcsp.bounds.shift import Proof, Proposal
+from gpukcsp.layouts.network import FORBIDDEN
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.children import ChildWork, reports_of_child
 

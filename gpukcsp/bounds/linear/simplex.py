@@ -12,7 +12,8 @@ import scipy.sparse
 
 from gpukcsp.bounds.linear.cliques import Clique, Conflicts
 from gpukcsp.bounds.linear.program import LinearProgram
-from gpukcsp.bounds.network import LiteralSets, Network, Proposal, Shift
+from gpukcsp.bounds.shift import Proposal, Shift
+from gpukcsp.layouts.network import LiteralSets, Network
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Float64s, starts_of
 

@@ -13,7 +13,7 @@ from gpukcsp.bounds.messages.marginals import (
     dense_marginal,
     listed_marginal,
 )
-from gpukcsp.bounds.network import FORBIDDEN, Edges, Network
+from gpukcsp.layouts.network import FORBIDDEN, Edges, Network
 from gpukcsp.runtime.arrays import Float64s, Int32s, Int64s
 from gpukcsp.runtime.compiled.jit import helper, inlined, kernel
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from numba import int64, uint64
 
-from gpukcsp.bounds.network import DenseTables, Edges, ListedTables
+from gpukcsp.layouts.network import DenseTables, Edges, ListedTables
 from gpukcsp.runtime.arrays import Int64s
 from gpukcsp.runtime.compiled.jit import helper, inlined
 

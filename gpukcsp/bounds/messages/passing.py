@@ -5,7 +5,8 @@ import numpy as np
 from gpukcsp.bounds.check import Checked
 from gpukcsp.bounds.messages.kernels import Incidence, Members, Messages, pass_messages, survey
 from gpukcsp.bounds.messages.marginals import ListedState, MarginalScratch
-from gpukcsp.bounds.network import Network, Shift, highest_shifts, no_shift, row_excesses, variable_of
+from gpukcsp.bounds.shift import Shift, highest_shifts, no_shift, row_excesses
+from gpukcsp.layouts.network import Network, variable_of
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s, grouped, owners_of
 

@@ -3,7 +3,7 @@
 from gpukcsp.bounds.check import Checked
 from gpukcsp.bounds.desk import Desk, Prover
 from gpukcsp.bounds.messages.kernels import Messages
-from gpukcsp.bounds.network import Proof
+from gpukcsp.bounds.shift import Proof
 from gpukcsp.runtime import costs
 
 _EARLY_SWEEPS = 8  # until about here a small gain is no sign of a stall, since costs take time to travel

@@ -12,9 +12,10 @@ from pysat.examples.rc2 import RC2Stratified
 from pysat.formula import WCNF
 from pysat.solvers import Solver
 
-from gpukcsp.bounds.network import FORBIDDEN, Network, Proof
-from gpukcsp.bounds.sat.encoding import Encoding
 from gpukcsp.bounds.sat.meter import Meter, Report
+from gpukcsp.bounds.shift import Proof
+from gpukcsp.layouts.cnf import Encoding
+from gpukcsp.layouts.network import FORBIDDEN, Network
 from gpukcsp.runtime import costs
 
 _OVERRIDDEN = ("adapt_am1", "next_level", "finish_level")

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from pysat.solvers import Solver
 
-from gpukcsp.bounds.network import Proof
+from gpukcsp.bounds.shift import Proof
 from gpukcsp.runtime import costs
 
 Report = Callable[[Proof], None]

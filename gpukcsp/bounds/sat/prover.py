@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from gpukcsp.bounds.desk import Desk, Prover
-from gpukcsp.bounds.network import FORBIDDEN, Proof
+from gpukcsp.bounds.shift import Proof
+from gpukcsp.layouts.network import FORBIDDEN
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.children import ChildWork, reports_of_child
 from gpukcsp.runtime.sat import require_sat

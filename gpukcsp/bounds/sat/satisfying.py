@@ -5,9 +5,10 @@ from collections.abc import Iterator
 
 from pysat.solvers import Solver
 
-from gpukcsp.bounds.network import FORBIDDEN, Network, Proof
-from gpukcsp.bounds.sat.encoding import Encoding
 from gpukcsp.bounds.sat.meter import Meter, Report
+from gpukcsp.bounds.shift import Proof
+from gpukcsp.layouts.cnf import Encoding
+from gpukcsp.layouts.network import FORBIDDEN, Network
 from gpukcsp.runtime import costs
 from gpukcsp.search.propagation.walk import hopeful_solver
 

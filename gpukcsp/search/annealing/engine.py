@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 
 from gpukcsp.runtime import costs
+from gpukcsp.scheduling.task import Board, Engine, Step
 from gpukcsp.search.annealing.moves import Moves
 from gpukcsp.search.annealing.walker import Walker
-from gpukcsp.search.landscape import Board, Engine, Step
 
 _DRAWS = 2**14
 _GENTLE_RUNS = 4  # cool enough to stay in the basin that rounding found

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 from numba import uint64
 
+from gpukcsp.layouts.landscape import Index
+from gpukcsp.layouts.spins import Links
 from gpukcsp.runtime.arrays import Float64s, Int64s, UInt64s
 from gpukcsp.runtime.compiled.jit import inlined, kernel
 from gpukcsp.search.chance import below
 from gpukcsp.search.counters import Counters, recount
-from gpukcsp.search.landscape import Index
-from gpukcsp.search.spins import Links
 from gpukcsp.search.trace import KEY, Trace, save_if_best, set_value
 
 

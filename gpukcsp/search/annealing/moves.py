@@ -3,12 +3,12 @@
 import numpy as np
 import scipy.sparse
 
+from gpukcsp.layouts.landscape import Landscape, index_of
+from gpukcsp.layouts.spins import Links
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s, grouped
 from gpukcsp.search.annealing.kernels import Layout
 from gpukcsp.search.counters import Counters, counters_of
-from gpukcsp.search.landscape import Landscape, index_of
-from gpukcsp.search.spins import Links
 
 
 class Moves:

@@ -3,10 +3,10 @@
 import numpy as np
 
 from gpukcsp.runtime.arrays import Float64s, Int32s, UInt64s
+from gpukcsp.scheduling.task import Found
 from gpukcsp.search.annealing.kernels import Heat, Walk, anneal
 from gpukcsp.search.annealing.moves import Moves
 from gpukcsp.search.heat import Gaps, gaps_at
-from gpukcsp.search.landscape import Found
 from gpukcsp.search.trace import BEST_KEY, KEY, best_of, new_trace
 
 

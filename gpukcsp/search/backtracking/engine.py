@@ -6,10 +6,11 @@ A search that ends without holding any variable fixed is a proof.
 import numpy as np
 import scipy.sparse
 
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Bools, Int32s, Int64s
+from gpukcsp.scheduling.task import Board, Engine, Found, Step
 from gpukcsp.search.backtracking import kernel
-from gpukcsp.search.landscape import Board, Engine, Found, Landscape, Step
 
 ANY_LOSS = 2**61
 

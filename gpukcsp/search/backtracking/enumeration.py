@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.presolve.presolved import Presolved
 from gpukcsp.presolve.steps import with_one_constant
 from gpukcsp.problem.numbers import Number
@@ -21,7 +22,6 @@ from gpukcsp.runtime.arrays import Bools, Bytes, Int32s, Int64s
 from gpukcsp.runtime.budget import Effort
 from gpukcsp.search.backtracking import kernel
 from gpukcsp.search.backtracking.engine import ANY_LOSS, Network, far_from_centre
-from gpukcsp.search.landscape import Landscape
 
 _FIRST_REGION = 256  # variables
 _REGION_SHARE = 0.1  # of the effort that is left

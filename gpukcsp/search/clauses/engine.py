@@ -7,9 +7,9 @@ kept weight a sweep may lose, and the temperature follows by feedback.
 import numpy as np
 
 from gpukcsp.runtime import costs
+from gpukcsp.scheduling.task import Board, Engine, Step
 from gpukcsp.search.annealing.engine import descend
 from gpukcsp.search.clauses.walker import ClauseModel, ClauseWalker, typical
-from gpukcsp.search.landscape import Board, Engine, Step
 
 _DRAWS = 2**14
 _FIRST_LOSS_RATE, _LAST_LOSS_RATE = 0.06, 0.0015

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.rarity import rare_conjunctions
 from gpukcsp.runtime.arrays import Bools, Float64s, Int32s, Int64s, UInt64s, starts_of, winsorised
+from gpukcsp.scheduling.task import Found
 from gpukcsp.search.annealing.moves import Moves
 from gpukcsp.search.annealing.walker import Walker
 from gpukcsp.search.clauses.kept import MovableClauses, nothing_kept
@@ -17,7 +19,6 @@ from gpukcsp.search.clauses.kernel import (
     anneal_clauses,
     keep_all,
 )
-from gpukcsp.search.landscape import Found, Landscape
 
 RARE_CHANCE = 1 / 32  # a constraint that a random assignment satisfies more often keeps its counters
 _BITS_FOR_UNEQUAL_WEIGHTS = 6  # more would often collide in a word, and fewer would round away too much

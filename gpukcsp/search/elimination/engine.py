@@ -5,11 +5,12 @@ Where the whole problem is such a part, that is a proof of optimality.
 
 import numpy as np
 
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import parts_needed
+from gpukcsp.scheduling.task import Board, Engine, Found, Step
 from gpukcsp.search.elimination import kernels
 from gpukcsp.search.elimination.kernels import Limits
-from gpukcsp.search.landscape import Board, Engine, Found, Landscape, Step
 
 
 class Structure:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from numba import int64, uint64
 
+from gpukcsp.layouts.landscape import Index
 from gpukcsp.runtime.arrays import Float64s, Int32s, Int64s, UInt32s, UInt64s
 from gpukcsp.runtime.compiled.jit import helper, inlined, kernel, trailing_zeros
 from gpukcsp.search.chance import below, fraction
-from gpukcsp.search.landscape import Index
 
 OUTSIDE = -1  # in `local`, for a variable that is held fixed
 _OPEN, _HELD = -2, -1  # in `turn`; other entries are places in the elimination order

@@ -11,17 +11,17 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from gpukcsp.layouts.spins import Links, SpinGraph
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s
 from gpukcsp.runtime.compiled.jit import kernel
+from gpukcsp.scheduling.task import Board, Engine, Found, Step
 from gpukcsp.search.heat import Gaps
-from gpukcsp.search.landscape import Board, Engine, Found, Step
 from gpukcsp.search.population.cooling import QUENCH_SWEEPS, Cooling, Temperatures, gaps_near
 from gpukcsp.search.population.model import SpinModel
 from gpukcsp.search.population.noise import LANES
 from gpukcsp.search.population.numba.backend import numba_sweeper
 from gpukcsp.search.population.walkers import Sweeper
-from gpukcsp.search.spins import Links, SpinGraph
 
 _FEWEST_PARENTS, _MOST_PARENTS = 4, 16
 _OPEN_SHARE = 0.33  # of the couplings; parents are added until they disagree on so many

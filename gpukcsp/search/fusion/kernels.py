@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 from numba import int64, uint64
 
+from gpukcsp.layouts.terms import Terms
 from gpukcsp.runtime.arrays import Bools, Int32s, Int64s, UInt64s
 from gpukcsp.runtime.compiled.jit import helper, inlined, kernel
 from gpukcsp.search.chance import below
 from gpukcsp.search.gains import rest_holds
-from gpukcsp.search.terms import Terms
 
 TICKS, WAITING, FRONTIER = range(3)  # the entries of `counts`
 _UNSEEN, _REACHED, _TURNED = range(3)  # a variable in a pass

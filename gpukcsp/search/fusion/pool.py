@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from gpukcsp.layouts.landscape import Landscape
+from gpukcsp.layouts.terms import Terms
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s
+from gpukcsp.scheduling.task import Board, Engine, Found, Step
 from gpukcsp.search.fusion.kernels import TICKS, Bench, Keyed, Pool, breed, settle
-from gpukcsp.search.landscape import Board, Engine, Found, Landscape, Step
-from gpukcsp.search.terms import Terms
 
 _FIRST_SIZE = 12
 _GROWTH = 2.5

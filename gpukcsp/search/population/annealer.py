@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from gpukcsp.errors import InputError, checked_seed, one_of, real_number, shown, whole_number
 from gpukcsp.kernels.choice import BACKENDS
 from gpukcsp.kernels.objectives import as_tensor, exact_objectives, objectives_of_units, units_tell_objectives
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import Weights
 from gpukcsp.problem.ranking import rank
@@ -20,7 +21,6 @@ from gpukcsp.runtime.arrays import Int64s, from_tensor
 from gpukcsp.runtime.limits import require_memory
 from gpukcsp.runtime.threads import single_threaded_libraries, thread_count
 from gpukcsp.runtime.torch_state import is_forked, never_compiled, plain_torch
-from gpukcsp.search.landscape import Landscape
 from gpukcsp.search.population.choice import choose_sweeper
 from gpukcsp.search.population.cooling import QUENCH_SWEEPS, Cooling, Temperatures, gaps_near, temperatures_for
 from gpukcsp.search.population.model import model_of

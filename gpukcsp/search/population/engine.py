@@ -5,10 +5,11 @@ import math
 
 import numpy as np
 
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s
 from gpukcsp.runtime.limits import is_out_of_memory
-from gpukcsp.search.landscape import Board, Engine, Found, Landscape, Step
+from gpukcsp.scheduling.task import Board, Engine, Found, Step
 from gpukcsp.search.population.cooling import QUENCH_SWEEPS, Cooling, Temperatures, gaps_near, temperatures_for
 from gpukcsp.search.population.noise import LANES
 from gpukcsp.search.population.walkers import Sweeper

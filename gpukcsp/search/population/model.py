@@ -6,14 +6,14 @@ from abc import ABC, abstractmethod
 import numpy as np
 import scipy.sparse
 
+from gpukcsp.layouts.landscape import Landscape
+from gpukcsp.layouts.spins import Links, SpinGraph
+from gpukcsp.layouts.terms import Terms
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Float64s, Int32s, Int64s, Integers, reduce_rows
 from gpukcsp.search.gains import all_gains
-from gpukcsp.search.landscape import Landscape
 from gpukcsp.search.population.colouring import Neighbours, Visits, coloured_visits, visits_one_by_one
 from gpukcsp.search.population.noise import flip_thresholds, gumbel_noise
-from gpukcsp.search.spins import Links, SpinGraph
-from gpukcsp.search.terms import Terms
 
 _LARGEST_GAIN = 2**26
 _LARGEST_FINE = 2**29  # for all the violations that one value can bring

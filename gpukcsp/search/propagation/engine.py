@@ -4,12 +4,13 @@ import contextlib
 
 import numpy as np
 
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s
 from gpukcsp.runtime.budget import OutOfTime
 from gpukcsp.runtime.children import ChildWork, reports_of_child
 from gpukcsp.runtime.sat import require_sat
-from gpukcsp.search.landscape import Board, Engine, Found, Landscape, Step
+from gpukcsp.scheduling.task import Board, Engine, Found, Step
 from gpukcsp.search.propagation.messages import Formula, Stroll
 from gpukcsp.search.weighting.engine import Nogoods
 

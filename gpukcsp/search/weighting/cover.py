@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Bools, Int32s, grouped, reduce_rows
-from gpukcsp.search.landscape import Board, Engine, Found, Landscape, Step
+from gpukcsp.scheduling.task import Board, Engine, Found, Step
 from gpukcsp.search.weighting.cover_kernel import BEST_COST, CHOSEN, COST, UNCOVERED, CoverModel, CoverState, swap
 
 _LEAD = 3  # sets

@@ -5,12 +5,13 @@ from functools import partial
 
 import numpy as np
 
+from gpukcsp.layouts.landscape import Landscape, index_of
 from gpukcsp.problem.clauses import Clauses
 from gpukcsp.problem.reduction import cases_as_clauses
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s
+from gpukcsp.scheduling.task import Board, Engine, Step
 from gpukcsp.search.counters import counters_of
-from gpukcsp.search.landscape import Board, Engine, Landscape, Step, index_of
 from gpukcsp.search.trace import BEST_KEY, best_of, new_trace
 from gpukcsp.search.weighting.cover import Cover, covering
 from gpukcsp.search.weighting.kernel import CANDIDATES, HARD, SOFT, NogoodModel, Rules, WeightingState, weigh

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 from numba import int64, uint64
 
+from gpukcsp.layouts.landscape import Index
 from gpukcsp.runtime.arrays import Bools, Int64s, UInt32s, UInt64s
 from gpukcsp.runtime.compiled.jit import helper, inlined, kernel
 from gpukcsp.search.chance import below, fraction
 from gpukcsp.search.counters import Counters, lacking, lacks_one, recount
-from gpukcsp.search.landscape import Index
 from gpukcsp.search.trace import KEY, Trace, save_if_best, set_value
 
 SOFT, HARD = range(2)  # the kinds of nogood

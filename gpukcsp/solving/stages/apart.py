@@ -6,13 +6,14 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from gpukcsp.errors import Warn
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.presolve.components import Part, parts_of
 from gpukcsp.problem.numbers import Number
 from gpukcsp.problem.ranking import rank
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s
 from gpukcsp.runtime.budget import Effort
-from gpukcsp.search.landscape import Found, Landscape
+from gpukcsp.scheduling.task import Found
 from gpukcsp.search.polish import Aside, Listener, Means, polish
 from gpukcsp.solving.stages.frame import Frame
 from gpukcsp.solving.stages.proving import Provers

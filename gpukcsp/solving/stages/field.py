@@ -7,13 +7,14 @@ import numpy as np
 
 from gpukcsp.bounds.pruning import promising_literals
 from gpukcsp.errors import Warn
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.numbers import Number
 from gpukcsp.problem.ranking import rank
 from gpukcsp.problem.restriction import Restriction
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Bools, Int32s, Integers
 from gpukcsp.runtime.limits import surviving_lack_of_memory
-from gpukcsp.search.landscape import Found, Landscape
+from gpukcsp.scheduling.task import Found
 from gpukcsp.search.polish import Aside, Listener
 from gpukcsp.solving.stages.frame import Frame
 from gpukcsp.solving.stages.proving import Provers

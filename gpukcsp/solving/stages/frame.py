@@ -6,6 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from gpukcsp.errors import Warn
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.presolve.presolved import Presolved
 from gpukcsp.presolve.values import Infeasible
 from gpukcsp.problem.model import Score
@@ -15,7 +16,7 @@ from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Float64s, Int32s, Integers
 from gpukcsp.runtime.budget import Budget, Effort
 from gpukcsp.runtime.limits import surviving_lack_of_memory
-from gpukcsp.search.landscape import Found, Landscape
+from gpukcsp.scheduling.task import Found
 from gpukcsp.search.weighting.cover import Cover
 from gpukcsp.solving.incumbent import Incumbent
 from gpukcsp.solving.result import BoundBy

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import Number
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s
 from gpukcsp.runtime.budget import Budget, Effort
 from gpukcsp.search.backtracking.enumeration import Collector, enumerate_near_best
-from gpukcsp.search.landscape import Landscape
 from gpukcsp.search.neighbours import neighbours
 from gpukcsp.solving.incumbent import Incumbent
 from gpukcsp.solving.options import SolveOptions

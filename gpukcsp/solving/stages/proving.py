@@ -10,9 +10,10 @@ from dataclasses import replace
 from gpukcsp.bounds.free import free_ceiling
 from gpukcsp.bounds.panel import Audience, Author, Duty, Panel
 from gpukcsp.errors import Warn
+from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.budget import Budget, OutOfTime, clock
-from gpukcsp.search.landscape import Found, Landscape
+from gpukcsp.scheduling.task import Found
 from gpukcsp.solving.incumbent import Incumbent
 from gpukcsp.solving.options import SolveOptions
 from gpukcsp.solving.stages.frame import Frame

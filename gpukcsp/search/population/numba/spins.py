@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 from numba import int64, uint64
 
+from gpukcsp.layouts.spins import Links
 from gpukcsp.runtime.arrays import Int8s, Int64s, Integers, UInt32s
 from gpukcsp.runtime.compiled.jit import inlined, kernel
 from gpukcsp.runtime.compiled.simd import Vector, load, resized_for, select, store, zeros_like
 from gpukcsp.search.population.noise import LANES
 from gpukcsp.search.population.numba.offsets import offset_of
-from gpukcsp.search.spins import Links
 
 ROW_VECTOR = 64  # dense rows are padded to a multiple of this
 

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 from numba import int64, uint64
 
+from gpukcsp.layouts.terms import Conjunctions, Terms
 from gpukcsp.runtime.arrays import Int8s, Int32s, Int64s, UInt32s
 from gpukcsp.runtime.compiled.jit import helper, inlined, kernel
 from gpukcsp.runtime.compiled.simd import Vector, load, resized_for, select, store, to_bits, zeros_like
 from gpukcsp.search.population.noise import LANES
 from gpukcsp.search.population.numba.offsets import offset_of
-from gpukcsp.search.terms import Conjunctions, Terms
 
 LONGEST_RUN = 127
 ROW_VECTOR = 16  # at most the tables' padding

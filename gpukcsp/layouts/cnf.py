@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from pysat.card import CardEnc, EncType
 
-from gpukcsp.bounds.network import FORBIDDEN, Network, dense_rows, variable_of
+from gpukcsp.layouts.network import FORBIDDEN, Network, dense_rows, variable_of
 from gpukcsp.runtime.arrays import Int32s, Int64s, positions_in, reduce_rows
 
 Clause = list[int]

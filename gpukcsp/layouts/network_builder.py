@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpukcsp.bounds.network import FORBIDDEN, LOSS_BITS, DenseTables, Edges, ListedTables, LiteralSets, Network
+from gpukcsp.layouts.landscape import Landscape
+from gpukcsp.layouts.network import FORBIDDEN, LOSS_BITS, DenseTables, Edges, ListedTables, LiteralSets, Network
 from gpukcsp.problem.clauses import Clauses
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import Number
@@ -26,7 +27,6 @@ from gpukcsp.runtime.arrays import (
     starts_of,
 )
 from gpukcsp.runtime.limits import require_memory
-from gpukcsp.search.landscape import Landscape
 
 
 class Costs:
