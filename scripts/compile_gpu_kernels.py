@@ -47,12 +47,20 @@ def variants(vendor: str) -> Iterator[tuple[str, Any, dict[str, Any]]]:
 
     yield "draw, rank 64, bf16", triton_kernels.draw_planes, draw(64, True)
     yield "draw, rank 64, fp32", triton_kernels.draw_planes, draw(64, False)
-    yield "draw, rank 200, fp32, slack, lots", triton_kernels.draw_planes, draw(200, False, 1, 0.5)
-    yield "draw, lots only", triton_kernels.draw_planes, draw(0, False)
-    yield "draw, weighted lots", triton_kernels.draw_weighted_planes, triton_backend.weighted_constants(vendor)
+    yield "draw, rank 200, fp32, slack, uniform", triton_kernels.draw_planes, draw(200, False, 1, 0.5)
+    yield "draw, uniform only", triton_kernels.draw_planes, draw(0, False)
+    yield "draw, categorical", triton_kernels.draw_weighted_planes, triton_backend.weighted_constants(vendor)
     yield "paired, rank 64, bf16", triton_kernels.draw_planes, draw(64, True, paired=True)
-    yield "paired, rank 200, fp32, slack, lots", triton_kernels.draw_planes, draw(200, False, 1, 0.5, paired=True)
-    yield "paired, weighted lots", triton_kernels.draw_weighted_planes, triton_backend.weighted_constants(vendor, True)
+    yield (
+        "paired, rank 200, fp32, slack, uniform",
+        triton_kernels.draw_planes,
+        draw(200, False, 1, 0.5, paired=True),
+    )
+    yield (
+        "paired, categorical",
+        triton_kernels.draw_weighted_planes,
+        triton_backend.weighted_constants(vendor, True),
+    )
     yield "pack clauses", pack_clauses, triton_backend.pack_constants(vendor)
     yield "score", triton_kernels.score_planes, triton_backend.SCORE_TILE
     yield "score singly", triton_kernels.score_singly, triton_backend.SINGLY_TILE

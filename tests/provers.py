@@ -8,18 +8,18 @@ import numpy as np
 from oracle import Plain, random_plain, wild_plain
 
 from gpukcsp.bounds.buckets.prover import mini_buckets
-from gpukcsp.bounds.desk import Desk
 from gpukcsp.bounds.free import free_ceiling
 from gpukcsp.bounds.linear import prover as linear
 from gpukcsp.bounds.messages.prover import message_passing
 from gpukcsp.bounds.sat import prover as sat
+from gpukcsp.bounds.state import ProverState
 from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.ranking import rank
 from gpukcsp.runtime import costs
 
 
 def desk_of(problem):
-    desk = Desk(Landscape(problem, rank(problem)), 0, lambda: (None, problem.trivial_gain_bound))
+    desk = ProverState(Landscape(problem, rank(problem)), 0, lambda: (None, problem.trivial_gain_bound))
     desk.seconds_left = 5.0
     return desk
 

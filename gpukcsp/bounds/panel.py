@@ -5,11 +5,11 @@ from collections.abc import Callable, Generator
 from typing import Literal, NamedTuple
 
 from gpukcsp.bounds.buckets.prover import mini_buckets, suits_buckets
-from gpukcsp.bounds.desk import Desk, Prover, Standing
 from gpukcsp.bounds.linear.prover import linear_program, suits_linear_program
 from gpukcsp.bounds.messages.prover import message_passing, suits_messages
 from gpukcsp.bounds.sat.prover import cores, needs_satisfying, satisfying, suits_cores
 from gpukcsp.bounds.shift import Proof
+from gpukcsp.bounds.state import Prover, ProverState, Standing
 from gpukcsp.errors import Warn
 from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.runtime import costs
@@ -25,8 +25,8 @@ Duty = Literal["everything", "satisfying", "nothing"]
 
 class Method(NamedTuple):
     author: Author
-    suits: Callable[[Desk], bool]
-    start: Callable[[Desk], Prover]
+    suits: Callable[[ProverState], bool]
+    start: Callable[[ProverState], Prover]
     trial_seconds: float  # before it is judged
 
 
@@ -59,7 +59,7 @@ class _Track:
         self.prover: Prover | None = None
         self._marks: list[tuple[float, int]] = []  # its seconds, and its best bound by then
 
-    def next_proof(self, desk: Desk) -> Proof | None:
+    def next_proof(self, desk: ProverState) -> Proof | None:
         if self.prover is None:
             in_time = desk.affords_network or self.waiting[0] is SATISFYING
             if not (in_time and self.waiting[0].suits(desk)):
@@ -67,7 +67,7 @@ class _Track:
             self.prover = self.waiting[0].start(desk)
         return next(self.prover, None)
 
-    def pays(self, least_loss: int, desk: Desk) -> bool:
+    def pays(self, least_loss: int, desk: ProverState) -> bool:
         """Whether, at the pace of the last third of its time, it would tell within a few times as long."""
         spent, best = self.seconds, max([least_loss, *(loss for _, loss in self._marks[-1:])])
         earlier = [mark for mark in self._marks if mark[0] <= 2 / 3 * spent] or self._marks[:1]
@@ -88,7 +88,7 @@ class Panel:
     """Only one thread at a time may call it."""
 
     def __init__(self, landscape: Landscape, seed: int, audience: Audience, duty: Duty = "everything") -> None:
-        self.desk, self._audience = Desk(landscape, seed, audience.standing), audience
+        self.desk, self._audience = ProverState(landscape, seed, audience.standing), audience
         self.best: Found | None = None
         self.seconds = 0.0  # by the clock under a deadline, and otherwise modelled
         self._shifting, self._sat = (_Track(*methods) for methods in _TRACKS[duty])

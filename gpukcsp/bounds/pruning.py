@@ -1,17 +1,17 @@
 """Which values could still be part of a better assignment."""
 
-from gpukcsp.bounds.desk import Desk
+from gpukcsp.bounds.state import ProverState
 from gpukcsp.runtime.arrays import Bools
 from gpukcsp.scheduling.task import Found
 
 
-def promising_literals(desk: Desk, best: Found) -> Bools | None:
+def promising_literals(state: ProverState, best: Found) -> Bools | None:
     """An assignment with any other literal has a violation, or no higher key than `best`, whose own are all kept.
 
     None while nothing can be said. Any thread may call this.
     """
-    regrets = desk.regrets
-    if regrets is None or best.key < desk.landscape.feasible_floor:
+    regrets = state.regrets
+    if regrets is None or best.key < state.landscape.feasible_floor:
         return None
-    room = desk.cases.most_loss_to_beat(best.key) - regrets.least_loss
-    return (regrets.of_literals <= room) | desk.landscape.truth(best.values)
+    room = state.cases.most_loss_to_beat(best.key) - regrets.least_loss
+    return (regrets.of_literals <= room) | state.landscape.truth(best.values)

@@ -15,7 +15,7 @@ def closed_form(parts: Parts, clauses: Clauses) -> Float64s | None:
     """Each conjunction's log probability, if every part of the mixture is a product."""
     total = np.full(len(clauses), -np.inf)
     for probability, draw in parts:
-        if not isinstance(draw, Draw) or draw.pick != "lot":
+        if not isinstance(draw, Draw) or draw.pick != "uniform":
             return None
         total = np.logaddexp(total, math.log(probability) + clauses.reduce(np.add, draw.log_chances()))
     return total
@@ -40,9 +40,9 @@ def most_chances(problem: Problem, parts: Parts) -> Float64s:
 
 def _literal_limits(draw: Draw) -> tuple[Float64s, Float64s]:
     """Factors whose products over a clause's literals lie below and above its probability."""
-    by_lot, problem = np.exp(draw.log_chances()), draw.setting.problem
-    if draw.pick == "lot":
-        return by_lot, by_lot
+    uniformly, problem = np.exp(draw.log_chances()), draw.setting.problem
+    if draw.pick == "uniform":
+        return uniformly, uniformly
     contends = draw.in_head
     if draw.pick == "absolute":  # a zero vector loses to any other
         moves = contends & (draw.setting.squares > 0)
@@ -50,4 +50,4 @@ def _literal_limits(draw: Draw) -> tuple[Float64s, Float64s]:
         contends = moves | (contends & (movers == 0)[problem.variable_of])
     contenders = np.bincount(problem.variable_of[contends], minlength=problem.variable_count)
     surely_wins = contends & (contenders == 1)[problem.variable_of]
-    return by_lot * (surely_wins | ~draw.in_head), by_lot * (contends | ~draw.in_head)
+    return uniformly * (surely_wins | ~draw.in_head), uniformly * (contends | ~draw.in_head)

@@ -71,27 +71,27 @@ def by_splitting(
     for probability, draw in parts:
         if not isinstance(draw, Draw):  # greedy, packing and cmm look at the whole problem before they settle a clause
             return None
-        by_lot = math.log(probability) + clauses.reduce(np.add, draw.log_chances())
-        for clause in np.flatnonzero(by_lot > -np.inf):
+        uniformly = math.log(probability) + clauses.reduce(np.add, draw.log_chances())
+        for clause in np.flatnonzero(uniformly > -np.inf):
             literals = clauses.literals[clauses.start[clause] : clauses.start[clause + 1]]
             literals = literals[draw.in_head[literals]]
-            if draw.pick == "lot" or not len(literals):
-                known = float(np.logaddexp(known, by_lot[clause]))
+            if draw.pick == "uniform" or not len(literals):
+                known = float(np.logaddexp(known, uniformly[clause]))
             elif not (contest := Contest(draw, literals)).impossible:
-                contests.append((float(by_lot[clause]), contest))
+                contests.append((float(uniformly[clause]), contest))
     if not contests:
         return Resolved(known, 0.0, "exact")
 
     def repeat(number: int) -> float:
         """NaN if a part that could matter was not resolved."""
         total, unknown = known, -math.inf
-        for place, (by_lot, contest) in enumerate(contests):
+        for place, (uniformly, contest) in enumerate(contests):
             own_seed = int(np.random.SeedSequence([*seed, number, place]).generate_state(1)[0])
             own = contest.log_probability(own_seed, budget)
             if own is None:
-                unknown = float(np.logaddexp(unknown, by_lot + LOG_FLOOR))
+                unknown = float(np.logaddexp(unknown, uniformly + LOG_FLOOR))
             else:
-                total = float(np.logaddexp(total, by_lot + own))
+                total = float(np.logaddexp(total, uniformly + own))
         return total if unknown < total + _NEGLIGIBLE else math.nan
 
     estimates: list[float] = []

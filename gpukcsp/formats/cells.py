@@ -39,7 +39,7 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Table:
+class CellGrid:
     """The rows that are neither empty nor comments. A cell is held as the number of its word, since most recur."""
 
     separator: str
@@ -59,7 +59,7 @@ class Table:
     def __iter__(self) -> Iterator[Row]:
         return map(self.__getitem__, range(len(self)))
 
-    def rows(self, chosen: slice | Bools) -> "Table":
+    def rows(self, chosen: slice | Bools) -> "CellGrid":
         return replace(self, starts=self.starts[chosen], widths=self.widths[chosen], lines=self.lines[chosen])
 
     def column(self, column: int) -> Int64s:
@@ -76,7 +76,7 @@ class Table:
         return np.isin(np.arange(len(self)), alike)
 
 
-def table_of(text: Text, content: str, usual_separator: str = "") -> Table:
+def table_of(text: Text, content: str, usual_separator: str = "") -> CellGrid:
     """`usual_separator` is that of the file's extension. It decides where spaces would make sense too."""
     if (hint := _EXCEL_HINT.match(content)) and hint[1] in _SEPARATORS:
         lines, separator = ("\n" * hint[0].count("\n") + content[hint.end() :]).split("\n"), hint[1]
@@ -92,7 +92,7 @@ def table_of(text: Text, content: str, usual_separator: str = "") -> Table:
         row_widths.append(len(words))
         row_lines.append(line)
     widths = np.array(row_widths, np.int64)
-    return Table(
+    return CellGrid(
         separator,
         list(numbers),
         np.array(cells, np.int64),

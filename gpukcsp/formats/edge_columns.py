@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpukcsp.errors import shown
-from gpukcsp.formats.cells import Row, Table
+from gpukcsp.formats.cells import CellGrid, Row
 from gpukcsp.formats.text import Text
 
 NUMBER = r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?"
@@ -40,7 +40,7 @@ class Columns(NamedTuple):
     header: Row | None = None
 
 
-def columns_of(text: Text, rows: Table, from_spreadsheet: bool) -> Columns:
+def columns_of(text: Text, rows: CellGrid, from_spreadsheet: bool) -> Columns:
     """A first row that may be an edge or a header is refused in a spreadsheet's file, and gets a warning in others."""
     _refuse_adjacency_matrix(text, rows)
     for place, row in enumerate(rows.rows(slice(_MOST_TITLE_ROWS))):
@@ -67,7 +67,7 @@ def _is_number(cell: str) -> bool:
     return _AMOUNT.fullmatch(cell) is not None
 
 
-def _names_in(rows: Table) -> list[str]:
+def _names_in(rows: CellGrid) -> list[str]:
     """The distinct words of the first two columns."""
     return [rows.words[it] for it in np.flatnonzero(np.bincount(np.append(rows.column(0), rows.column(1)))).tolist()]
 
@@ -87,7 +87,7 @@ def _titled_ends(row: Row, known: tuple[tuple[str, str], ...]) -> tuple[int, int
     return next(((titles.index(a), titles.index(b)) for a, b in known if a in titles and b in titles), None)
 
 
-def _may_be_header(row: Row, rows: Table) -> bool:
+def _may_be_header(row: Row, rows: CellGrid) -> bool:
     """It has no number, and none of its cells is a vertex elsewhere."""
     words = set(row.cells) - {""}
     if len(row.cells) < 2 or any(map(_is_number, words)):
@@ -95,7 +95,7 @@ def _may_be_header(row: Row, rows: Table) -> bool:
     return words.isdisjoint(_names_in(rows.rows(~rows.equals(row))))
 
 
-def _is_header(text: Text, first: Row, body: Table, from_spreadsheet: bool) -> bool:
+def _is_header(text: Text, first: Row, body: CellGrid, from_spreadsheet: bool) -> bool:
     cells = first.cells
     if not cells[0] and len(cells) > 2:  # pandas and R leave the column of row numbers unnamed
         return cells[1:] in _NUMBERED_COLUMNS or not any(map(_is_number, cells))
@@ -126,7 +126,7 @@ def _is_header(text: Text, first: Row, body: Table, from_spreadsheet: bool) -> b
     return False
 
 
-def _by_header(text: Text, header: Row, body: Table) -> Columns:
+def _by_header(text: Text, header: Row, body: CellGrid) -> Columns:
     titles = _titles(header)
     weight = next((titles.index(title) for title in _WEIGHT_TITLES if title in titles), None)
     others = [column for column in range(len(titles)) if column != weight]
@@ -147,7 +147,7 @@ def _by_header(text: Text, header: Row, body: Table) -> Columns:
     return Columns(ends, weight, header)
 
 
-def _untitled_weight(text: Text, header: Row, candidates: list[int], body: Table) -> int | None:
+def _untitled_weight(text: Text, header: Row, candidates: list[int], body: CellGrid) -> int | None:
     numeric = [
         it
         for it in candidates
@@ -161,7 +161,7 @@ def _untitled_weight(text: Text, header: Row, candidates: list[int], body: Table
     return numeric[0] if numeric else None
 
 
-def _warn_of_pandas_numbering(text: Text, rows: Table) -> None:
+def _warn_of_pandas_numbering(text: Text, rows: CellGrid) -> None:
     """The numbers that pandas gives to rows and columns look like vertices."""
     first = rows[0]
     if first.cells == ("0", "1", "2") or (
@@ -178,7 +178,7 @@ def _warn_of_pandas_numbering(text: Text, rows: Table) -> None:
         )
 
 
-def _refuse_adjacency_matrix(text: Text, rows: Table) -> None:
+def _refuse_adjacency_matrix(text: Text, rows: CellGrid) -> None:
     if len(rows) < 3 or rows.widths[-1] != len(rows):
         return
     cells = [row.cells for row in rows]

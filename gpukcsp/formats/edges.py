@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpukcsp.errors import InputError, shown
-from gpukcsp.formats.cells import SPACES, SPREADSHEET_ERROR, Table, table_of
+from gpukcsp.formats.cells import SPACES, SPREADSHEET_ERROR, CellGrid, table_of
 from gpukcsp.formats.edge_columns import NUMBER, Columns, columns_of
 from gpukcsp.formats.graphs import simple_cut_problem
 from gpukcsp.formats.text import Text
@@ -48,7 +48,7 @@ def parse(text: Text, colors: int, extension: str, says_graph: bool) -> Problem:
     return simple_cut_problem(text, len(names), names, edges, weights, colors, lambda edge: rows[edge].line)
 
 
-def _edge_rows(text: Text, rows: Table, columns: Columns) -> Table:
+def _edge_rows(text: Text, rows: CellGrid, columns: Columns) -> CellGrid:
     """Those below the header, if each has the cells that an edge needs."""
     header, (source, target) = columns.header, columns.ends
     if header is not None:
@@ -74,7 +74,7 @@ class _Words(NamedTuple):
     of_cells: Int64s
 
 
-def _words_in(rows: Table, columns: Sequence[int]) -> _Words:
+def _words_in(rows: CellGrid, columns: Sequence[int]) -> _Words:
     cells = np.stack([rows.column(column) for column in columns], axis=1).ravel()
     first_places = np.flatnonzero(first_occurrences(cells))
     number = np.zeros(len(rows.words), np.int64)
@@ -83,7 +83,7 @@ def _words_in(rows: Table, columns: Sequence[int]) -> _Words:
     return _Words(words, rows.lines[first_places // len(columns)].tolist(), number[cells])
 
 
-def _vertices(text: Text, rows: Table, columns: Columns) -> tuple[list[str], Int64s]:
+def _vertices(text: Text, rows: CellGrid, columns: Columns) -> tuple[list[str], Int64s]:
     """Their names, each as it is first spelled, and the edges [rows, 2]. Numbers are put in order."""
     names, lines, ends = _words_in(rows, columns.ends)
     if not all(name.isascii() and name.isdigit() and (name[0] != "0" or name == "0") for name in names):
@@ -135,7 +135,7 @@ def _distinct_names(text: Text, spellings: list[str], lines: list[int]) -> tuple
     return names, np.array([vertices[key] for key in keys])
 
 
-def _weights(text: Text, rows: Table, column: int | None) -> Weights:
+def _weights(text: Text, rows: CellGrid, column: int | None) -> Weights:
     if column is None:
         return np.ones(len(rows), np.int64)
     distinct, lines, places = _words_in(rows, [column])
@@ -177,7 +177,7 @@ def _weight(given: str) -> Number:
     return as_weight(attributes.get("weight", 1))
 
 
-def _question_counts(text: Text, rows: Table, says_graph: bool) -> None:
+def _question_counts(text: Text, rows: CellGrid, says_graph: bool) -> None:
     """The first line of a Gset or QUBO file is `n m`."""
     first = rows[0]
     if first.cells[1] != str(len(rows) - 1) or not first.cells[0].isdigit():
@@ -189,7 +189,7 @@ def _question_counts(text: Text, rows: Table, says_graph: bool) -> None:
         text.warn("this line was read as an edge, though it may count the vertices and the edges", first.line)
 
 
-def _refuse_weighted_diagonal(text: Text, rows: Table, columns: Columns, edges: Int64s) -> None:
+def _refuse_weighted_diagonal(text: Text, rows: CellGrid, columns: Columns, edges: Int64s) -> None:
     for line, cells in rows.rows(edges[:, 0] == edges[:, 1]):
         weight = cells[columns.weight] if columns.weight is not None and columns.weight < len(cells) else ""
         if cells[columns.ends[0]].isdigit() and weight and not weight.startswith("{"):
@@ -197,7 +197,7 @@ def _refuse_weighted_diagonal(text: Text, rows: Table, columns: Columns, edges: 
             raise text.error(cause, line)
 
 
-def _warn_of_repeated_rows(text: Text, rows: Table, edges: Int64s, weights: Weights) -> None:
+def _warn_of_repeated_rows(text: Text, rows: CellGrid, edges: Int64s, weights: Weights) -> None:
     """A pair that is listed both ways is one edge, but a weighted row that stands twice may be meant to add up."""
     _, first, pair_of = np.unique(edges[:, 0] * edges.size + edges[:, 1], return_index=True, return_inverse=True)
     again = (first[pair_of] != np.arange(len(edges))) & (weights == weights[first[pair_of]])

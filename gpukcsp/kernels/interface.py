@@ -66,7 +66,7 @@ class Rule(nn.Module):
         self.signed = signed
         self.projects = vectors is not None
         self.has_slack = slack is not None and bool(slack.any())
-        self.has_lottery = not self.projects or bool(tail_probability.any())
+        self.has_uniform_draws = not self.projects or bool(tail_probability.any())
         register_arrays(
             self,
             first=starts_of(sizes),
@@ -83,8 +83,8 @@ class Rule(nn.Module):
         return backend.draw(self, seed, samples, paired)
 
 
-class WeightedLots(nn.Module):
-    """Every variable on its own takes its first literal whose `limit` is above the variable's word of the lottery."""
+class CategoricalRule(nn.Module):
+    """Every variable on its own takes its first literal whose `limit` is above the variable's random word."""
 
     first: Tensor
     limit: Tensor  # per literal, rising to 2³² at each variable's last
@@ -168,8 +168,8 @@ class Backend(ABC):
         """The planes of the samples with these indices or, if `paired`, of the children of these parents."""
 
     @abstractmethod
-    def draw_weighted(self, lots: WeightedLots, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
-        """The same for weighted lots."""
+    def draw_weighted(self, categorical: CategoricalRule, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
+        """Draw planes as `draw` does, from each variable's categorical distribution."""
 
     @abstractmethod
     def pack(self, packing: Packing, drawn: Tensor) -> Tensor:

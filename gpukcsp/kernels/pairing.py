@@ -1,7 +1,7 @@
 """Paired samples, in plain torch: a block of 512 is made from the random numbers of 32 parents.
 
 The parents of a block are the independent samples that bear its first 32 numbers: 16 A's, and then 16 B's. For every
-normal and every word of the lottery, sample 32a + 16s + b of the block takes A_a + (−1)ˢ·B_b. Words add modulo 2³²,
+normal and every categorical word, sample 32a + 16s + b of the block takes A_a + (−1)ˢ·B_b. Words add modulo 2³²,
 and no choice of a value feels the normals' factor of √2, so each sample has its scheme's law. A mixture tosses one coin
 for the block: that of its first parent.
 """

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from gpukcsp.errors import first_line
-from gpukcsp.kernels.interface import Backend, ClauseSet, Packing, Rule, WeightedLots
+from gpukcsp.kernels.interface import Backend, CategoricalRule, ClauseSet, Packing, Rule
 from gpukcsp.kernels.pairing import PARENTS, drawn_count
 from gpukcsp.kernels.planes import pack, unpack
 from gpukcsp.kernels.torch.backend import TorchBackend
@@ -43,15 +43,15 @@ def coins_agree(backend: Backend, reference: Backend) -> bool:
 
 
 @dataclass(frozen=True)
-class WeightedLotsCheck:
+class CategoricalCheck:
     paired: bool = False
 
     def __call__(self, backend: Backend, reference: Backend) -> bool:
         limit = np.tile([0, 2**30, 2**31 + 2**30, 2**32, 2**32, 2**32], _VARIABLES // 2)
-        lots = WeightedLots(np.tile([5, 1], _VARIABLES // 2), limit).to(backend.device)
+        categorical = CategoricalRule(np.tile([5, 1], _VARIABLES // 2), limit).to(backend.device)
 
         def draw(by: Backend, sources: Tensor) -> Tensor:
-            return by.draw_weighted(lots, _SEED, sources, self.paired)
+            return by.draw_weighted(categorical, _SEED, sources, self.paired)
 
         return torch.equal(*_truths(draw, self.paired, backend, reference))
 
@@ -94,19 +94,19 @@ class DrawCheck:
     projects: bool
     signed: bool
     has_slack: bool
-    has_lottery: bool
+    has_uniform_draws: bool
     rank: int
     paired: bool = False
 
     @staticmethod
     def of(rule: Rule, paired: bool) -> "DrawCheck":
         rank = min(rule.vectors.shape[1], _HIGHEST_RANK)
-        return DrawCheck(rule.projects, rule.signed, rule.has_slack, rule.has_lottery, rank, paired)
+        return DrawCheck(rule.projects, rule.signed, rule.has_slack, rule.has_uniform_draws, rank, paired)
 
     def small_rule(self) -> Rule:
         random = np.random.default_rng(0)
         sizes = random.integers(2, 7, _VARIABLES)
-        head = (sizes + 1) // 2 if self.has_lottery else sizes
+        head = (sizes + 1) // 2 if self.has_uniform_draws else sizes
         vectors = random.normal(size=(head.sum(), self.rank)) if self.projects else None
         slack = random.random(head.sum()) if self.has_slack else None
         return Rule(sizes, np.arange(sizes.sum()), head, head, 1 - head / sizes, vectors, slack, self.signed)
@@ -174,8 +174,8 @@ class CheckedBackend(Backend):
     def draw(self, rule: Rule, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
         return self._passing(DrawCheck.of(rule, paired)).draw(rule, seed, samples, paired)
 
-    def draw_weighted(self, lots: WeightedLots, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
-        return self._passing(WeightedLotsCheck(paired)).draw_weighted(lots, seed, samples, paired)
+    def draw_weighted(self, categorical: CategoricalRule, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
+        return self._passing(CategoricalCheck(paired)).draw_weighted(categorical, seed, samples, paired)
 
     def pack(self, packing: Packing, drawn: Tensor) -> Tensor:
         return self._passing(packings_agree).pack(packing, drawn)

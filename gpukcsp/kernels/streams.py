@@ -5,7 +5,7 @@ Philox4x32-10 is keyed by the seed. Its counter is (i's low word, i's high word,
     stream        index          the four words give
     COIN          0              word 0 picks the component of a mixture
     GAUSSIAN      j // 4         coordinates j of the Gaussian vector
-    LOTTERY       u // 4         a word for each variable u
+    CATEGORICAL   u // 4         a word for each variable u
     SLACK + p//4  u              the private normals of u's positions p
 
 Two words make two normals by Box and Muller's method. Changing any of this changes every seeded result.
@@ -16,7 +16,7 @@ import math
 import torch
 from torch import Tensor
 
-COIN, GAUSSIAN, LOTTERY, SLACK = 0, 1, 2, 3
+COIN, GAUSSIAN, CATEGORICAL, SLACK = 0, 1, 2, 3
 MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
 KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
 ROUNDS = 10

@@ -32,7 +32,7 @@ class Conjunctions(NamedTuple):
     rests: UInt32s  # literals
 
 
-class Tables(NamedTuple):
+class PairTables(NamedTuple):
     """Dense tables on pairs, once for each end. Value a gains entries[start + partner's value · own size + a]."""
 
     first_table: Int64s  # per variable
@@ -47,7 +47,7 @@ class Terms(NamedTuple):
     variable_of: UInt32s
     unary: Worth  # per literal
     conjunctions: Conjunctions
-    tables: Tables
+    tables: PairTables
 
 
 def terms_of(problem: Problem, ranking: Ranking) -> Terms:
@@ -108,12 +108,12 @@ def _dense_rows(problem: Problem) -> _Rows:
     return _Rows(pairs[kept], number[scope[kept]], ends[dense], (low - first[u])[kept], (high - first[v])[kept])
 
 
-def _tables(problem: Problem, worth: Worth) -> tuple[Tables, Int64s]:
+def _tables(problem: Problem, worth: Worth) -> tuple[PairTables, Int64s]:
     """Also the clauses that they stand for."""
     rows = _dense_rows(problem)
     shapes, count = problem.sizes[rows.ends], len(rows.ends)
     amounts = [part[rows.clauses] for part in worth]
-    # Tables are numbered by (kind, scope, end), and only those with something in them are kept.
+    # PairTables are numbered by (kind, scope, end), and only those with something in them are kept.
     used = np.repeat(np.concatenate([np.bincount(rows.scope, part != 0, count) > 0 for part in amounts]), 2)
     start = starts_of(np.tile(np.repeat(shapes.prod(axis=1), 2), 2) * used)
     entries = np.zeros(start[-1] + TABLE_PADDING, np.int64)
@@ -127,4 +127,6 @@ def _tables(problem: Problem, worth: Worth) -> tuple[Tables, Int64s]:
     owners, partners = np.tile(rows.ends.ravel(), 2), np.tile(rows.ends[:, ::-1].ravel(), 2)
     first_table, order = grouped(owners[kept], problem.variable_count)
     kept = kept[order]
-    return Tables(first_table, partners[kept].astype(np.int32), start[kept], kept >= 2 * count, entries), rows.clauses
+    return PairTables(
+        first_table, partners[kept].astype(np.int32), start[kept], kept >= 2 * count, entries
+    ), rows.clauses

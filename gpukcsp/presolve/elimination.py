@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from gpukcsp.presolve.steps import ABSENT, Step, Tabulated, rewritten, tabulated
+from gpukcsp.presolve.steps import ABSENT, Rewrite, Tabulated, rewritten, tabulated
 from gpukcsp.problem.clauses import Outcomes
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.tables import UNTESTED, Tables, assemble
@@ -73,7 +73,7 @@ def _tables(group: _Eliminated, first_number: int) -> Tables:
     return Tables(first_number + np.arange(len(neighbours)), scopes, table, rows, outcomes)
 
 
-def eliminate(problem: Problem, scopes: scipy.sparse.csr_array) -> Step | None:
+def eliminate(problem: Problem, scopes: scipy.sparse.csr_array) -> Rewrite | None:
     triples = _candidates(problem, scopes)
     if not len(triples):
         return None

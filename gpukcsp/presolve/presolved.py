@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from gpukcsp.presolve.elimination import eliminate
-from gpukcsp.presolve.steps import Step, with_one_constant
+from gpukcsp.presolve.steps import Rewrite, with_one_constant
 from gpukcsp.presolve.substitution import substitute
 from gpukcsp.presolve.values import Infeasible, drop_values
 from gpukcsp.problem.clauses import Outcomes
@@ -40,7 +40,7 @@ class Presolved:
             if self.problem.literal_count >= (1 - costs.TELLING_PRESOLVE_ROUND) * before:
                 return
 
-    def _round(self, effort: Effort, keeps_clauses: bool) -> Iterator[Step]:
+    def _round(self, effort: Effort, keeps_clauses: bool) -> Iterator[Rewrite]:
         scoped, scopes = None, None
         for rewrite in (None,) if keeps_clauses else (None, substitute, eliminate):
             problem = self.problem

@@ -13,7 +13,7 @@ from gpukcsp.runtime.arrays import Bools, Int32s, Int64s, groups_of, ranges, red
 ABSENT = -1  # in a scope that has fewer variables than the others
 
 
-class Step(NamedTuple):
+class Rewrite(NamedTuple):
     """Each assignment of `problem` without violations has the gain of its widened form, which has none either."""
 
     problem: Problem
@@ -52,7 +52,7 @@ def part_of(problem: Problem, variables: Bools, constraints: Int64s) -> Problem:
 
 def rewritten(
     problem: Problem, gone: Bools, replaced: Bools, added: Constraints, fill: Callable[[Int32s], None]
-) -> Step:
+) -> Rewrite:
     """Without some variables, and with new constraints for those that were on them. `fill` sets the missing values."""
     renumbered = Clauses(
         added.clauses.start, added.clauses.literals, added.clauses.constraint + problem.constraint_count
@@ -70,7 +70,7 @@ def rewritten(
         fill(wide)
         return wide
 
-    return Step(part_of(both, ~gone, stays), np.flatnonzero(~gone[problem.variable_of]), widened)
+    return Rewrite(part_of(both, ~gone, stays), np.flatnonzero(~gone[problem.variable_of]), widened)
 
 
 def with_one_constant(problem: Problem) -> Problem:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from gpukcsp.presolve.steps import Step, clauses_of, rewritten, tabulated
+from gpukcsp.presolve.steps import Rewrite, clauses_of, rewritten, tabulated
 from gpukcsp.problem.clauses import Outcomes
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.tables import Tables, assemble
@@ -114,7 +114,7 @@ def _tables(problem: Problem, constraints: Int64s, numbers: Int64s, arity: int, 
     return Tables(numbers, scopes, owners_of(counts)[origin], rows, outcomes)
 
 
-def substitute(problem: Problem, scopes: scipy.sparse.csr_array) -> Step | None:
+def substitute(problem: Problem, scopes: scipy.sparse.csr_array) -> Rewrite | None:
     functions = _chosen(problem, scopes) if problem.has_hard else []
     if not functions:
         return None

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-from gpukcsp.presolve.steps import Step, differences_of
+from gpukcsp.presolve.steps import Rewrite, differences_of
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.restriction import Restriction
 from gpukcsp.runtime.arrays import Bools, Int32s, Int64s, reduce_rows
@@ -89,10 +89,10 @@ def _undominated(problem: Problem, alive: Bools) -> Bools:
     return alive & (~beaten | (safest == np.arange(problem.literal_count)))
 
 
-def drop_values(problem: Problem) -> Step | None:
+def drop_values(problem: Problem) -> Rewrite | None:
     """Variables that are left with one value go too."""
     alive = _undominated(problem, _possible(problem) if problem.has_hard else np.ones(problem.literal_count, bool))
     if alive.all() and (problem.sizes > 1).all():
         return None
     restriction = Restriction(problem, alive)
-    return Step(restriction.problem, restriction.literals, restriction.widened)
+    return Rewrite(restriction.problem, restriction.literals, restriction.widened)

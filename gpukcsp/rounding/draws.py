@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from gpukcsp.kernels.interface import Rule, WeightedLots
+from gpukcsp.kernels.interface import CategoricalRule, Rule
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.reduction import Reduction, positive_form
 from gpukcsp.relaxation.model import Relaxation
@@ -67,8 +67,8 @@ class Draw:
     literal: Int64s
     head: Int64s
     tail_probability: Float64s
-    pick: Literal["lot", "absolute", "signed"] = "lot"
-    limit: Int64s | None = None  # makes the lots weighted; see kernels.WeightedLots
+    pick: Literal["uniform", "absolute", "signed"] = "uniform"
+    limit: Int64s | None = None  # makes the draw categorical, and not uniform; see kernels.CategoricalRule
 
     @cached_property
     def in_head(self) -> Bools:
@@ -79,25 +79,25 @@ class Draw:
         return in_head
 
     def log_chances(self) -> Float64s:
-        """For each literal, the log of its chance by lot. Where vectors pick, the chance that they get to."""
+        """The log of each literal's chance in the categorical draw, or that vectors get to pick it."""
         problem = self.setting.problem
         if self.limit is not None:
             tickets = self.limit - np.where(positions_in(problem.sizes) == 0, 0, np.roll(self.limit, 1))
             with np.errstate(divide="ignore"):
                 return np.log(tickets / 2**32)
         in_tail = self.tail_probability / np.maximum(problem.sizes - self.head, 1)
-        in_head = (1 - self.tail_probability) / (self.head if self.pick == "lot" else 1)
+        in_head = (1 - self.tail_probability) / (self.head if self.pick == "uniform" else 1)
         with np.errstate(divide="ignore"):
             return np.log(np.where(self.in_head, in_head[problem.variable_of], in_tail[problem.variable_of]))
 
-    def module(self) -> Rule | WeightedLots:
+    def module(self) -> Rule | CategoricalRule:
         if self.limit is not None:
-            return WeightedLots(self.setting.problem.sizes, self.limit)
-        lots = (self.setting.problem.sizes, self.literal, self.head, self.head, self.tail_probability)
-        if self.pick == "lot":
-            return Rule(*lots)
+            return CategoricalRule(self.setting.problem.sizes, self.limit)
+        categorical = (self.setting.problem.sizes, self.literal, self.head, self.head, self.tail_probability)
+        if self.pick == "uniform":
+            return Rule(*categorical)
         rivals = self.literal[self.in_head[self.literal]]
-        return Rule(*lots, self.setting.rows[rivals], self.setting.slack[rivals], signed=self.pick == "signed")
+        return Rule(*categorical, self.setting.rows[rivals], self.setting.slack[rivals], signed=self.pick == "signed")
 
 
 def at_random(setting: Setting) -> Draw:

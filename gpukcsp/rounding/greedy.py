@@ -48,6 +48,7 @@ class GreedyRule(nn.Module):
         problem, reduction = setting.problem, setting.reduction
         sizes, free_chance = problem.sizes, np.full(problem.variable_count, 1 / setting.arity)
         # One extra position for each variable stands for "free".
+        # The uniform draws keep this name, which is a key of the state_dict.
         self.lots = Rule(sizes + 1, np.arange(len(sizes) + problem.literal_count), sizes, sizes, free_chance)
         unit = reduction.weights.sum() / 2**60 or 1.0  # integers, so that every device breaks ties alike
         register_arrays(

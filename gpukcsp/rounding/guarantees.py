@@ -35,7 +35,7 @@ def absent(setting: Setting, reason: str) -> Guarantees:
     return _provided(np.zeros(len(setting.reduction.clauses)), (False, reason))
 
 
-class _Terms:
+class _ClauseFacts:
     def __init__(self, setting: Setting) -> None:
         problem, clauses, values = setting.problem, setting.reduction.clauses, setting.relaxation._clause_values
         sizes = problem.sizes[problem.variable_of]
@@ -63,40 +63,40 @@ class _Terms:
 
 
 def random(setting: Setting) -> Guarantees:
-    return _provided(_Terms(setting).log_random)
+    return _provided(_ClauseFacts(setting).log_random)
 
 
 def gaussian(setting: Setting) -> Guarantees:
-    c = _Terms(setting)
+    c = _ClauseFacts(setting)
     long_enough = (c.t * c.s * c.d >= 8 - _SLOP, "needs ‖z_C‖² ≥ 8/(sd)")
     return _provided(0.75 * c.log_random, c.one_size, c.at_least(57), c.has_t, c.short_vectors(), long_enough)
 
 
 def uniform(setting: Setting) -> Guarantees:
-    c = _Terms(setting)
+    c = _ClauseFacts(setting)
     bound = np.minimum(c.log_tsd - math.log(8), c.s) - math.log(2) + c.log_random
     return _provided(bound, c.one_size, c.at_least(57), c.has_t, c.short_vectors())
 
 
 def partial(setting: Setting) -> Guarantees:
-    c = _Terms(setting)
+    c = _ClauseFacts(setting)
     bound = np.minimum(c.log_tsd - math.log(64), c.s / 4) - math.log(2) + c.log_random
     return _provided(bound, c.one_size, c.at_least(113), c.has_t, (4 * c.r() >= c.s, "needs r(C) ≥ s/4"))
 
 
 def biased(setting: Setting) -> Guarantees:
-    c = _Terms(setting)
+    c = _ClauseFacts(setting)
     return _provided(c.s / 8 + c.log_random, c.one_size, c.at_least(113), (4 * c.r() <= c.s, "needs r(C) ≤ s/4"))
 
 
 def general(setting: Setting) -> Guarantees:
-    c = _Terms(setting)
+    c = _ClauseFacts(setting)
     bound = np.minimum(c.log_tsd - math.log(64), math.log(2) + c.s / 8) - math.log(4) + c.log_random
     return _provided(bound, c.one_size, c.at_least(113), c.has_t)
 
 
 def signed(setting: Setting) -> Guarantees:
-    c = _Terms(setting)
+    c = _ClauseFacts(setting)
     boolean = c.one_size[0] & (c.d == 2)
     bound = np.zeros(len(c.s))
     if c.has_t[0]:
@@ -106,7 +106,7 @@ def signed(setting: Setting) -> Guarantees:
 
 def boolean(setting: Setting) -> Guarantees:
     """Padding a short clause to length k with fresh variables changes no draw, so the padded bound holds for it too."""
-    c, k, (own, reason) = _Terms(setting), setting.arity, signed(setting)
+    c, k, (own, reason) = _ClauseFacts(setting), setting.arity, signed(setting)
     short = (c.s < k) & ~np.isnan(own)
     own[short] = np.maximum(own[short], log_signed_bound(np.full(short.sum(), k), c.t[short]))
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -83,6 +83,7 @@ class PackingRule(nn.Module):
         chance = np.clip(_PUT_OFF_CLAUSES / max(taken_about, 1), _LEAST_PUT_OFF_CHANCE, _MOST_PUT_OFF_CHANCE)
         all_sizes, head = np.append(sizes, np.full(coins, 2)), np.append(sizes, np.full(coins, 1))
         tail_probability = np.append(np.zeros(len(sizes)), np.full(coins, chance))
+        # The uniform draws keep this name, which is a key of the state_dict.
         self.lots = Rule(all_sizes, np.arange(all_sizes.sum()), head, head, tail_probability)
         self.packing = Packing(sizes, clauses.start, clauses.literals, coins)
 

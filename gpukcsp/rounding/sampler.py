@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from gpukcsp.kernels import pairing
-from gpukcsp.kernels.interface import BLOCK, Backend, ClauseSet, Rule, WeightedLots, register_arrays, whole_blocks
+from gpukcsp.kernels.interface import BLOCK, Backend, CategoricalRule, ClauseSet, Rule, register_arrays, whole_blocks
 from gpukcsp.kernels.planes import take, values_of
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.ranking import Ranking
@@ -122,7 +122,7 @@ class Sampler(nn.Module):
         entries = len(self.clauses.literals)
         projected_rank = parts_needed(rank * pairing.PARENTS, BLOCK) if self.paired else rank  # for each sample
         size = backend.batch_size(self._literal_count, projected_rank, self.clauses)
-        if all(isinstance(rule, Rule | WeightedLots) for rule in self.rules):
+        if all(isinstance(rule, Rule | CategoricalRule) for rule in self.rules):
             return size
         if isinstance(rule := self.rules[0], PackingRule):  # it holds the planes twice, and reads its own clauses
             return whole_blocks(size / max(2, len(rule.packing.literals) / (entries + 1)))

@@ -26,10 +26,10 @@ class Step(NamedTuple):
     ceiling: int | None = None  # proved: no assignment without violations has a higher key
 
 
-Engine = Generator[Step, None, None]
+Steps = Generator[Step, None, None]
 
 
-class Board:
+class TaskState:
     """What one lane's engines know: where to start, the best so far, and how much of the run is over."""
 
     def __init__(self, starts: list[Int32s], best: Found, seed: list[int], budget: Budget | None = None) -> None:

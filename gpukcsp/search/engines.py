@@ -8,21 +8,21 @@ import numpy as np
 
 from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.runtime import costs
-from gpukcsp.scheduling.task import Board, Engine
+from gpukcsp.scheduling.task import Steps, TaskState
 from gpukcsp.search.annealing.engine import annealing
 from gpukcsp.search.annealing.moves import Moves
-from gpukcsp.search.backtracking.engine import Network, backtracking
+from gpukcsp.search.backtracking.engine import ConstraintGraph, backtracking
 from gpukcsp.search.clauses.engine import clause_moves
 from gpukcsp.search.clauses.suitability import suitability_of_clause_moves
 from gpukcsp.search.clauses.walker import ClauseModel
-from gpukcsp.search.elimination.engine import Structure, elimination
+from gpukcsp.search.elimination.engine import PrimalGraph, elimination
 from gpukcsp.search.fusion.blocks import block_fusion
 from gpukcsp.search.fusion.pool import pool_fusion
 from gpukcsp.search.population.engine import population
 from gpukcsp.search.population.model import Model, model_of
 from gpukcsp.search.population.numba.backend import numba_sweeper
 from gpukcsp.search.population.walkers import Sweeper
-from gpukcsp.search.propagation.engine import formula_of, propagation
+from gpukcsp.search.sat_walk.engine import formula_of, sat_walk
 from gpukcsp.search.weighting.cover import Cover
 from gpukcsp.search.weighting.engine import weighting_for
 
@@ -120,7 +120,7 @@ class Engines:
     def _sweeper(self) -> Sweeper:
         return numba_sweeper(self.model)
 
-    def prepare(self, name: str) -> Callable[[Board], Engine] | None:
+    def prepare(self, name: str) -> Callable[[TaskState], Steps] | None:
         """Lay out an engine's tables, and return what starts it on a lane. None if it does not suit the problem."""
         landscape = self._landscape
         match name:
@@ -134,12 +134,12 @@ class Engines:
                 return partial(block_fusion, graph, self._sweeper)
             case "fusion":
                 return partial(pool_fusion, landscape, landscape.terms)
-            case "elimination" if structure := Structure.of(landscape):
+            case "elimination" if structure := PrimalGraph.of(landscape):
                 return partial(elimination, structure)
             case "weighting":
                 return weighting_for(landscape)
             case "propagation" if formula := formula_of(landscape):
-                return partial(propagation, landscape, formula)
-            case "backtracking" if network := Network.of(landscape):
-                return partial(backtracking, network)
+                return partial(sat_walk, landscape, formula)
+            case "backtracking" if constraints := ConstraintGraph.of(landscape):
+                return partial(backtracking, constraints)
         return None

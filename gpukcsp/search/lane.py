@@ -6,20 +6,20 @@ from gpukcsp.runtime.budget import Effort, clock
 from gpukcsp.runtime.children import ChildFailed
 from gpukcsp.runtime.limits import is_out_of_memory, surviving_lack_of_memory
 from gpukcsp.runtime.sat import SatUnavailable
-from gpukcsp.scheduling.task import Board, Engine, Step
+from gpukcsp.scheduling.task import Step, Steps, TaskState
 
 
 class Lane:
     """One thread's engines. The one that is furthest behind its share of the time runs next."""
 
-    def __init__(self, board: Board, timed: bool, warn: Warn) -> None:
+    def __init__(self, board: TaskState, timed: bool, warn: Warn) -> None:
         self.board, self._timed, self._warn = board, timed, warn
-        self.engines: dict[str, Engine] = {}
+        self.engines: dict[str, Steps] = {}
         self._debt: dict[str, float] = {}
         self.ticks: dict[str, float] = {}
         self.seconds: dict[str, float] = {}
 
-    def add(self, name: str, engine: Engine) -> None:
+    def add(self, name: str, engine: Steps) -> None:
         self.engines[name], self._debt[name] = engine, min(self._debt.values(), default=0.0)
         self.ticks[name], self.seconds[name] = 1.0, costs.TICK_SECONDS
 
@@ -72,7 +72,7 @@ class Lane:
         return news
 
 
-def until_the_device_fails(engine: Engine, warn: Warn) -> Engine:
+def until_the_device_fails(engine: Steps, warn: Warn) -> Steps:
     try:
         yield from engine
     except RuntimeError as error:

@@ -12,7 +12,7 @@ from gpukcsp.runtime.arrays import Int32s
 from gpukcsp.runtime.budget import Effort
 from gpukcsp.runtime.limits import surviving_lack_of_memory
 from gpukcsp.runtime.threads import Pool
-from gpukcsp.scheduling.task import Board, Engine, Found
+from gpukcsp.scheduling.task import Found, Steps, TaskState
 from gpukcsp.search import ENGINES
 from gpukcsp.search.engines import Engines, priors_of
 from gpukcsp.search.lane import Lane, until_the_device_fails
@@ -73,10 +73,10 @@ class _Crew:
         best, timed = Found(landscape.key(starts[0]), starts[0]), effort.budget.timed
         count = means.threads if timed else costs.UNTIMED_LANES
         self._threads = [
-            Lane(Board(starts[at % len(starts) :: count], best, [*seed, at], effort.budget), timed, warn)
+            Lane(TaskState(starts[at % len(starts) :: count], best, [*seed, at], effort.budget), timed, warn)
             for at in range(count)
         ]
-        self._device = Lane(Board(starts, best, [*seed, count]), timed, warn)
+        self._device = Lane(TaskState(starts, best, [*seed, count]), timed, warn)
         self.first_best, self._engines = best, Engines(landscape)
         priors = priors_of(landscape, effort.left())
         if means.engines is not None:
@@ -91,7 +91,7 @@ class _Crew:
             self._start_device(means.on_device)
 
     def _start_device(self, on_device: Callable[[Model], Sweeper]) -> None:
-        def run(model: Model) -> Engine:
+        def run(model: Model) -> Steps:
             yield from population(self._landscape, on_device(model), self._device.board)
 
         with surviving_lack_of_memory("the population engine", self._warn):

@@ -9,7 +9,7 @@ from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.generators import generate
 from gpukcsp.problem.ranking import rank
 from gpukcsp.runtime.children import end_with_parent
-from gpukcsp.scheduling.task import Board, Found
+from gpukcsp.scheduling.task import Found, TaskState
 from gpukcsp.search.engines import Engines
 
 _STEPS = 16  # enough for each engine to reach all its kernels
@@ -25,10 +25,10 @@ def compile_engines() -> None:
         "weighting",
         "elimination",
     ):  # the run itself needs them in the opposite order
-        board = Board([start], Found(landscape.key(start), start), [0])
+        state = TaskState([start], Found(landscape.key(start), start), [0])
         start_engine = Engines(landscape).prepare(name)
         assert start_engine is not None
-        list(itertools.islice(start_engine(board), _STEPS))
+        list(itertools.islice(start_engine(state), _STEPS))
 
 
 if __name__ == "__main__":

@@ -86,7 +86,7 @@ def test_more_variables_than_a_tile_in_bfloat16(backend, device, sampling):
     check(backend, device, *case((2, 3), variables=131, slack=0), "signed", 70, precision="bf16", sampling=sampling)
 
 
-def test_weighted_lots_on_more_variables_than_a_tile(backend, device):
+def test_categorical_draws_on_more_variables_than_a_tile(backend, device):
     plain, problem, relaxation = case((1, 2, 5), variables=131)
     values = check(backend, device, plain, problem, relaxation, "marginal", 600, 2**32 - 40)[2]
     assert torch.equal(values.cpu(), Rounder(problem, relaxation, "marginal", "torch")(600, 2**64 - 3, 2**32 - 40)[0])
@@ -133,8 +133,8 @@ def test_the_self_test_passes_and_philox_gives_its_published_word(backend, devic
     checks = (
         selftest.coins_agree,
         selftest.packings_agree,
-        selftest.WeightedLotsCheck(),
-        selftest.WeightedLotsCheck(paired=True),
+        selftest.CategoricalCheck(),
+        selftest.CategoricalCheck(paired=True),
         selftest.DrawCheck(True, True, True, True, 70, paired=True),
         selftest.ScoreCheck(True),
         selftest.DrawCheck(True, False, True, True, 70),

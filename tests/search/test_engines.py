@@ -10,7 +10,7 @@ from oracle import cut_problem, plain_problems, random_plain
 from gpukcsp import ProblemBuilder
 from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.ranking import rank
-from gpukcsp.scheduling.task import Board, Found
+from gpukcsp.scheduling.task import Found, TaskState
 from gpukcsp.search import ENGINES
 from gpukcsp.search.backtracking import kernel as backtracking_kernel
 from gpukcsp.search.elimination import kernels as elimination_kernels
@@ -30,16 +30,16 @@ def best_key_found(problem, name, steps):
         return None
     optimum = max(landscape.key(np.array(values)) for values in itertools.product(*map(range, problem.sizes)))
     start = np.zeros(problem.variable_count, np.int32)
-    board = Board([start], Found(landscape.key(start), start), [1])
-    board.ticks_left = 1e9
-    for step in itertools.islice(start_engine(board), steps):
+    state = TaskState([start], Found(landscape.key(start), start), [1])
+    state.ticks_left = 1e9
+    for step in itertools.islice(start_engine(state), steps):
         if step.found is not None:
             assert step.found.key == landscape.key(step.found.values)
-            board.best = max(board.best, step.found, key=lambda found: found.key)
+            state.best = max(state.best, step.found, key=lambda found: found.key)
         assert step.ceiling is None or optimum < landscape.feasible_floor or step.ceiling >= optimum
-        if board.best.key == optimum and name in ("weighting", "population", "fusion", "propagation") and steps > 6:
+        if state.best.key == optimum and name in ("weighting", "population", "fusion", "propagation") and steps > 6:
             break
-    return board.best.key, optimum
+    return state.best.key, optimum
 
 
 IN_PROCESS = [name for name in ENGINES if name != "propagation"]
@@ -125,9 +125,9 @@ def test_weighting_finds_the_cheapest_cover(seed, row_weight, is_cover):
 
 def best_of_fusion(problem, steps):
     landscape, start = Landscape(problem, rank(problem)), np.zeros(problem.variable_count, np.int32)
-    board = Board([start], Found(landscape.key(start), start), [1])
-    board.ticks_left = 1e10
-    engine = Engines(landscape).prepare("fusion")(board)
+    state = TaskState([start], Found(landscape.key(start), start), [1])
+    state.ticks_left = 1e10
+    engine = Engines(landscape).prepare("fusion")(state)
     found = [step.found for step in itertools.islice(engine, steps) if step.found]
     assert all(it.key == landscape.key(it.values) for it in found)
     return max(found, key=lambda it: it.key).values

@@ -10,34 +10,34 @@ from collections.abc import Generator
 import numpy as np
 
 from gpukcsp.bounds.buckets.residues import residues
-from gpukcsp.bounds.buckets.tables import Arithmetic, Table
-from gpukcsp.bounds.desk import Desk, Prover
+from gpukcsp.bounds.buckets.tables import Arithmetic, CostTable
 from gpukcsp.bounds.shift import Proof
+from gpukcsp.bounds.state import Prover, ProverState
 from gpukcsp.layouts.network import FORBIDDEN
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s
 from gpukcsp.runtime.limits import memory_budget
 from gpukcsp.search.elimination import kernels
-from gpukcsp.search.elimination.engine import Structure, empty_plan
+from gpukcsp.search.elimination.engine import PrimalGraph, empty_plan
 
 _HOPELESS = FORBIDDEN // 2  # more than any assignment without violations loses
 _WIDEST_PLAN = kernels.Limits(2**60, 2**62, noise=0.0)
 _MOST_CROWDED = 0.1  # of the variables, that would not fit even that
 
 
-def suits_buckets(desk: Desk) -> bool:
-    problem = desk.landscape.problem
+def suits_buckets(state: ProverState) -> bool:
+    problem = state.landscape.problem
     parts = problem.variable_count + problem.constraint_count
-    return costs.buckets_set_up_seconds(problem.variable_count, parts) < costs.BUCKETS_SET_UP_SHARE * desk.seconds_left
+    return costs.buckets_set_up_seconds(problem.variable_count, parts) < costs.BUCKETS_SET_UP_SHARE * state.seconds_left
 
 
-def mini_buckets(desk: Desk) -> Prover:
-    problem = desk.landscape.problem
-    order = _best_order(desk)
+def mini_buckets(state: ProverState) -> Prover:
+    problem = state.landscape.problem
+    order = _best_order(state)
     if order is None:
         return
-    checked, turn = desk.shifted, np.argsort(order)
-    parts = residues(desk.network, checked, costs.LARGEST_RESIDUE)
+    checked, turn = state.shifted, np.argsort(order)
+    parts = residues(state.network, checked, costs.LARGEST_RESIDUE)
     tables = [_in_turn(variables, table, turn) for variables, table in parts if table.size > 1]
     yield Proof(costs.buckets_set_up_seconds(problem.variable_count, len(tables)))
     room, growth, message_entries = costs.FIRST_BUCKET_ROOM, costs.BUCKET_ROOM_GROWTH, 0
@@ -50,18 +50,18 @@ def mini_buckets(desk: Desk) -> Prover:
         arithmetic, message_entries, room = elimination.arithmetic, elimination.message_entries, room * growth
         next_seconds = costs.bucket_seconds(arithmetic.calls, growth * arithmetic.entries)
         fits = room <= min(costs.LARGEST_BUCKET_ROOM, memory_budget() / costs.BYTES_PER_BUCKET_ROOM)
-        if not elimination.was_split or not fits or next_seconds > desk.seconds_left / 2:
+        if not elimination.was_split or not fits or next_seconds > state.seconds_left / 2:
             return
 
 
-def _best_order(desk: Desk) -> Int64s | None:
+def _best_order(state: ProverState) -> Int64s | None:
     """Of a few of the elimination engine's plans, the one with the smallest tables. None if the graph is too dense."""
-    structure, sizes = Structure.of(desk.landscape), desk.landscape.problem.sizes
+    structure, sizes = PrimalGraph.of(state.landscape), state.landscape.problem.sizes
     if structure is None:
         return None
     region, local = structure.movable, np.full(len(sizes), kernels.OUTSIDE)
     local[region] = np.arange(len(region))
-    work, random, plans = empty_plan(len(region)), desk.random.integers(1, 2**63, 1, np.uint64), []
+    work, random, plans = empty_plan(len(region)), state.random.integers(1, 2**63, 1, np.uint64), []
     for _ in range(costs.bucket_orders(len(sizes))):
         free, _ = kernels.plan(structure.graph, sizes, region, local, _WIDEST_PLAN, work, random)
         if free < (1 - _MOST_CROWDED) * len(region):
@@ -73,17 +73,17 @@ def _best_order(desk: Desk) -> Int64s | None:
     return np.concatenate([order, np.setdiff1d(region, order)])
 
 
-def _in_turn(variables: list[int], table: Int64s, turn: Int64s) -> Table:
+def _in_turn(variables: list[int], table: Int64s, turn: Int64s) -> CostTable:
     """Without the variables that have one value."""
     turns = turn[variables][np.array(table.shape) > 1]
-    return Table(tuple(sorted(turns.tolist())), table.squeeze().transpose(np.argsort(turns)).ravel())
+    return CostTable(tuple(sorted(turns.tolist())), table.squeeze().transpose(np.argsort(turns)).ravel())
 
 
 class _Elimination:
-    def __init__(self, sizes: list[int], tables: list[Table], room: int) -> None:
+    def __init__(self, sizes: list[int], tables: list[CostTable], room: int) -> None:
         self.arithmetic = Arithmetic(sizes, max(room, *(len(table.costs) for table in tables)))
         self._room, self.was_split, self.message_entries = room, False, 0
-        self._buckets: list[list[Table]] = [[] for _ in sizes]
+        self._buckets: list[list[CostTable]] = [[] for _ in sizes]
         for table in tables:
             self._buckets[table.scope[0]].append(table)
 
@@ -102,7 +102,7 @@ class _Elimination:
                 message[message >= _HOPELESS] = FORBIDDEN
                 self.message_entries += len(message)
                 if len(part.scope) > 1:
-                    self._buckets[part.scope[1]].append(Table(part.scope[1:], message))
+                    self._buckets[part.scope[1]].append(CostTable(part.scope[1:], message))
                 else:
                     total += int(message[0])
             seconds = costs.bucket_seconds(arithmetic.calls, arithmetic.entries) - reported
@@ -111,9 +111,9 @@ class _Elimination:
                 yield Proof(seconds)
         return total
 
-    def _split(self, bucket: list[Table]) -> list[list[Table]]:
+    def _split(self, bucket: list[CostTable]) -> list[list[CostTable]]:
         """Largest first, each table joins the part that it widens least, if that leaves the part within the room."""
-        parts: list[tuple[set[int], list[Table]]] = []
+        parts: list[tuple[set[int], list[CostTable]]] = []
         size_of = self.arithmetic.size_of
         for table in sorted(bucket, key=lambda table: -len(table.costs)):
             chosen, least = None, math.inf
@@ -127,7 +127,7 @@ class _Elimination:
             chosen[1].append(table)
         return [tables for _, tables in parts]
 
-    def _summed(self, tables: list[Table]) -> Table:
+    def _summed(self, tables: list[CostTable]) -> CostTable:
         """Smallest first, so that most additions are made before the sum has grown to its full size."""
         arithmetic, total = self.arithmetic, self.arithmetic.filled((), 0)
         for table in reversed(tables):
@@ -139,7 +139,7 @@ class _Elimination:
             arithmetic.add(total, table)
         return total
 
-    def _match(self, parts: list[Table]) -> None:
+    def _match(self, parts: list[CostTable]) -> None:
         """Move costs between the parts until they agree on the variables that all of them have."""
         arithmetic = self.arithmetic
         common = tuple(sorted(set.intersection(*(set(part.scope) for part in parts))))
@@ -147,7 +147,7 @@ class _Elimination:
         total = np.sum(minima, axis=0)
         share = np.where(total >= _HOPELESS, FORBIDDEN, total // len(parts))
         for part, own in zip(parts, minima, strict=True):
-            arithmetic.add(part, Table(common, share - own))
+            arithmetic.add(part, CostTable(common, share - own))
 
     def decoded(self) -> Int32s:
         """In the opposite order, each variable takes its best value given the later ones."""

@@ -14,7 +14,7 @@ Scope = tuple[int, ...]
 _INNER_ENTRIES = 512  # their offsets stay in the cache
 
 
-class Table(NamedTuple):
+class CostTable(NamedTuple):
     scope: Scope
     costs: Int64s  # flat
 
@@ -60,19 +60,19 @@ class Arithmetic:
     def size_of(self, scope: Scope | set[int]) -> int:
         return math.prod([self.sizes[variable] for variable in scope])
 
-    def filled(self, scope: Scope, cost: int) -> Table:
-        return Table(scope, np.full(self.size_of(scope), cost, np.int64))
+    def filled(self, scope: Scope, cost: int) -> CostTable:
+        return CostTable(scope, np.full(self.size_of(scope), cost, np.int64))
 
-    def add(self, wide: Table, narrow: Table) -> None:
+    def add(self, wide: CostTable, narrow: CostTable) -> None:
         self._apply(wide, narrow, minimise=False)
 
-    def minimum(self, wide: Table, scope: Scope) -> Table:
+    def minimum(self, wide: CostTable, scope: Scope) -> CostTable:
         """Over the variables that are not in this part of its scope."""
         narrow = self.filled(scope, 2**62)
         self._apply(wide, narrow, minimise=True)
         return narrow
 
-    def _apply(self, wide: Table, narrow: Table, minimise: bool) -> None:
+    def _apply(self, wide: CostTable, narrow: CostTable, minimise: bool) -> None:
         axes = np.array([(self.sizes[variable], variable in narrow.scope) for variable in wide.scope], np.int64)
         _combine(wide.costs, narrow.costs, axes, minimise, self._offsets)
         self.calls += 1

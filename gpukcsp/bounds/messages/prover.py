@@ -1,9 +1,9 @@
 """When to pass which messages: sharp ones while they pay, and then ever slower coolings of soft ones."""
 
 from gpukcsp.bounds.check import Checked
-from gpukcsp.bounds.desk import Desk, Prover
 from gpukcsp.bounds.messages.kernels import Messages
 from gpukcsp.bounds.shift import Proof
+from gpukcsp.bounds.state import Prover, ProverState
 from gpukcsp.runtime import costs
 
 _EARLY_SWEEPS = 8  # until about here a small gain is no sign of a stall, since costs take time to travel
@@ -11,52 +11,52 @@ _LEVELS = 8  # of a cooling; each halves the softness
 _FIRST_SWEEPS_PER_LEVEL, _SLOWING = 3, 3
 
 
-def suits_messages(desk: Desk) -> bool:
-    return len(desk.landscape.problem.clauses) > 0
+def suits_messages(state: ProverState) -> bool:
+    return len(state.landscape.problem.clauses) > 0
 
 
-def message_passing(desk: Desk) -> Prover:
-    messages = desk.passing.messages_from(desk.unshifted)
-    checked, sweeps = desk.unshifted, 1
-    yield Proof(costs.network_seconds(len(desk.landscape.problem.clauses.literals)), checked.least_loss)
-    while sweeps == 1 or (2 * sweeps * desk.passing.pass_seconds < desk.seconds_left and not desk.is_settled):
+def message_passing(state: ProverState) -> Prover:
+    messages = state.passing.messages_from(state.unshifted)
+    checked, sweeps = state.unshifted, 1
+    yield Proof(costs.network_seconds(len(state.landscape.problem.clauses.literals)), checked.least_loss)
+    while sweeps == 1 or (2 * sweeps * state.passing.pass_seconds < state.seconds_left and not state.is_settled):
         before = checked.least_loss
-        yield from _sweeps(desk, messages, 0, sweeps)
-        checked = yield from desk.propose(desk.passing.shift_of(messages))
-        if checked.least_loss - before <= desk.telling_gain / (1 + _EARLY_SWEEPS / sweeps):
+        yield from _sweeps(state, messages, 0, sweeps)
+        checked = yield from state.propose(state.passing.shift_of(messages))
+        if checked.least_loss - before <= state.telling_gain / (1 + _EARLY_SWEEPS / sweeps):
             break
         sweeps *= 2
-    if desk.is_settled or _is_symmetric(desk, checked):
+    if state.is_settled or _is_symmetric(state, checked):
         return
     sweeps = _FIRST_SWEEPS_PER_LEVEL
-    cooling_seconds = 2 * (_LEVELS * costs.SOFT_SWEEP_FACTOR + 2) * desk.passing.pass_seconds  # at one sweep a level
-    while sweeps * cooling_seconds < costs.COOLING_SHARE * desk.seconds_left:
-        before, softest = checked.least_loss, _softest_bits(desk)
+    cooling_seconds = 2 * (_LEVELS * costs.SOFT_SWEEP_FACTOR + 2) * state.passing.pass_seconds  # at one sweep a level
+    while sweeps * cooling_seconds < costs.COOLING_SHARE * state.seconds_left:
+        before, softest = checked.least_loss, _softest_bits(state)
         for bits in range(softest, max(softest - _LEVELS, 0), -1):
-            yield from _sweeps(desk, messages, bits, sweeps)
-        yield from _sweeps(desk, messages, 0, 2 * sweeps)
-        checked = yield from desk.propose(desk.passing.shift_of(messages))
-        if desk.is_settled or checked.least_loss - before <= desk.telling_gain:
+            yield from _sweeps(state, messages, bits, sweeps)
+        yield from _sweeps(state, messages, 0, 2 * sweeps)
+        checked = yield from state.propose(state.passing.shift_of(messages))
+        if state.is_settled or checked.least_loss - before <= state.telling_gain:
             return
         sweeps *= _SLOWING
 
 
-def _sweeps(desk: Desk, messages: Messages, bits: int, count: int) -> Prover:
-    each = 2 * desk.passing.pass_seconds * (costs.SOFT_SWEEP_FACTOR if bits else 1)
+def _sweeps(state: ProverState, messages: Messages, bits: int, count: int) -> Prover:
+    each = 2 * state.passing.pass_seconds * (costs.SOFT_SWEEP_FACTOR if bits else 1)
     step = max(1, int(costs.PROVING_SLICE_SECONDS / each))
     for done in range(0, count, step):
-        desk.passing.sweep(messages, bits, min(step, count - done))
+        state.passing.sweep(messages, bits, min(step, count - done))
         yield Proof(each * min(step, count - done))
 
 
-def _is_symmetric(desk: Desk, checked: Checked) -> bool:
+def _is_symmetric(state: ProverState, checked: Checked) -> bool:
     """No value is better than another, as in a cut or a colouring, and so no message has anything to say."""
-    return not checked.shift.nogood_prices.any() and desk.regrets is not None and not desk.regrets.of_literals.any()
+    return not checked.shift.nogood_prices.any() and state.regrets is not None and not state.regrets.of_literals.any()
 
 
-def _softest_bits(desk: Desk) -> int:
+def _softest_bits(state: ProverState) -> int:
     """About twice what the bound takes from each table and variable."""
-    network = desk.network
+    network = state.network
     parts = len(network.dense.first_cost) + len(network.listed.first_row) + len(network.first)
-    loss = max(desk.shifted.least_loss, min(desk.best_loss / 8, 2.0**40))
+    loss = max(state.shifted.least_loss, min(state.best_loss / 8, 2.0**40))
     return min(int(loss / parts).bit_length() + 1, 36)

@@ -10,7 +10,7 @@ from gpukcsp.bounds.shift import Proof
 from gpukcsp.layouts.cnf import Encoding
 from gpukcsp.layouts.network import FORBIDDEN, Network
 from gpukcsp.runtime import costs
-from gpukcsp.search.propagation.walk import hopeful_solver
+from gpukcsp.search.sat_walk.walk import hopeful_solver
 
 
 def satisfy(network: Network, report: Report) -> None:

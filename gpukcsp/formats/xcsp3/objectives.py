@@ -6,7 +6,7 @@ import numpy as np
 
 from gpukcsp.errors import InputError, shown
 from gpukcsp.formats.xcsp3.rules import Parts, weighted_items
-from gpukcsp.formats.xcsp3.terms import Terms
+from gpukcsp.formats.xcsp3.terms import TermParser
 from gpukcsp.formats.xcsp3.xmltree import Element
 from gpukcsp.problem.numbers import INT64_SAFE
 from gpukcsp.problem.rules import expressions as e
@@ -16,7 +16,7 @@ from gpukcsp.problem.rules.expressions import Expression
 _TYPES = ("expression", "sum", "product", "minimum", "maximum", "nValues")
 
 
-def add_objective(element: Element, terms: Terms, book: RuleBook) -> None:
+def add_objective(element: Element, terms: TermParser, book: RuleBook) -> None:
     """A maximum or a minimum adds a variable to the book, which the caller must hide."""
     kind, sign = element.attributes.get("type", "expression"), 1 if element.tag == "minimize" else -1
     if kind not in _TYPES:

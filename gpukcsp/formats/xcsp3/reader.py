@@ -12,7 +12,7 @@ from gpukcsp.formats.xcsp3 import tables, xmltree
 from gpukcsp.formats.xcsp3.objectives import add_objective
 from gpukcsp.formats.xcsp3.rules import RULES, conditions_of
 from gpukcsp.formats.xcsp3.starred import disjoint_rows
-from gpukcsp.formats.xcsp3.terms import Terms, words_of
+from gpukcsp.formats.xcsp3.terms import TermParser, words_of
 from gpukcsp.formats.xcsp3.variables import INTEGER, Variables
 from gpukcsp.formats.xcsp3.xmltree import Element
 from gpukcsp.problem.clauses import Outcomes
@@ -92,7 +92,7 @@ class _Template:
             raise InputError(
                 f"the constraint <{element.tag}> is not supported; these are: {', '.join((*tables.TAGS, *RULES))}"
             )
-        self.element, self.table = element, tables.Table(element) if element.tag in tables.TAGS else None
+        self.element, self.table = element, tables.Extension(element) if element.tag in tables.TAGS else None
         marks = [mark for part in (element, *element.children) for mark in _PARAMETER.findall(part.text)]
         self.parameters = max((int(mark[1:]) for mark in marks if mark != "%..."), default=-1) + 1
         self.takes_rest = "%..." in marks
@@ -124,7 +124,7 @@ class _Reader:
                 raise InputError("<objectives> must hold just one <minimize> or <maximize>")
         element, first = section.children[0], len(self._book)
         with self.at(element), naming_the_rule("the objective"):
-            add_objective(element, terms := Terms(self.variables), self._book)
+            add_objective(element, terms := TermParser(self.variables), self._book)
             self._warn_of_division(terms, element)
         self._maximises = element.tag == "maximize"
         self._names |= dict.fromkeys(range(first, len(self._book)), "objective")
@@ -191,7 +191,7 @@ class _Reader:
             self._add_table(template.table, [variable for word in words for variable in self.variables.expand(word)])
             return
         with naming_the_rule(f"the constraint <{template.element.tag}>"):
-            terms = Terms(self.variables)
+            terms = TermParser(self.variables)
             for condition in conditions_of(template.element, bind, terms):
                 if self._has_objective:
                     self._book.require(condition)
@@ -199,7 +199,7 @@ class _Reader:
                     self._book.charge(condition, 1)
             self._warn_of_division(terms, template.element)
 
-    def _warn_of_division(self, terms: Terms, element: Element) -> None:
+    def _warn_of_division(self, terms: TermParser, element: Element) -> None:
         if not self._has_warned_of_division and terms.may_divide_by_zero:
             self._has_warned_of_division = True
             self.text.warn(
@@ -208,7 +208,7 @@ class _Reader:
                 element.line,
             )
 
-    def _add_table(self, table: tables.Table, scope: list[int]) -> None:
+    def _add_table(self, table: tables.Extension, scope: list[int]) -> None:
         domains = [self.variables.domains[variable] for variable in scope]
         rows = table.rows(domains)
         if (rows == UNTESTED).any():

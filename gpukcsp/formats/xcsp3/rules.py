@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Iterator
 
 from gpukcsp.errors import InputError, shown
-from gpukcsp.formats.xcsp3.terms import Condition, Terms
+from gpukcsp.formats.xcsp3.terms import Condition, TermParser
 from gpukcsp.formats.xcsp3.xmltree import Element
 from gpukcsp.problem.rules import expressions as e
 from gpukcsp.problem.rules.book import require_room_for_pairs
@@ -47,7 +47,7 @@ class Parts:
             raise InputError(f"<{self._left[0].tag}> is not supported inside this <{self._tag}>")
 
 
-def weighted_items(parts: Parts, terms: Terms) -> list[Expression]:
+def weighted_items(parts: Parts, terms: TermParser) -> list[Expression]:
     items = terms.items(parts.take("list"))
     if not parts.has("coeffs"):
         return items
@@ -57,11 +57,11 @@ def weighted_items(parts: Parts, terms: Terms) -> list[Expression]:
     return [e.product(pair) for pair in zip(factors, items, strict=True)]
 
 
-def _intension(parts: Parts, terms: Terms) -> Conditions:
+def _intension(parts: Parts, terms: TermParser) -> Conditions:
     yield terms.one(parts.take("function"))
 
 
-def _all_different(parts: Parts, terms: Terms) -> Conditions:
+def _all_different(parts: Parts, terms: TermParser) -> Conditions:
     if parts.has("matrix"):
         rows = terms.matrix(parts.take("matrix"))
         lines = [*rows, *map(list, zip(*rows, strict=True))]
@@ -81,7 +81,7 @@ def _all_different(parts: Parts, terms: Terms) -> Conditions:
         yield from (e.unequal_unless(*pair, exempt) for pair in itertools.combinations(line, 2))
 
 
-def _ordered(parts: Parts, terms: Terms) -> Conditions:
+def _ordered(parts: Parts, terms: TermParser) -> Conditions:
     items, operator = terms.items(parts.take("list")), parts.take("operator").strip()
     if operator not in ("lt", "le", "ge", "gt"):
         raise InputError(f"the operator of <ordered> must be lt, le, ge or gt, not {shown(operator)}")
@@ -94,17 +94,17 @@ def _ordered(parts: Parts, terms: Terms) -> Conditions:
     yield from map(e.COMPARISONS[operator], ends, items[1:])
 
 
-def _sum(parts: Parts, terms: Terms) -> Conditions:
+def _sum(parts: Parts, terms: TermParser) -> Conditions:
     yield terms.condition(parts.take("condition"))(e.total(weighted_items(parts, terms)))
 
 
-def _count(parts: Parts, terms: Terms) -> Conditions:
+def _count(parts: Parts, terms: TermParser) -> Conditions:
     items, values = terms.items(parts.take("list")), terms.items(parts.take("values"))
     counted = e.total(e.any_of(e.equal(value, item) for value in values) for item in items)
     yield terms.condition(parts.take("condition"))(counted)
 
 
-def _element(parts: Parts, terms: Terms) -> Conditions:
+def _element(parts: Parts, terms: TermParser) -> Conditions:
     fits: Condition = terms.condition(
         parts.take("condition") if parts.has("condition") else f"(eq,{parts.take('value')})"
     )
@@ -149,7 +149,7 @@ RULES = {
 }
 
 
-def conditions_of(element: Element, bind: Callable[[str], str], terms: Terms) -> Conditions:
+def conditions_of(element: Element, bind: Callable[[str], str], terms: TermParser) -> Conditions:
     """`bind` puts a group's arguments into a text."""
     parts = Parts(element, "function" if element.tag == "intension" else "list", bind)
     yield from map(terms.guarded, RULES[element.tag](parts, terms))

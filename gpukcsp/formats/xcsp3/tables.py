@@ -18,7 +18,7 @@ _ENTRY = rf"(?:{INTEGER}|\*)"
 _TUPLE = re.compile(rf"{_ENTRY}(?:,{_ENTRY})*")
 
 
-class Table:
+class Extension:
     """An <extension> or <instantiation>, parsed once for all the scopes that it is applied to."""
 
     def __init__(self, element: Element) -> None:

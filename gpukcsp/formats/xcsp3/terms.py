@@ -50,7 +50,7 @@ def words_of(content: str) -> list[str]:
     return re.sub(r"\s+(?=[),])|(?<=[(,])\s+", "", " ".join(content.split())).split()
 
 
-class Terms:
+class TermParser:
     def __init__(self, variables: Variables) -> None:
         self._variables, self.domains = variables, variables.domains
         self._guards: list[Expression] = []
@@ -72,7 +72,7 @@ class Terms:
     def _may_be_zero(self, expression: Expression) -> bool:
         if expression.operation == "variable":
             return 0 in self.domains[expression.numbers[0]]
-        low, high = evaluation.Terms([expression], self.domains).roots[0].untouched
+        low, high = evaluation.TermEvaluator([expression], self.domains).roots[0].untouched
         return bool(low[0] <= 0 <= high[0])
 
     def items(self, content: str) -> list[Expression]:

@@ -4,9 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpukcsp.kernels.interface import BLOCK, Backend, ClauseSet, Packing, Rule, WeightedLots, whole_blocks
+from gpukcsp.kernels.interface import BLOCK, Backend, CategoricalRule, ClauseSet, Packing, Rule, whole_blocks
 from gpukcsp.kernels.numba import draw as numba_draw
 from gpukcsp.kernels.numba import score as numba_score
+from gpukcsp.kernels.numba.categorical import RandomWords, UniformRule, draw_categorical, draw_uniform
 from gpukcsp.kernels.numba.draw import (
     BROOD,
     PAIRED_PANEL,
@@ -18,7 +19,6 @@ from gpukcsp.kernels.numba.draw import (
     ProjectScratch,
     Tiles,
 )
-from gpukcsp.kernels.numba.lots import Lots, Lottery, draw_lots, draw_weighted_lots
 from gpukcsp.kernels.numba.packing import PackingOrder, PackingScratch, pack_clauses
 from gpukcsp.kernels.numba.streams import LANES, WORD
 from gpukcsp.kernels.pairing import PARENTS, drawn_count
@@ -47,12 +47,12 @@ class NumbaBackend(Backend):
         planes = _new_planes(drawn_count(samples, paired), len(rule.literal))
         if not planes.size:
             return torch.from_numpy(planes)
-        lots = self.laid_out(rule, _lots)
+        categorical = self.laid_out(rule, _uniform_rule)
         if rule.projects:
             self._project(rule, np.uint64(seed), _padded(samples), paired, planes)
-            numba_draw.keep_last_leaders(lots, _last_is_origin(rule), planes.view(np.int64))
-        if self.laid_out(rule, _needs_lots):
-            draw_lots(lots, rule.projects, _lottery(seed, samples, paired), planes.view(np.int64))
+            numba_draw.keep_last_leaders(categorical, _last_is_origin(rule), planes.view(np.int64))
+        if self.laid_out(rule, _needs_uniform_draws):
+            draw_uniform(categorical, rule.projects, _random_words(seed, samples, paired), planes.view(np.int64))
         return torch.from_numpy(planes)
 
     def _project(self, rule: Rule, seed: np.uint64, samples: UInt64s, paired: bool, planes: Bytes) -> None:
@@ -69,11 +69,11 @@ class NumbaBackend(Backend):
             scratch = ProjectScratch(gaussians, aligned((WORDS, LANES), np.float32), for_noise)
             numba_draw.project(tiles, seed, samples, scratch, planes.view(f"u{LANES // 8}"))
 
-    def draw_weighted(self, lots: WeightedLots, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
-        planes = _new_planes(drawn_count(samples, paired), len(lots.limit))
+    def draw_weighted(self, categorical: CategoricalRule, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
+        planes = _new_planes(drawn_count(samples, paired), len(categorical.limit))
         if planes.size:
-            lottery = _lottery(seed, samples, paired)
-            draw_weighted_lots(lots.first.numpy(), lots.limit.numpy(), lottery, planes.view(np.int64))
+            random_words = _random_words(seed, samples, paired)
+            draw_categorical(categorical.first.numpy(), categorical.limit.numpy(), random_words, planes.view(np.int64))
         return torch.from_numpy(planes)
 
     def pack(self, packing: Packing, drawn: Tensor) -> Tensor:
@@ -111,8 +111,8 @@ class NumbaBackend(Backend):
         return Tiles(tiles, target, opens, private, rule.signed, np.float32(floor), self.bf16)
 
 
-def _lots(rule: Rule) -> Lots:
-    return Lots(*(it.numpy() for it in (rule.first, rule.literal, rule.head, rule.tail, rule.threshold)))
+def _uniform_rule(rule: Rule) -> UniformRule:
+    return UniformRule(*(it.numpy() for it in (rule.first, rule.literal, rule.head, rule.tail, rule.threshold)))
 
 
 def _packing_order(packing: Packing) -> PackingOrder:
@@ -120,10 +120,10 @@ def _packing_order(packing: Packing) -> PackingOrder:
     return PackingOrder(first, start, literals, packing.variables.numpy(), packing.coins)
 
 
-def _lottery(seed: int, samples: Tensor, paired: bool) -> Lottery:
+def _random_words(seed: int, samples: Tensor, paired: bool) -> RandomWords:
     words, inherited, tickets = (aligned((4, width), np.uint32, zeroed=False) for width in (LANES, WORD, BLOCK))
     spare = WORD if paired else 0  # a vector of parents may reach past the last block
-    return Lottery(np.uint64(seed), _padded(samples, WORD, spare), paired, words, inherited, tickets)
+    return RandomWords(np.uint64(seed), _padded(samples, WORD, spare), paired, words, inherited, tickets)
 
 
 def _new_planes(samples: int, literals: int) -> Bytes:
@@ -135,8 +135,8 @@ def _last_is_origin(rule: Rule) -> bool:
     return rule.signed and not rule.has_slack
 
 
-def _needs_lots(rule: Rule) -> bool:
-    return rule.has_lottery or int(rule.head.sum()) < len(rule.literal)
+def _needs_uniform_draws(rule: Rule) -> bool:
+    return rule.has_uniform_draws or int(rule.head.sum()) < len(rule.literal)
 
 
 def _circuit(clauses: ClauseSet) -> numba_score.Circuit:

@@ -10,7 +10,7 @@ import numpy as np
 from numba import float32, int64, uint32, uint64
 
 from gpukcsp.kernels.interface import BLOCK
-from gpukcsp.kernels.numba.lots import Lots
+from gpukcsp.kernels.numba.categorical import UniformRule
 from gpukcsp.kernels.numba.streams import LANES, WORD, box_muller, children, philox
 from gpukcsp.kernels.pairing import PARENTS
 from gpukcsp.kernels.streams import COIN, GAUSSIAN, SLACK
@@ -220,20 +220,20 @@ def project_paired(layout: Tiles, seed: np.uint64, parents: UInt64s, scratch: Pa
 
 
 @kernel
-def keep_last_leaders(lots: Lots, last_is_origin: bool, planes: Int64s) -> None:
+def keep_last_leaders(categorical: UniformRule, last_is_origin: bool, planes: Int64s) -> None:
     """The last position to take the lead keeps it. The one that led from the start has what is left."""
     for index in range(len(planes)):
         block = planes[index]
-        for u in range(len(lots.head)):
-            low, high = lots.first[u], lots.first[u] + lots.head[u] - 1
+        for u in range(len(categorical.head)):
+            low, high = categorical.first[u], categorical.first[u] + categorical.head[u] - 1
             if last_is_origin:
                 origin, high = high, high - 1
             else:
                 origin, low = low, low + 1
             taken = splat(int64(0), _INT64S)
             for p in range(high, low - 1, -1):
-                at = int64(lots.literal[uint64(p)]) * _INT64S
+                at = int64(categorical.literal[uint64(p)]) * _INT64S
                 led = load(block, at, _INT64S)
                 store(block, at, led & (taken ^ -1))
                 taken = taken | led
-            store(block, int64(lots.literal[origin]) * _INT64S, taken ^ -1)
+            store(block, int64(categorical.literal[origin]) * _INT64S, taken ^ -1)

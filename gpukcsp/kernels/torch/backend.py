@@ -7,10 +7,10 @@ from torch import Tensor
 from gpukcsp.kernels import streams
 from gpukcsp.kernels.interface import (
     Backend,
+    CategoricalRule,
     ClauseSet,
     Packing,
     Rule,
-    WeightedLots,
     free_memory,
     to_numpy,
     whole_blocks,
@@ -39,7 +39,7 @@ class TorchBackend(Backend):
     def draw(self, rule: Rule, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
         if rule.projects:
             position = self._largest_projection(rule, seed, samples, paired)
-        if rule.has_lottery:
+        if rule.has_uniform_draws:
             word = self._tickets(len(rule.head), seed, samples, paired)
             spread = (word * streams.SCRAMBLER) & streams.WORD_MASK
             if not rule.projects:
@@ -48,17 +48,19 @@ class TorchBackend(Backend):
             position = torch.where(word < rule.threshold[:, None], in_tail, position)
         return pack(rule.literal[rule.first[:-1, None] + position], len(rule.literal))
 
-    def draw_weighted(self, lots: WeightedLots, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
-        variables = len(lots.first) - 1
+    def draw_weighted(self, categorical: CategoricalRule, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
+        variables = len(categorical.first) - 1
         # Each variable gets its own stretch of 2³² numbers, so that one search serves all.
         stretch = self._range(variables) << 32
-        limits = lots.limit + stretch.repeat_interleave(lots.first.diff(), output_size=len(lots.limit))
+        limits = categorical.limit + stretch.repeat_interleave(
+            categorical.first.diff(), output_size=len(categorical.limit)
+        )
         tickets = self._tickets(variables, seed, samples, paired) + stretch[:, None]
-        return pack(torch.searchsorted(limits, tickets, right=True), len(lots.limit))
+        return pack(torch.searchsorted(limits, tickets, right=True), len(categorical.limit))
 
     def _tickets(self, variables: int, seed: int, samples: Tensor, paired: bool) -> Tensor:
         """[variables, samples]."""
-        words = streams.philox(seed, samples, self._range(parts_needed(variables, 4)), streams.LOTTERY)
+        words = streams.philox(seed, samples, self._range(parts_needed(variables, 4)), streams.CATEGORICAL)
         tickets = words.flatten(0, 1)[:variables]
         return children(tickets) & streams.WORD_MASK if paired else tickets
 

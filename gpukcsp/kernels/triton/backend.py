@@ -13,10 +13,10 @@ from triton.runtime import KernelInterface
 from gpukcsp.kernels.interface import (
     BLOCK,
     Backend,
+    CategoricalRule,
     ClauseSet,
     Packing,
     Rule,
-    WeightedLots,
     free_memory,
     to_numpy,
     whole_blocks,
@@ -78,7 +78,7 @@ def draw_constants(rule: Rule, bf16: bool, vendor: str, paired: bool = False) ->
         "PROJECTS": rule.projects,
         "SIGNED": rule.signed,
         "SLACK": rule.has_slack,
-        "LOTTERY": rule.has_lottery,
+        "CATEGORICAL": rule.has_uniform_draws,
         "BF16": bf16,
         "DOT": _dot_precision(bf16, vendor),
         "SPILLS": rank > depth,
@@ -99,7 +99,7 @@ def pack_constants(vendor: str) -> Constants:
     return {"WORDS": 64 if vendor == "hip" else 32, "LITERALS": 4, "num_warps": 1}
 
 
-class Terms(NamedTuple):
+class WeightGroups(NamedTuple):
     """Each clause of nonzero weight, once: in a padded segment of clauses of equal weight, or on its own."""
 
     in_segments: Tensor
@@ -109,7 +109,7 @@ class Terms(NamedTuple):
     single_weights: Tensor
 
 
-def terms_of(clauses: ClauseSet) -> Terms:
+def terms_of(clauses: ClauseSet) -> WeightGroups:
     weights = to_numpy(clauses.weights)
     distinct, kind, counts = np.unique(weights, return_inverse=True, return_counts=True)
     common = (counts >= LEAST_SEGMENT) & (distinct != 0)
@@ -123,7 +123,7 @@ def terms_of(clauses: ClauseSet) -> Terms:
     in_segments = np.full(segment_start[-1], -1, np.int32)
     in_segments[ranges(segment_start[:-1], lengths)] = members
     arrays = (in_segments, segment_start, weights[members[opens]], singles.astype(np.int32), weights[singles])
-    return Terms(*(torch.from_numpy(array).to(clauses.weights.device) for array in arrays))
+    return WeightGroups(*(torch.from_numpy(array).to(clauses.weights.device) for array in arrays))
 
 
 class TritonBackend(Backend):
@@ -173,13 +173,13 @@ class TritonBackend(Backend):
         self._launch(triton_kernels.draw_planes, grid, arguments, constants)
         return planes
 
-    def draw_weighted(self, lots: WeightedLots, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
-        count, variables, literals = len(samples), len(lots.first) - 1, len(lots.limit)
+    def draw_weighted(self, categorical: CategoricalRule, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
+        count, variables, literals = len(samples), len(categorical.first) - 1, len(categorical.limit)
         planes = self._new_planes(drawn_count(samples, paired), literals)
         if not planes.numel():
             return planes
         grid = self._draw_grid(count, variables, paired)
-        arrays = (lots.first, lots.limit, planes.view(torch.int32))
+        arrays = (categorical.first, categorical.limit, planes.view(torch.int32))
         arguments = (self._seed(seed), samples, count, *arrays, variables, literals)
         self._launch(triton_kernels.draw_weighted_planes, grid, arguments, weighted_constants(self._vendor, paired))
         return planes

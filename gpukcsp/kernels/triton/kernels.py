@@ -11,7 +11,7 @@ from gpukcsp.kernels.pairing import PARENTS, SIDE
 
 _COIN = tl.constexpr(streams.COIN)
 _GAUSSIAN = tl.constexpr(streams.GAUSSIAN)
-_LOTTERY = tl.constexpr(streams.LOTTERY)
+_CATEGORICAL = tl.constexpr(streams.CATEGORICAL)
 _SLACK = tl.constexpr(streams.SLACK)
 _SCRAMBLER = tl.constexpr(streams.SCRAMBLER)
 BLOCK_WORDS = tl.constexpr(BLOCK // 32)
@@ -59,7 +59,7 @@ def _tickets(
     seed: tl.tensor, sample: tl.tensor, base: tl.tensor, VARIABLES: tl.constexpr, PAIRED: tl.constexpr
 ) -> tl.tensor:
     quad = base // 4 + tl.arange(0, VARIABLES // 4)
-    t0, t1, t2, t3 = _philox(seed, sample[:, None], quad[None, :], _LOTTERY)
+    t0, t1, t2, t3 = _philox(seed, sample[:, None], quad[None, :], _CATEGORICAL)
     tickets = _interleaved(t0, t1, t2, t3)
     if PAIRED:
         tickets = _children(tickets)
@@ -118,7 +118,7 @@ def draw_planes(
     PROJECTS: tl.constexpr,
     SIGNED: tl.constexpr,
     SLACK: tl.constexpr,
-    LOTTERY: tl.constexpr,
+    CATEGORICAL: tl.constexpr,
     BF16: tl.constexpr,
     DOT: tl.constexpr,
     SPILLS: tl.constexpr,
@@ -180,14 +180,14 @@ def draw_planes(
                     rival = tl.abs(rival)
                 leads = (rival > best) & live[:, None]
                 best, position = tl.where(leads, rival, best), tl.where(leads, p, position)
-        if LOTTERY:
+        if CATEGORICAL:
             ticket = _tickets(seed, sample, base, VARIABLES, PAIRED)
             spread = ticket * tl.full((1, 1), _SCRAMBLER, tl.uint32)
             if not PROJECTS:
                 position = tl.umulhi(spread, heads.to(tl.uint32)[:, None]).to(tl.int32)
             tails = tl.load(tail + u, real, 0)
-            by_lot = tails[:, None] + tl.umulhi(spread, (size - tails).to(tl.uint32)[:, None]).to(tl.int32)
-            position = tl.where(ticket < tl.load(threshold + u, real, 0).to(tl.uint32)[:, None], by_lot, position)
+            uniformly = tails[:, None] + tl.umulhi(spread, (size - tails).to(tl.uint32)[:, None]).to(tl.int32)
+            position = tl.where(ticket < tl.load(threshold + u, real, 0).to(tl.uint32)[:, None], uniformly, position)
         bit = 1 << (tl.arange(0, SAMPLES) % 32)
         for p in range(tl.max(size)):
             bits = tl.sum(tl.reshape(tl.where(position == p, bit[None, :], 0), (VARIABLES, SAMPLES // 32, 32)), 2)

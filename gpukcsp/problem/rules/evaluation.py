@@ -39,7 +39,7 @@ class Outlook(NamedTuple):
     needs_next: Bools | bool  # whether the next variable can matter
 
 
-class Terms:
+class TermEvaluator:
     """The terms of expressions on the variables 0, 1, ..., in int64 if no term can overflow that."""
 
     def __init__(self, expressions: Sequence[Expression], domains: Sequence[Int64s]) -> None:

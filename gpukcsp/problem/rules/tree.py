@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpukcsp.problem.numbers import Weights
-from gpukcsp.problem.rules.evaluation import Term, Terms, Turn, too_large_a_rule
+from gpukcsp.problem.rules.evaluation import Term, TermEvaluator, Turn, too_large_a_rule
 from gpukcsp.problem.rules.expressions import Expression
 from gpukcsp.problem.tables import UNTESTED
 from gpukcsp.runtime import costs
@@ -37,7 +37,7 @@ class _Level(NamedTuple):
 
 def tree_of(holds: Expression, cost: Expression, domains: Sequence[Int64s]) -> Tree:
     """For expressions on the variables 0, 1, ..., whose values these are."""
-    terms, levels, known = Terms([holds, cost], domains), list[_Level](), dict[Term, Weights]()
+    terms, levels, known = TermEvaluator([holds, cost], domains), list[_Level](), dict[Term, Weights]()
     needed, branches, work = np.zeros(1, bool), 0, 0
     most_work = costs.most_rule_work(len(domains))
     for number, domain in enumerate([np.zeros(1, np.int64), *domains], start=-1):  # the root tests nothing

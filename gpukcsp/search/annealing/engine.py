@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from gpukcsp.runtime import costs
-from gpukcsp.scheduling.task import Board, Engine, Step
+from gpukcsp.scheduling.task import Step, Steps, TaskState
 from gpukcsp.search.annealing.moves import Moves
 from gpukcsp.search.annealing.walker import Walker
 
@@ -14,12 +14,12 @@ _GENTLE_RUNS = 4  # cool enough to stay in the basin that rounding found
 _STAGES = 40
 
 
-def annealing(moves: Moves, board: Board) -> Engine:
-    problem, random = moves.landscape.problem, board.random
+def annealing(moves: Moves, state: TaskState) -> Steps:
+    problem, random = moves.landscape.problem, state.random
     draws, sweep_ticks = random.exponential(size=_DRAWS), costs.sweep_ticks(problem.literal_count)
     planned, record = 30.0 * sweep_ticks + 2 * moves.set_up_ticks, None
     for run in itertools.count():
-        walker = Walker(moves, board.next_start(), board.kernel_random(), draws)
+        walker = Walker(moves, state.next_start(), state.kernel_random(), draws)
         yield Step(moves.set_up_ticks)
         yield from descend(walker, sweep_ticks)
         gaps = walker.gaps()
@@ -31,17 +31,17 @@ def annealing(moves: Moves, board: Board) -> Engine:
         if problem.has_hard:
             penalty = hot * 2 ** random.uniform(1, 4)
             walker.soften(penalty, least_penalty=cold, drift=float(random.choice([0.001, 0.01, 0.1])))
-        yield from _cool(walker, board, hot, cold, np.inf if board.is_last_run(planned) else planned, sweep_ticks)
+        yield from _cool(walker, state, hot, cold, np.inf if state.is_last_run(planned) else planned, sweep_ticks)
         walker.harden()
         yield from descend(walker, sweep_ticks)
-        board.leave_offspring([walker.best().values])
+        state.leave_offspring([walker.best().values])
         if run >= _GENTLE_RUNS - 1 and walker.best_key != record:  # meeting the record again says runs are long enough
             planned *= 1.3
-        planned = min(planned, max(board.ticks_left, 30 * sweep_ticks))
+        planned = min(planned, max(state.ticks_left, 30 * sweep_ticks))
         record = walker.best_key if record is None else max(record, walker.best_key)
 
 
-def descend(walker: Walker, sweep_ticks: int) -> Engine:
+def descend(walker: Walker, sweep_ticks: int) -> Steps:
     unimproved = 0
     while unimproved < sweep_ticks:
         before = walker.key
@@ -50,9 +50,9 @@ def descend(walker: Walker, sweep_ticks: int) -> Engine:
         yield Step(spent + costs.CALL_TICKS, walker.best())
 
 
-def _cool(walker: Walker, board: Board, hot: float, cold: float, planned: float, sweep_ticks: int) -> Engine:
-    began, spent, reported = board.progress, 0, walker.best_key
-    while (done := max(spent / planned, board.share_done_since(began))) < 1:
+def _cool(walker: Walker, state: TaskState, hot: float, cold: float, planned: float, sweep_ticks: int) -> Steps:
+    began, spent, reported = state.progress, 0, walker.best_key
+    while (done := max(spent / planned, state.share_done_since(began))) < 1:
         # Geometric over a wide range of weights; over a narrow one, closer to linear, which lingers where it matters.
         geometric, linear = hot * (cold / hot) ** done, hot + (cold - hot) * done
         temperature = linear if hot < 15 * cold else geometric

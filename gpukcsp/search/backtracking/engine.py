@@ -9,18 +9,18 @@ import scipy.sparse
 from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Bools, Int32s, Int64s
-from gpukcsp.scheduling.task import Board, Engine, Found, Step
+from gpukcsp.scheduling.task import Found, Step, Steps, TaskState
 from gpukcsp.search.backtracking import kernel
 
 ANY_LOSS = 2**61
 
 
-class Network:
+class ConstraintGraph:
     def __init__(self, landscape: Landscape) -> None:
         problem, scopes = landscape.problem, landscape.scopes
         by_variable = scopes.T.tocsr()
         self.landscape, self.degrees, self.ideal = landscape, np.diff(by_variable.indptr), landscape.ideal_key
-        self.model = kernel.NetworkModel(
+        self.model = kernel.GraphModel(
             first=landscape.first,
             variable_of=landscape.variable_of,
             start=landscape.index.start,
@@ -41,7 +41,7 @@ class Network:
     def state_with(self, alive: Bools, trail: Int64s) -> kernel.Propagation:
         """At the start of a search among these literals, with every constraint still to be propagated."""
         problem, constraints = self.landscape.problem, self.landscape.problem.constraint_count
-        state = kernel.Propagation(
+        propagation = kernel.Propagation(
             alive=alive,
             left=np.add.reduceat(alive, problem.first_literal[:-1], dtype=np.int64),
             least_loss=np.zeros(constraints, np.int64),
@@ -51,34 +51,34 @@ class Network:
             supported=np.zeros(len(alive), np.int64),
             marks=np.zeros(kernel.MARKS, np.int64),
         )
-        state.marks[kernel.QUEUED] = constraints
-        return state
+        propagation.marks[kernel.QUEUED] = constraints
+        return propagation
 
     @staticmethod
-    def of(landscape: Landscape) -> "Network | None":
+    def of(landscape: Landscape) -> "ConstraintGraph | None":
         """None where one descent would not fit in a step."""
         problem = landscape.problem
         descent = costs.descent_ticks(len(problem.clauses), problem.variable_count)
-        return Network(landscape) if descent < costs.LONGEST_BACKTRACKING_TICKS / 2 else None
+        return ConstraintGraph(landscape) if descent < costs.LONGEST_BACKTRACKING_TICKS / 2 else None
 
 
-def backtracking(network: Network, board: Board) -> Engine:
-    landscape, random, problem = network.landscape, board.random, network.landscape.problem
+def backtracking(graph: ConstraintGraph, state: TaskState) -> Steps:
+    landscape, random, problem = graph.landscape, state.random, graph.landscape.problem
     variables, literals, constraints = problem.variable_count, problem.literal_count, problem.constraint_count
-    conflicts = 1 + network.degrees + random.random(variables)
-    trail = network.new_trail()
+    conflicts = 1 + graph.degrees + random.random(variables)
+    trail = graph.new_trail()
     decisions = np.zeros((variables + 1, 2), np.int64)
 
     def search(values: Int32s, held: Int64s, allowance: int, loyalty: float, ticks: float) -> tuple[int, Step]:
-        state = network.state_with(np.ones(literals, bool), trail)
+        propagation = graph.state_with(np.ones(literals, bool), trail)
         values, guide = values.copy(), kernel.Guide(held, conflicts, loyalty, decisions)
         verdict, loss, spent = kernel.backtrack(
-            network.model, state, guide, allowance, values, board.kernel_random(), int(ticks)
+            graph.model, propagation, guide, allowance, values, state.kernel_random(), int(ticks)
         )
-        found = Found(network.ideal - loss, values) if verdict == kernel.SOLVED else None
+        found = Found(graph.ideal - loss, values) if verdict == kernel.SOLVED else None
         ceiling = None
         if verdict == kernel.REFUTED and not len(held):
-            ceiling = max(network.ideal - allowance, landscape.feasible_floor) - 1
+            ceiling = max(graph.ideal - allowance, landscape.feasible_floor) - 1
         return verdict, Step(spent + costs.backtracking_set_up_ticks(constraints, literals), found, ceiling)
 
     nobody = np.zeros(0, np.int64)
@@ -87,19 +87,19 @@ def backtracking(network: Network, board: Board) -> Engine:
         ticks = min(1.15 * ticks, costs.LONGEST_BACKTRACKING_TICKS)
         conflicts[:] = 1 + 0.9 * conflicts + random.random(variables)
         if perfect_possible:
-            verdict, step = search(board.best.values, nobody, 0, random.random(), ticks)
+            verdict, step = search(state.best.values, nobody, 0, random.random(), ticks)
             perfect_possible = verdict != kernel.REFUTED
             yield step
-        feasible = board.best.key >= landscape.feasible_floor
-        allowance = network.ideal - board.best.key - 1 if feasible else ANY_LOSS
-        _, step = search(board.best.values, nobody, max(allowance, 0), 0.95, ticks / 4 if feasible else ticks)
+        feasible = state.best.key >= landscape.feasible_floor
+        allowance = graph.ideal - state.best.key - 1 if feasible else ANY_LOSS
+        _, step = search(state.best.values, nobody, max(allowance, 0), 0.95, ticks / 4 if feasible else ticks)
         yield step
-        spent, current = 0, board.best
+        spent, current = 0, state.best
         while feasible and spent < ticks * (0.3 if perfect_possible else 3):
-            current = board.best if board.best.key > current.key else current
-            held = far_from_centre(landscape.scopes, network.degrees, random)[: int(held_share * variables)]
+            current = state.best if state.best.key > current.key else current
+            held = far_from_centre(landscape.scopes, graph.degrees, random)[: int(held_share * variables)]
             sideways = random.random() < 0.5
-            allowance = max(0, network.ideal - current.key - (0 if sideways else 1))
+            allowance = max(0, graph.ideal - current.key - (0 if sideways else 1))
             verdict, step = search(
                 current.values,
                 held,

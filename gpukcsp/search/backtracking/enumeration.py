@@ -21,7 +21,7 @@ from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Bools, Bytes, Int32s, Int64s
 from gpukcsp.runtime.budget import Effort
 from gpukcsp.search.backtracking import kernel
-from gpukcsp.search.backtracking.engine import ANY_LOSS, Network, far_from_centre
+from gpukcsp.search.backtracking.engine import ANY_LOSS, ConstraintGraph, far_from_centre
 
 _FIRST_REGION = 256  # variables
 _REGION_SHARE = 0.1  # of the effort that is left
@@ -62,8 +62,8 @@ def enumerate_near_best(
     regions: _Regions | None = None
     while effort.left() > set_up_seconds and not collector.has_enough():
         effort.spend(set_up_seconds)
-        if size >= problem.variable_count and (network := Network.of(landscape)):
-            return _Enumeration(network, collector, random).run(effort)
+        if size >= problem.variable_count and (graph := ConstraintGraph.of(landscape)):
+            return _Enumeration(graph, collector, random).run(effort)
         regions = regions or _Regions(landscape, collector, random)
         enumeration = regions.around_best(size)
         with effort.portion(_REGION_SHARE) as own:
@@ -95,8 +95,8 @@ class _Regions:
             gain_to_beat=self._units_to_beat,
             take=lambda values: self._collector.take(region.widened(values)),
         )
-        network = Network.of(Landscape(problem, rank(problem)))
-        return None if network is None else _Enumeration(network, collector, self._random)
+        graph = ConstraintGraph.of(Landscape(problem, rank(problem)))
+        return None if graph is None else _Enumeration(graph, collector, self._random)
 
     def _units_to_beat(self) -> int | None:
         gain, ranking = self._collector.gain_to_beat(), self._whole.ranking
@@ -104,11 +104,11 @@ class _Regions:
 
 
 class _Enumeration:
-    def __init__(self, network: Network, collector: Collector, random: np.random.Generator) -> None:
-        self._network, self._problem = network, network.landscape.problem
+    def __init__(self, graph: ConstraintGraph, collector: Collector, random: np.random.Generator) -> None:
+        self._network, self._problem = graph, graph.landscape.problem
         self._collector, self._random = collector, random
-        self._trail = network.new_trail()
-        self._conflicts = 1.0 + network.degrees
+        self._trail = graph.new_trail()
+        self._conflicts = 1.0 + graph.degrees
         self._decisions = np.zeros((self._problem.variable_count + 1, 2), np.int64)
         self._arrivals = itertools.count()
         everything = np.packbits(np.ones(self._problem.literal_count, bool))
@@ -127,15 +127,15 @@ class _Enumeration:
 
     def _search(self, part: _Part) -> int:
         """Returns the ticks."""
-        network, problem, allowance = self._network, self._problem, self._allowance()
+        graph, problem, allowance = self._network, self._problem, self._allowance()
         if allowance < 0:
             self._waiting.clear()
             return 0
         allowed, values = self._literals_of(part), part.parent.values.copy()
         loyalty = _LOYALTY_AFTER_GIVING_UP if part.failures else 1.0
         verdict, loss, ticks = kernel.backtrack(
-            network.model,
-            network.state_with(allowed.copy(), self._trail),
+            graph.model,
+            graph.state_with(allowed.copy(), self._trail),
             kernel.Guide(np.zeros(0, np.int64), self._conflicts, loyalty, self._decisions),
             allowance,
             values,

@@ -13,7 +13,7 @@ _TRAIL, QUEUED, _LOSS, _TICKS, _STAMP, _FRONT = range(6)  # the entries of `mark
 MARKS = 6
 
 
-class NetworkModel(NamedTuple):
+class GraphModel(NamedTuple):
     first: Int64s  # each variable's first literal
     variable_of: UInt32s
     start: Int64s  # of each clause's literals
@@ -46,7 +46,7 @@ class Guide(NamedTuple):
 
 
 @helper
-def _remove(literal: int, model: NetworkModel, state: Propagation) -> bool:
+def _remove(literal: int, model: GraphModel, state: Propagation) -> bool:
     """Strike a value and queue its variable's constraints. False if it was the last one."""
     variable_of, first_constraint, constraints = model.variable_of, model.first_constraint, model.constraints
     alive, left, trail, marks = state.alive, state.left, state.trail, state.marks
@@ -65,7 +65,7 @@ def _remove(literal: int, model: NetworkModel, state: Propagation) -> bool:
 
 
 @helper
-def _revise(c: int, allowance: int, model: NetworkModel, state: Propagation) -> bool:
+def _revise(c: int, allowance: int, model: GraphModel, state: Propagation) -> bool:
     """Raise the constraint's least loss, and strike the values that only its bad cases use. False on a dead end.
 
     A case is bad if it is forbidden, or loses more than the allowance leaves to this constraint.
@@ -127,7 +127,7 @@ def _may_go_on(state: Propagation, most_ticks: int) -> bool:
 
 
 @inlined
-def _propagate(model: NetworkModel, state: Propagation, conflicts: Float64s, allowance: int, most_ticks: int) -> bool:
+def _propagate(model: GraphModel, state: Propagation, conflicts: Float64s, allowance: int, most_ticks: int) -> bool:
     """Empty the queue, if the ticks last. False on a dead end."""
     marks, sound = state.marks, True
     while marks[QUEUED] and _may_go_on(state, most_ticks):
@@ -143,7 +143,7 @@ def _propagate(model: NetworkModel, state: Propagation, conflicts: Float64s, all
 
 
 @inlined
-def _undo(length: int, model: NetworkModel, state: Propagation) -> None:
+def _undo(length: int, model: GraphModel, state: Propagation) -> None:
     """Until the trail has this length."""
     marks = state.marks
     while marks[_TRAIL] > length:
@@ -159,7 +159,7 @@ def _undo(length: int, model: NetworkModel, state: Propagation) -> None:
 
 @kernel
 def backtrack(
-    model: NetworkModel,
+    model: GraphModel,
     state: Propagation,
     guide: Guide,
     allowance: int,

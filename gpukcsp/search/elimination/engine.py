@@ -8,26 +8,26 @@ import numpy as np
 from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import parts_needed
-from gpukcsp.scheduling.task import Board, Engine, Found, Step
+from gpukcsp.scheduling.task import Found, Step, Steps, TaskState
 from gpukcsp.search.elimination import kernels
 from gpukcsp.search.elimination.kernels import Limits
 
 
-class Structure:
+class PrimalGraph:
     """Which variables share a constraint."""
 
     def __init__(self, landscape: Landscape) -> None:
         graph = (landscape.scopes.T @ landscape.scopes).tocsr()
         self.landscape = landscape
         self.graph = kernels.Graph(graph.indptr.astype(np.int64), graph.indices.astype(np.int32))
-        self.model = kernels.ClauseModel(landscape.first, landscape.variable_of, landscape.index, landscape.weights)
+        self.model = kernels.IndexedClauses(landscape.first, landscape.variable_of, landscape.index, landscape.weights)
         self.movable = np.flatnonzero(landscape.problem.sizes > 1)
 
     @staticmethod
-    def of(landscape: Landscape) -> "Structure | None":
+    def of(landscape: Landscape) -> "PrimalGraph | None":
         edges = np.square(np.diff(landscape.scopes.indptr).astype(float)).sum()
         return (
-            Structure(landscape)
+            PrimalGraph(landscape)
             if edges <= costs.MOST_ELIMINATION_EDGES and landscape.problem.largest_domain > 1
             else None
         )
@@ -39,8 +39,8 @@ def empty_plan(variables: int) -> kernels.Plan:
 
 
 class _Optimiser:
-    def __init__(self, structure: Structure, board: Board) -> None:
-        self._structure, self._random = structure, board.kernel_random()
+    def __init__(self, structure: PrimalGraph, state: TaskState) -> None:
+        self._structure, self._random = structure, state.kernel_random()
         self.most = most = min(costs.LARGEST_REGION, len(structure.movable))
         self._region = np.zeros(most, np.int64)
         self._local = np.full(structure.landscape.problem.variable_count, kernels.OUTSIDE, np.int64)
@@ -64,22 +64,22 @@ class _Optimiser:
         return Step(ticks + costs.CALL_TICKS + len(values) // 8, Found(key, values), key if whole else None)
 
 
-def elimination(structure: Structure, board: Board) -> Engine:
-    optimiser, random, problem = _Optimiser(structure, board), board.random, structure.landscape.problem
+def elimination(structure: PrimalGraph, state: TaskState) -> Steps:
+    optimiser, random, problem = _Optimiser(structure, state), state.random, structure.landscape.problem
     smallest_table = 2 * problem.largest_domain**2
 
-    def try_whole(room: int) -> Engine:
+    def try_whole(room: int) -> Steps:
         if optimiser.most == len(structure.movable):
             yield optimiser.improve(
-                board.best, structure.movable[0], optimiser.most, Limits(room, room, 0.0), only_whole=True
+                state.best, structure.movable[0], optimiser.most, Limits(room, room, 0.0), only_whole=True
             )
 
     yield from try_whole(costs.ELIMINATION_ENTRIES // 16)
-    current, seen_best, failures = board.best, board.best.key, 0
+    current, seen_best, failures = state.best, state.best.key, 0
     while True:
-        if board.best.key > max(seen_best, current.key):
-            current, failures = board.best, 0
-        seen_best = board.best.key
+        if state.best.key > max(seen_best, current.key):
+            current, failures = state.best, 0
+        seen_best = state.best.key
         # The longer nothing is found, the larger the neighbourhoods.
         reach = min(12.0, 4 + failures / 8)
         table = int(min(costs.ELIMINATION_ENTRIES // 16, max(smallest_table, 16 * 2 ** random.uniform(0, reach))))
@@ -93,6 +93,6 @@ def elimination(structure: Structure, board: Board) -> Engine:
         yield step
         if failures > 64 + 8 * len(structure.movable) // optimiser.most:
             yield from try_whole(costs.ELIMINATION_ENTRIES)
-            board.offspring.appendleft(current.values)
-            values = board.recent if random.random() < 0.7 else board.best.values
+            state.offspring.appendleft(current.values)
+            values = state.recent if random.random() < 0.7 else state.best.values
             current, failures = Found(structure.landscape.key(values), values), 0

@@ -38,7 +38,7 @@ class Plan(NamedTuple):
     members: Int64s  # scratch
 
 
-class ClauseModel(NamedTuple):
+class IndexedClauses(NamedTuple):
     first: Int64s  # each variable's first literal
     variable_of: UInt32s
     clauses: Index
@@ -201,7 +201,7 @@ def _maximise(table: Int64s, size: int, random: UInt64s) -> None:
 
 @kernel
 def eliminate(
-    model: ClauseModel,
+    model: IndexedClauses,
     region: Int64s,
     local: Int64s,
     free: int,

@@ -15,7 +15,7 @@ from gpukcsp.layouts.spins import Links, SpinGraph
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s
 from gpukcsp.runtime.compiled.jit import kernel
-from gpukcsp.scheduling.task import Board, Engine, Found, Step
+from gpukcsp.scheduling.task import Found, Step, Steps, TaskState
 from gpukcsp.search.heat import Gaps
 from gpukcsp.search.population.cooling import QUENCH_SWEEPS, Cooling, Temperatures, gaps_near
 from gpukcsp.search.population.model import SpinModel
@@ -59,8 +59,8 @@ def _blocks(graph: SpinGraph, parents: list[Found]) -> _Blocks:
 
 
 class _Fuser:
-    def __init__(self, graph: SpinGraph, gaps: Gaps, board: Board) -> None:
-        self._graph, self._board = graph, board
+    def __init__(self, graph: SpinGraph, gaps: Gaps, state: TaskState) -> None:
+        self._graph, self._board = graph, state
         self._hot, self._cold = _HEAT * gaps.mean, min(gaps.small / 6, 0.15 * gaps.mean)
 
     def anneal(self, sweeper: Sweeper, sweeps: int) -> Generator[Step, None, Int32s]:
@@ -128,18 +128,18 @@ def _descend(links: Links, field: Int64s, values: Int32s) -> None:
                     field[links.partners[at]] += sign * links.weights[at]
 
 
-def block_fusion(graph: SpinGraph, sweeper: Sweeper, board: Board) -> Engine:
+def block_fusion(graph: SpinGraph, sweeper: Sweeper, state: TaskState) -> Steps:
     model = sweeper.model
-    in_model = gaps_near(sweeper, board.best.values, int(board.random.integers(2**63)))
-    fuser = _Fuser(graph, Gaps(in_model.mean / model.scale, in_model.small / model.scale), board)
+    in_model = gaps_near(sweeper, state.best.values, int(state.random.integers(2**63)))
+    fuser = _Fuser(graph, Gaps(in_model.mean / model.scale, in_model.small / model.scale), state)
     levels: list[list[Found]] = [[] for _ in range(_LEVELS)]
     own: list[Int32s] = []
     for turn in itertools.count():
         while not fuser.are_enough(levels[0]):
-            if not board.offspring and not own:
-                sweeps = int(min(_RUN_SWEEPS, 1 + board.ticks_left / sweeper.sweep_ticks(LANES) / 4))
+            if not state.offspring and not own:
+                sweeps = int(min(_RUN_SWEEPS, 1 + state.ticks_left / sweeper.sweep_ticks(LANES) / 4))
                 own = list((yield from fuser.anneal(sweeper, sweeps)))
-            values = board.offspring.popleft() if board.offspring else own.pop(0)
+            values = state.offspring.popleft() if state.offspring else own.pop(0)
             levels[0].append(Found(graph.key(values), values))
         for level, parents in enumerate(levels[:-1]):
             if fuser.are_enough(parents):
@@ -149,6 +149,6 @@ def block_fusion(graph: SpinGraph, sweeper: Sweeper, board: Board) -> Engine:
                 yield Step(0, child)
         if turn % _FINAL_EVERY == 1:
             finalists = [found for level in levels[::-1] for found in level[::-1]][
-                : board.random.integers(3, _MOST_PARENTS)
+                : state.random.integers(3, _MOST_PARENTS)
             ]
-            yield Step(0, (yield from fuser.fuse(graph, [board.best, *finalists], 1)))
+            yield Step(0, (yield from fuser.fuse(graph, [state.best, *finalists], 1)))

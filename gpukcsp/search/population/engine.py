@@ -9,7 +9,7 @@ from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s
 from gpukcsp.runtime.limits import is_out_of_memory
-from gpukcsp.scheduling.task import Board, Engine, Found, Step
+from gpukcsp.scheduling.task import Found, Step, Steps, TaskState
 from gpukcsp.search.population.cooling import QUENCH_SWEEPS, Cooling, Temperatures, gaps_near, temperatures_for
 from gpukcsp.search.population.noise import LANES
 from gpukcsp.search.population.walkers import Sweeper
@@ -21,26 +21,26 @@ _FEWEST_STAGES, _STAGES = 8, 100
 _MOST_ISLANDS = 16  # walkers are copied only within their island, so that fusion gets that many families
 
 
-def population(landscape: Landscape, sweeper: Sweeper, board: Board) -> Engine:
-    random = board.random
-    gaps = gaps_near(sweeper, board.best.values, int(random.integers(2**63)))
+def population(landscape: Landscape, sweeper: Sweeper, state: TaskState) -> Steps:
+    random = state.random
+    gaps = gaps_near(sweeper, state.best.values, int(random.integers(2**63)))
     melting, most_walkers = temperatures_for(sweeper.model, gaps), np.inf
     yield Step(2 * QUENCH_SWEEPS * sweeper.sweep_ticks(1) + costs.STAGE_TICKS)
     planned = float(_FIRST_SWEEPS * sweeper.sweep_ticks(sweeper.population_for(0)))
     for run in itertools.count():
-        is_last = run >= _GENTLE_RUNS and board.is_last_run(planned)
-        ticks = max(planned, board.ticks_left) if is_last else planned
+        is_last = run >= _GENTLE_RUNS and state.is_last_run(planned)
+        ticks = max(planned, state.ticks_left) if is_last else planned
         count = int(min(sweeper.population_for(ticks), most_walkers))
         gentle = Temperatures(melting.first / 2, min(melting.last, melting.first / 6))
         temperatures = gentle if run < _GENTLE_RUNS else melting
         penalty = gaps.mean * 2 ** random.uniform(-0.5, 2)
         try:
-            yield from _Run(landscape, sweeper, count, temperatures, penalty, board).steps(ticks, is_last)
+            yield from _Run(landscape, sweeper, count, temperatures, penalty, state).steps(ticks, is_last)
         except Exception as error:
             if count <= LANES or not is_out_of_memory(error):
                 raise
             most_walkers = LANES * 2 ** int(np.log2((count - 1) // LANES))
-        planned = min(planned * _GROWTH, max(board.ticks_left, planned / _GROWTH**run))
+        planned = min(planned * _GROWTH, max(state.ticks_left, planned / _GROWTH**run))
 
 
 class _Run:
@@ -51,27 +51,27 @@ class _Run:
         count: int,
         temperatures: Temperatures,
         penalty: float,
-        board: Board,
+        state: TaskState,
     ) -> None:
-        walkers = sweeper.walkers(np.array(board.starts), np.arange(count) % len(board.starts))
-        self._cooling = Cooling(walkers, temperatures, penalty, int(board.random.integers(2**63)))
-        self._landscape, self._sweep_ticks, self._board = landscape, sweeper.sweep_ticks(count), board
+        walkers = sweeper.walkers(np.array(state.starts), np.arange(count) % len(state.starts))
+        self._cooling = Cooling(walkers, temperatures, penalty, int(state.random.integers(2**63)))
+        self._landscape, self._sweep_ticks, self._board = landscape, sweeper.sweep_ticks(count), state
         self._islands = math.gcd(max(1, count // LANES), _MOST_ISLANDS)
         self._record: tuple[int, int] | None = None
 
-    def steps(self, planned: float, takes_the_rest: bool) -> Engine:
-        board, cooling, began, spent = self._board, self._cooling, self._board.progress, 0
+    def steps(self, planned: float, takes_the_rest: bool) -> Steps:
+        state, cooling, began, spent = self._board, self._cooling, self._board.progress, 0
         stage_ticks = max(planned / _STAGES, min(planned / _FEWEST_STAGES, 4 * costs.STAGE_TICKS))
-        while (done := max(0 if takes_the_rest else spent / planned, board.share_done_since(began))) < 1:
-            sweeps = max(1, int(min(stage_ticks, board.step_ticks) / self._sweep_ticks))
+        while (done := max(0 if takes_the_rest else spent / planned, state.share_done_since(began))) < 1:
+            sweeps = max(1, int(min(stage_ticks, state.step_ticks) / self._sweep_ticks))
             if cooling.sweeps:
-                cooling.resample(done, self._islands, board.random)
+                cooling.resample(done, self._islands, state.random)
             cooling.advance(done, sweeps)
             spent += sweeps * self._sweep_ticks
             yield self._step(sweeps)
         cooling.quench()
         step, offspring = self._step(QUENCH_SWEEPS), self._offspring()
-        board.leave_offspring(offspring)
+        state.leave_offspring(offspring)
         yield step
 
     def _step(self, sweeps: int) -> Step:

@@ -5,7 +5,7 @@ import numpy as np
 from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Bools, Int32s, grouped, reduce_rows
-from gpukcsp.scheduling.task import Board, Engine, Found, Step
+from gpukcsp.scheduling.task import Found, Step, Steps, TaskState
 from gpukcsp.search.weighting.cover_kernel import BEST_COST, CHOSEN, COST, UNCOVERED, CoverModel, CoverState, swap
 
 _LEAD = 3  # sets
@@ -50,7 +50,7 @@ class Cover:
         count, rows = len(chosen), len(model.row_start) - 1
         covers = reduce_rows(np.add, chosen[model.sets].astype(np.int32), model.row_start, 0)
         tells = np.repeat(covers, np.diff(model.row_start)) == chosen[model.sets]
-        state = CoverState(
+        walk = CoverState(
             chosen=chosen,
             best=chosen.copy(),
             score=np.bincount(model.sets[tells], minlength=count),
@@ -65,29 +65,29 @@ class Cover:
             counts=np.zeros(6, np.int64),
         )
         members, uncovered = np.flatnonzero(chosen), np.flatnonzero(covers == 0)
-        state.members[: len(members)], state.uncovered[: len(uncovered)] = members, uncovered
-        state.place[uncovered] = np.arange(len(uncovered))
-        state.counts[[CHOSEN, UNCOVERED, COST, BEST_COST]] = (
+        walk.members[: len(members)], walk.uncovered[: len(uncovered)] = members, uncovered
+        walk.place[uncovered] = np.arange(len(uncovered))
+        walk.counts[[CHOSEN, UNCOVERED, COST, BEST_COST]] = (
             len(members),
             len(uncovered),
             model.cost[chosen].sum(),
             model.cost.sum() + 1,
         )
-        return state
+        return walk
 
 
-def covering(cover: Cover, board: Board) -> Engine:
+def covering(cover: Cover, state: TaskState) -> Steps:
     """One long walk, since the weights that it learns are its strength. It moves to a much better answer of others."""
     random, set_up_ticks = (
-        board.kernel_random(),
+        state.kernel_random(),
         costs.weighting_set_up_ticks(len(cover.model.sets), len(cover.model.cost)),
     )
     while True:
-        state, own_key = cover.state_at(board.best.values), board.best.key
+        walk, own_key = cover.state_at(state.best.values), state.best.key
         yield Step(set_up_ticks)
-        while board.best.key <= own_key + _LEAD * cover.model.cost.mean():
-            before = int(state.counts[BEST_COST])
-            ticks = swap(cover.model, state, random, costs.STEP_TICKS)
-            found = cover.found(state.best, int(state.counts[BEST_COST])) if state.counts[BEST_COST] < before else None
+        while state.best.key <= own_key + _LEAD * cover.model.cost.mean():
+            before = int(walk.counts[BEST_COST])
+            ticks = swap(cover.model, walk, random, costs.STEP_TICKS)
+            found = cover.found(walk.best, int(walk.counts[BEST_COST])) if walk.counts[BEST_COST] < before else None
             own_key = own_key if found is None else max(own_key, found.key)
             yield Step(ticks + costs.CALL_TICKS, found)

@@ -10,7 +10,7 @@ from gpukcsp.problem.clauses import Clauses
 from gpukcsp.problem.reduction import cases_as_clauses
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s
-from gpukcsp.scheduling.task import Board, Engine, Step
+from gpukcsp.scheduling.task import Step, Steps, TaskState
 from gpukcsp.search.counters import counters_of
 from gpukcsp.search.trace import BEST_KEY, best_of, new_trace
 from gpukcsp.search.weighting.cover import Cover, covering
@@ -60,7 +60,7 @@ class Nogoods:
 
     def state_at(self, values: Int32s, rules: Rules) -> WeightingState:
         count, variables = len(self.model.hard), len(values)
-        state = WeightingState(
+        walk = WeightingState(
             trace=new_trace(values, self.landscape.key(values)),
             counters=counters_of(self.model.nogoods, rules.floor.copy(), self.landscape.truth(values)),
             candidates=np.arange(variables, dtype=np.uint32),
@@ -72,43 +72,43 @@ class Nogoods:
             moved_at=np.zeros(variables, np.int64),
             counts=np.zeros(4, np.int64),
         )
-        state.counts[CANDIDATES] = variables
+        walk.counts[CANDIDATES] = variables
         for kind, of_kind in ((SOFT, ~self.model.hard), (HARD, self.model.hard)):
-            violated = np.flatnonzero(of_kind & (state.counters.missing == 0))
-            state.violated[kind, : len(violated)] = violated
-            state.violations[kind] = len(violated)
-            state.place[violated] = np.arange(len(violated))
-        return state
+            violated = np.flatnonzero(of_kind & (walk.counters.missing == 0))
+            walk.violated[kind, : len(violated)] = violated
+            walk.violations[kind] = len(violated)
+            walk.place[violated] = np.arange(len(violated))
+        return walk
 
 
-def weighting(nogoods: Nogoods, board: Board) -> Engine:
-    model, random = nogoods.model, board.random
+def weighting(nogoods: Nogoods, state: TaskState) -> Steps:
+    model, random = nogoods.model, state.random
     set_up_ticks = costs.weighting_set_up_ticks(len(model.nogoods.literals), len(model.variable_of))
     patience = 2 * costs.STEP_TICKS + 10 * set_up_ticks
     while True:
-        values = board.best.values.copy() if random.random() < 0.3 else board.next_start()
+        values = state.best.values.copy() if random.random() < 0.3 else state.next_start()
         rules = nogoods.random_rules(random)
-        state, kernel_random, idle = nogoods.state_at(values, rules), board.kernel_random(), 0
+        walk, kernel_random, idle = nogoods.state_at(values, rules), state.kernel_random(), 0
         yield Step(set_up_ticks)
         while idle < patience:
-            before = state.trace.marks[BEST_KEY]
-            ticks = weigh(model, state, rules, kernel_random, costs.STEP_TICKS)
-            improved = state.trace.marks[BEST_KEY] > before
+            before = walk.trace.marks[BEST_KEY]
+            ticks = weigh(model, walk, rules, kernel_random, costs.STEP_TICKS)
+            improved = walk.trace.marks[BEST_KEY] > before
             idle = 0 if improved else idle + max(ticks, costs.STEP_TICKS)
-            yield Step(ticks + costs.CALL_TICKS, best_of(state.trace) if improved else None)
-        board.leave_offspring([state.trace.best_values])
+            yield Step(ticks + costs.CALL_TICKS, best_of(walk.trace) if improved else None)
+        state.leave_offspring([walk.trace.best_values])
         patience = int(patience * 1.1)
 
 
-def _in_turns(starters: list[Callable[[Board], Engine]], board: Board) -> Engine:
-    for steps in zip(*(start(board) for start in starters), strict=True):
+def _in_turns(starters: list[Callable[[TaskState], Steps]], state: TaskState) -> Steps:
+    for steps in zip(*(start(state) for start in starters), strict=True):
         yield from steps
 
 
-def weighting_for(landscape: Landscape) -> Callable[[Board], Engine] | None:
+def weighting_for(landscape: Landscape) -> Callable[[TaskState], Steps] | None:
     """Swaps for a cover, and single moves otherwise. A cover of pairs gets both: single moves find hidden cliques."""
     cover = Cover.of(landscape)
     nogoods = Nogoods.of(landscape) if cover is None or landscape.problem.clauses.longest == 2 else None
-    starters: list[Callable[[Board], Engine]] = [partial(covering, cover)] if cover else []
+    starters: list[Callable[[TaskState], Steps]] = [partial(covering, cover)] if cover else []
     starters += [partial(weighting, nogoods)] if nogoods else []
     return partial(_in_turns, starters) if starters else None

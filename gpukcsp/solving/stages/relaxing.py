@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 from gpukcsp.bounds.beliefs import beliefs_of
-from gpukcsp.bounds.desk import Desk
+from gpukcsp.bounds.state import ProverState
 from gpukcsp.relaxation.choice import SolverOptions, useful_seconds
 from gpukcsp.relaxation.model import Relaxation, no_relaxation, proven_gain_bound, with_beliefs
 from gpukcsp.relaxation.relax import relax_within
@@ -71,7 +71,7 @@ def _first_round(provers: Provers, options: SolveOptions, budget: Budget, poll: 
     return None
 
 
-def _shifting_suits_better(desk: Desk) -> bool:
+def _shifting_suits_better(desk: ProverState) -> bool:
     """It has nearly closed the gap, or the tables are on pairs of large domains, where the SDP is far looser."""
     problem = desk.landscape.problem
     at_stake = min(desk.best_loss, desk.cases.worst_loss - desk.best_loss)

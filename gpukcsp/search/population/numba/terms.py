@@ -56,7 +56,7 @@ def _count(begin: int, end: int, length: int, conjunctions: Conjunctions, masks:
 
 @inlined
 def _gain(literal: int, terms: Terms, runs: Runs, masks: Int8s, prices: Prices) -> Vector:
-    """Tables aside."""
+    """PairTables aside."""
     conjunctions, (soft, hard) = terms.conjunctions, terms.conjunctions.worth
     gain = zeros_like(soft, LANES) + _priced(terms.unary.soft[literal], terms.unary.hard[literal], prices)
     for run in range(runs.first_run[literal], runs.first_run[literal + uint64(1)]):

@@ -13,6 +13,6 @@ class Formula(NamedTuple):
     losses: Float64s  # infinite for a hard clause
 
 
-class Stroll(NamedTuple):
+class WalkReport(NamedTuple):
     seconds: float  # modelled
     values: Int32s | None  # the best so far, if that is new

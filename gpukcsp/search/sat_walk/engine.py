@@ -10,8 +10,8 @@ from gpukcsp.runtime.arrays import Int32s
 from gpukcsp.runtime.budget import OutOfTime
 from gpukcsp.runtime.children import ChildWork, reports_of_child
 from gpukcsp.runtime.sat import require_sat
-from gpukcsp.scheduling.task import Board, Engine, Found, Step
-from gpukcsp.search.propagation.messages import Formula, Stroll
+from gpukcsp.scheduling.task import Found, Step, Steps, TaskState
+from gpukcsp.search.sat_walk.messages import Formula, WalkReport
 from gpukcsp.search.weighting.engine import Nogoods
 
 
@@ -27,25 +27,25 @@ def formula_of(landscape: Landscape) -> Formula | None:
     )
 
 
-def propagation(landscape: Landscape, formula: Formula, board: Board) -> Engine:
+def sat_walk(landscape: Landscape, formula: Formula, state: TaskState) -> Steps:
     require_sat()
     known_key = landscape.feasible_floor - 1  # the best that the child has been told of, or has found
 
     def better() -> Int32s | None:
         nonlocal known_key
-        if board.best.key <= known_key:
+        if state.best.key <= known_key:
             return None
-        known_key = board.best.key
-        return board.best.values.astype(np.int32)
+        known_key = state.best.key
+        return state.best.values.astype(np.int32)
 
-    start = (formula, len(board.best.values), int(board.random.integers(2**63)))
-    work = ChildWork[Stroll]("gpukcsp.search.propagation.walk", "walk", start)
+    start = (formula, len(state.best.values), int(state.random.integers(2**63)))
+    work = ChildWork[WalkReport]("gpukcsp.search.sat_walk.walk", "walk", start)
     starting_seconds = costs.CHILD_SECONDS + costs.encoding_seconds(len(formula.literals))
     with (
         contextlib.suppress(OutOfTime),
-        contextlib.closing(reports_of_child(work, board.budget, reply=better)) as strolls,
+        contextlib.closing(reports_of_child(work, state.budget, reply=better)) as reports,
     ):
-        for seconds, values in strolls:
+        for seconds, values in reports:
             found = None if values is None else Found(landscape.key(values), values)
             known_key = known_key if found is None else max(known_key, found.key)
             yield Step(int((seconds + starting_seconds) / costs.TICK_SECONDS), found)

@@ -29,7 +29,7 @@ class Regrets(NamedTuple):
     of_literals: Int64s
 
 
-class Desk:
+class ProverState:
     def __init__(self, landscape: Landscape, seed: int, standing: Standing) -> None:
         self.standing = standing
         self.landscape, self.random = landscape, np.random.default_rng(seed)

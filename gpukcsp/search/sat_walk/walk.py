@@ -13,7 +13,7 @@ from pysat.solvers import Solver
 
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, ranges, starts_of
-from gpukcsp.search.propagation.messages import Formula, Stroll
+from gpukcsp.search.sat_walk.messages import Formula, WalkReport
 
 _TEMPERATURE = 0.22  # of the median loss
 _KICK, _KICK_CHANCE = 20, 0.002  # a rare hot move leaves a deep basin
@@ -131,12 +131,12 @@ class _Walk:
         return core
 
 
-def walk(formula: Formula, count: int, seed: int, report: Callable[[Stroll], Int32s | None]) -> None:
+def walk(formula: Formula, count: int, seed: int, report: Callable[[WalkReport], Int32s | None]) -> None:
     """The reply to a report may be a better assignment without violations, to go on from."""
     own, reported, goes_on = _Walk(formula, count, seed), 0.0, True
     while True:
         seconds, news, own.news = own.seconds - reported, own.news, None
-        better, reported = report(Stroll(seconds, news)), reported + seconds
+        better, reported = report(WalkReport(seconds, news)), reported + seconds
         if not goes_on:
             return
         if better is not None:
