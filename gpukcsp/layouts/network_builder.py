@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpukcsp.layouts.dense import Tabulator
 from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.layouts.network import FORBIDDEN, LOSS_BITS, DenseTables, Edges, ListedTables, LiteralSets, Network
 from gpukcsp.problem.clauses import Clauses
@@ -50,16 +51,16 @@ class Costs:
         return self._feasible_floor - 1 if units > self._worst_units else self._ideal_key - max(units, 0)
 
     def loss_of_key(self, key: int) -> float:
-        """Roughly, for an assignment without violations."""
+        """Return the approximate loss of an assignment without violations that has this key."""
         return math.ldexp(self._ideal_key - key, self._bits)
 
     def loss_of_gain(self, gain: Number) -> float:
-        """Roughly."""
+        """Return the approximate loss of an assignment that gains this much."""
         return math.ldexp((self.problem.trivial_gain_bound - gain) / self._unit, self._bits)
 
     @property
     def worst_loss(self) -> float:
-        """Of an assignment without violations."""
+        """No assignment without violations loses more than this."""
         return math.ldexp(self._worst_units, self._bits)
 
     @property
@@ -81,7 +82,6 @@ class _Scopes(NamedTuple):
     scope: Int64s  # of each of those constraints
     clauses: Int64s
     scope_of_clause: Int64s
-    row: Int64s  # each clause's place in the dense table of its scope
 
 
 def network_of(cases: Costs) -> Network:
@@ -137,8 +137,7 @@ def _dense_scopes(cases: Costs, constraints: Int64s, arity: int) -> _Scopes:
         strays |= problem.variable_of[column] != np.repeat(variables[:, place], counts)
     regular = ~reduce_rows(np.logical_or, strays, own_start, False)
 
-    order = np.argsort(variables, axis=1)
-    rising = np.take_along_axis(variables, order, axis=1)
+    rising = np.sort(variables, axis=1)
     examples, scope = _row_numbers(np.concatenate([problem.sizes[rising], rising], axis=1))
     rows = np.bincount(scope, counts * regular, len(examples))
     soft_rows = reduce_rows(np.logical_or, cases.of_clauses[clauses] < FORBIDDEN, own_start, False)
@@ -149,29 +148,20 @@ def _dense_scopes(cases: Costs, constraints: Int64s, arity: int) -> _Scopes:
 
     chosen = regular & dense[scope]
     kept, number = np.repeat(chosen, counts), np.cumsum(dense) - 1
-    strides, sizes = np.ones_like(order), problem.sizes[rising]
-    for place in range(arity - 2, -1, -1):
-        strides[chosen, place] = strides[chosen, place + 1] * sizes[chosen, place + 1]
-    strides = np.take_along_axis(strides, np.argsort(order, axis=1), axis=1)
-    row = -np.repeat((strides * problem.first_literal[variables]).sum(axis=1), counts)
-    for place, column in enumerate(columns):
-        row += column * np.repeat(strides[:, place], counts)
     scope_of_clause = np.repeat(number[scope], counts)[kept]
     scopes = rising[examples[dense]].astype(np.int64)
-    return _Scopes(scopes, constraints[chosen], number[scope[chosen]], clauses[kept], scope_of_clause, row[kept])
+    return _Scopes(scopes, constraints[chosen], number[scope[chosen]], clauses[kept], scope_of_clause)
 
 
-def _summed(cases: Costs, scopes: _Scopes, first_cost: Int64s) -> Int64s:
-    """The scopes' dense tables, one after another."""
-    sizes, places = np.diff(first_cost), first_cost[scopes.scope_of_clause] + scopes.row
+def _summed(cases: Costs, scopes: _Scopes) -> Int64s:
+    """Return the scopes' dense tables, one after another."""
+    tabulator = Tabulator(cases.problem, scopes.variables)
     own, default = cases.of_clauses[scopes.clauses], cases.of_defaults[scopes.constraints]
     displaced = cases.of_defaults[cases.problem.clauses.constraint[scopes.clauses]]
 
     def total(by_default: Int64s, by_row: Int64s) -> Int64s:
-        defaults = np.zeros(len(sizes), np.int64)
-        np.add.at(defaults, scopes.scope, by_default)
-        tables = np.repeat(defaults, sizes)
-        np.add.at(tables, places, by_row)
+        tables = tabulator.filled(scopes.scope, by_default)
+        tabulator.add(tables, scopes.clauses, scopes.scope_of_clause, by_row)
         return tables
 
     if not cases.problem.has_hard and (default < FORBIDDEN).all():
@@ -189,10 +179,7 @@ def _unary_costs(cases: Costs, chosen: Bools) -> Int64s:
     owner = problem.variable_of[literals].astype(np.int64)
     variable = problem.variable_of[problem.clauses.literals[problem.clauses.start[problem.first_clause[constraints]]]]
     every = np.arange(problem.variable_count)[:, None]
-    scopes = _Scopes(
-        every, constraints, variable.astype(np.int64), clauses, owner, literals - problem.first_literal[owner]
-    )
-    return _summed(cases, scopes, problem.first_literal)
+    return _summed(cases, _Scopes(every, constraints, variable.astype(np.int64), clauses, owner))
 
 
 def _dense_tables(cases: Costs, tabled: list[_Scopes]) -> DenseTables:
@@ -204,7 +191,7 @@ def _dense_tables(cases: Costs, tabled: list[_Scopes]) -> DenseTables:
         arities.append(np.full(len(shapes), shapes.shape[1]))
         sizes.append(shapes.prod(axis=1))
         require_memory(costs.BYTES_PER_DENSE_COST * float(sizes[-1].sum()), "cost shifting", "use --sdp none")
-        tables.append(_summed(cases, scopes, starts_of(sizes[-1])))
+        tables.append(_summed(cases, scopes))
         opens.append(np.count_nonzero(np.diff(shapes, axis=0, prepend=0), axis=1) > 0)
     variable, arity = np.concatenate(variables), np.concatenate(arities)
     widths = problem.sizes[variable]

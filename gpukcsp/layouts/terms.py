@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpukcsp.layouts.dense import Tabulator
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.ranking import Ranking
 from gpukcsp.runtime import costs
@@ -86,8 +87,6 @@ class _Rows(NamedTuple):
     clauses: Int64s
     scope: Int64s  # per clause: its row of `ends`
     ends: Int64s  # [scopes, 2], each rising
-    low_value: Int64s
-    high_value: Int64s
 
 
 def _dense_rows(problem: Problem) -> _Rows:
@@ -103,30 +102,27 @@ def _dense_rows(problem: Problem) -> _Rows:
     scope, ends = np.repeat(scope, np.diff(runs, append=len(codes))), np.stack(np.divmod(distinct, count), axis=1)
     rows = np.bincount(scope, minlength=len(ends))
     dense = (rows >= costs.LEAST_TABLE_ROWS) & (rows * costs.MOST_TABLE_ENTRIES_PER_ROW >= sizes[ends].prod(axis=1))
-    kept, first = np.flatnonzero(dense[scope]), problem.first_literal
-    number = np.cumsum(dense) - 1
-    return _Rows(pairs[kept], number[scope[kept]], ends[dense], (low - first[u])[kept], (high - first[v])[kept])
+    kept, number = np.flatnonzero(dense[scope]), np.cumsum(dense) - 1
+    return _Rows(pairs[kept], number[scope[kept]], ends[dense])
 
 
 def _tables(problem: Problem, worth: Worth) -> tuple[PairTables, Int64s]:
-    """Also the clauses that they stand for."""
+    """Return the tables, and the clauses that they stand for."""
     rows = _dense_rows(problem)
-    shapes, count = problem.sizes[rows.ends], len(rows.ends)
-    amounts = [part[rows.clauses] for part in worth]
-    # PairTables are numbered by (kind, scope, end), and only those with something in them are kept.
+    count, amounts = len(rows.ends), [part[rows.clauses] for part in worth]
+    # Tables are numbered by (kind, scope, end), and only those with something in them are kept.
     used = np.repeat(np.concatenate([np.bincount(rows.scope, part != 0, count) > 0 for part in amounts]), 2)
-    start = starts_of(np.tile(np.repeat(shapes.prod(axis=1), 2), 2) * used)
-    entries = np.zeros(start[-1] + TABLE_PADDING, np.int64)
+    kept, place = np.flatnonzero(used), np.cumsum(used) - 1
+    owners, partners = np.tile(rows.ends.ravel(), 2)[kept], np.tile(rows.ends[:, ::-1].ravel(), 2)[kept]
+    tabulator = Tabulator(problem, np.stack([partners, owners], axis=1))
+    entries = np.zeros(tabulator.start[-1] + TABLE_PADDING, np.int64)
     for kind, part in enumerate(amounts):
         given = np.flatnonzero(part)
-        scope, low, high = rows.scope[given], rows.low_value[given], rows.high_value[given]
-        for end, (own, partner) in enumerate(((low, high), (high, low))):
-            places = start[2 * (kind * count + scope) + end] + partner * shapes[scope, end] + own
-            np.add.at(entries, places, part[given].astype(np.int64))
-    kept = np.flatnonzero(used)
-    owners, partners = np.tile(rows.ends.ravel(), 2), np.tile(rows.ends[:, ::-1].ravel(), 2)
-    first_table, order = grouped(owners[kept], problem.variable_count)
-    kept = kept[order]
+        for end in range(2):
+            tables = place[2 * (kind * count + rows.scope[given]) + end]
+            tabulator.add(entries, rows.clauses[given], tables, part[given])
+    first_table, order = grouped(owners, problem.variable_count)
+    is_hard = kept[order] >= 2 * count
     return PairTables(
-        first_table, partners[kept].astype(np.int32), start[kept], kept >= 2 * count, entries
+        first_table, partners[order].astype(np.int32), tabulator.start[order], is_hard, entries
     ), rows.clauses

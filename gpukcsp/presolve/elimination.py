@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from gpukcsp.presolve.steps import ABSENT, Rewrite, Tabulated, rewritten, tabulated
+from gpukcsp.layouts.dense import ABSENT
+from gpukcsp.presolve.steps import Rewrite, Tabulated, rewritten, tabulated
 from gpukcsp.problem.clauses import Outcomes
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.tables import UNTESTED, Tables, assemble

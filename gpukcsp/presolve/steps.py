@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpukcsp.layouts.dense import Tabulator
 from gpukcsp.problem.clauses import Clauses, Outcomes
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.tables import Constraints
-from gpukcsp.runtime.arrays import Bools, Int32s, Int64s, groups_of, ranges, reduce_rows, starts_of
-
-ABSENT = -1  # in a scope that has fewer variables than the others
+from gpukcsp.runtime.arrays import Bools, Int32s, Int64s, groups_of, ranges
 
 
 class Rewrite(NamedTuple):
@@ -96,24 +95,12 @@ class Tabulated(NamedTuple):
 
 def tabulated(problem: Problem, scopes: Int64s, constraints: Int64s, scope_of: Int64s) -> Iterator[Tabulated]:
     """scopes: [scopes, arity] variables. Each of these constraints tests only those of the scope given for it."""
-    # Each axis has one more place, for the clauses that do not test its variable.
-    sizes = np.where(scopes == ABSENT, 1, problem.sizes[scopes])
-    strides = np.cumprod((sizes + 1)[:, ::-1], axis=1)[:, ::-1] // (sizes + 1)
-    start = starts_of((sizes + 1).prod(axis=1))
-    chosen = clauses_of(problem, constraints)
-    clauses, scope = problem.clauses.take(chosen), np.repeat(scope_of, np.diff(problem.first_clause)[constraints])
-    own_scope, variable = np.repeat(scope, clauses.lengths), problem.variable_of[clauses.literals]
-    axis = (scopes[own_scope] == variable[:, None]).argmax(axis=1)
-    back = (problem.first_literal[variable + 1] - clauses.literals) * strides[own_scope, axis]
-    places = start[scope + 1] - 1 - reduce_rows(np.add, back, clauses.start, 0)
-    sums = np.zeros((2, start[-1]), np.int64)
-    for total, listed, default in zip(sums, differences_of(problem), problem.default, strict=True):
-        np.add.at(total, places, listed[chosen])
-        np.add.at(total, start[scope_of + 1] - 1, default[constraints].astype(np.int64))
-    for _, members in groups_of(np.unique(sizes, axis=0, return_inverse=True)[1].ravel()):
-        shape = sizes[members[0]] + 1
-        tables = sums[:, start[members, None] + np.arange(shape.prod())].reshape(2, -1, *shape)
-        for place in range(2, tables.ndim):
-            tested, untested = np.split(tables, [-1], place)
-            tables = tested + untested
-        yield Tabulated(members, tables[0], tables[1] > 0)
+    tabulator, chosen = Tabulator(problem, scopes), clauses_of(problem, constraints)
+    scope_of_clause = np.repeat(scope_of, np.diff(problem.first_clause)[constraints])
+    gains, violations = (tabulator.filled(scope_of, default[constraints]) for default in problem.default)
+    for entries, listed in zip((gains, violations), differences_of(problem), strict=True):
+        tabulator.add(entries, chosen, scope_of_clause, listed[chosen])
+    for _, members in groups_of(np.unique(tabulator.sizes, axis=0, return_inverse=True)[1].ravel()):
+        shape = tabulator.sizes[members[0]]
+        places = (tabulator.start[members, None] + np.arange(shape.prod())).reshape(-1, *shape)
+        yield Tabulated(members, gains[places], violations[places] > 0)
