@@ -5,29 +5,30 @@ import contextlib
 import numpy as np
 
 from gpukcsp.layouts.landscape import Landscape
+from gpukcsp.layouts.network import FORBIDDEN, LiteralSets, Network, nogood_network
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s
 from gpukcsp.runtime.budget import OutOfTime
 from gpukcsp.runtime.children import ChildWork, reports_of_child
 from gpukcsp.runtime.sat import require_sat
 from gpukcsp.scheduling.task import Found, Step, Steps, TaskState
-from gpukcsp.search.sat_walk.messages import Formula, WalkReport
+from gpukcsp.search.sat_walk.messages import WalkReport
 from gpukcsp.search.weighting.engine import Nogoods
 
+_MEAN_COST = 2**24  # of a soft nogood; the walk needs their losses only roughly
 
-def formula_of(landscape: Landscape) -> Formula | None:
+
+def formula_of(landscape: Landscape) -> Network | None:
+    """Write the problem as nogoods alone, so that its CNF has no variables but the problem's own."""
     nogoods = Nogoods.of(landscape) if (landscape.problem.sizes == 2).all() else None
     if nogoods is None or nogoods.model.hard.all():
         return None
-    start, literals = nogoods.model.nogoods.start, nogoods.model.nogoods.literals.astype(np.int32)
-    return Formula(
-        start,
-        (literals // 2 + 1) * (1 - 2 * (literals % 2)),
-        np.where(nogoods.model.hard, np.inf, nogoods.relative_loss),
-    )
+    index, soft_costs = nogoods.model.nogoods, np.clip(nogoods.relative_loss * _MEAN_COST, 1, FORBIDDEN - 1)
+    nogood_costs = np.where(nogoods.model.hard, FORBIDDEN, soft_costs.astype(np.int64))
+    return nogood_network(landscape.first, LiteralSets(index.start, index.literals.astype(np.int64)), nogood_costs)
 
 
-def sat_walk(landscape: Landscape, formula: Formula, state: TaskState) -> Steps:
+def sat_walk(landscape: Landscape, formula: Network, state: TaskState) -> Steps:
     require_sat()
     known_key = landscape.feasible_floor - 1  # the best that the child has been told of, or has found
 
@@ -38,9 +39,9 @@ def sat_walk(landscape: Landscape, formula: Formula, state: TaskState) -> Steps:
         known_key = state.best.key
         return state.best.values.astype(np.int32)
 
-    start = (formula, len(state.best.values), int(state.random.integers(2**63)))
+    start = (formula, int(state.random.integers(2**63)))
     work = ChildWork[WalkReport]("gpukcsp.search.sat_walk.walk", "walk", start)
-    starting_seconds = costs.CHILD_SECONDS + costs.encoding_seconds(len(formula.literals))
+    starting_seconds = costs.CHILD_SECONDS + costs.encoding_seconds(formula.entries)
     with (
         contextlib.suppress(OutOfTime),
         contextlib.closing(reports_of_child(work, state.budget, reply=better)) as reports,

@@ -1,16 +1,8 @@
-"""What the engine and its child process send each other. Only the child imports python-sat."""
+"""What the child process sends to the engine. Only the child imports python-sat."""
 
 from typing import NamedTuple
 
-from gpukcsp.runtime.arrays import Float64s, Int32s, Int64s
-
-
-class Formula(NamedTuple):
-    """Clauses over the variables 1, 2, ..., with a minus for negation."""
-
-    start: Int64s
-    literals: Int32s
-    losses: Float64s  # infinite for a hard clause
+from gpukcsp.runtime.arrays import Int32s
 
 
 class WalkReport(NamedTuple):

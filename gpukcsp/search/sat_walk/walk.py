@@ -11,9 +11,11 @@ from collections.abc import Callable
 import numpy as np
 from pysat.solvers import Solver
 
+from gpukcsp.layouts.cnf import Encoding
+from gpukcsp.layouts.network import Network
 from gpukcsp.runtime import costs
-from gpukcsp.runtime.arrays import Int32s, ranges, starts_of
-from gpukcsp.search.sat_walk.messages import Formula, WalkReport
+from gpukcsp.runtime.arrays import Int32s, starts_of
+from gpukcsp.search.sat_walk.messages import WalkReport
 
 _TEMPERATURE = 0.22  # of the median loss
 _KICK, _KICK_CHANCE = 20, 0.002  # a rare hot move leaves a deep basin
@@ -31,27 +33,19 @@ def hopeful_solver() -> Solver:
 
 
 class _Walk:
-    def __init__(self, formula: Formula, count: int, seed: int) -> None:
+    def __init__(self, network: Network, seed: int) -> None:
+        formula = Encoding(network, only_hard=False)
+        count, soft = formula.top, [clause for clause, _ in formula.soft]
         self._random, self._solver, self._count = random.Random(seed), hopeful_solver(), count
-        literals, selectors = formula.literals.tolist(), []
-        fresh = itertools.count(self._count + 1)
-        for (begin, end), is_hard in zip(
-            itertools.pairwise(formula.start.tolist()), np.isinf(formula.losses).tolist(), strict=True
-        ):
-            if is_hard:
-                self._solver.add_clause(literals[begin:end])
-            elif end == begin + 1:
-                selectors.append(literals[begin])
-            else:
-                selectors.append(next(fresh))
-                self._solver.add_clause([*literals[begin:end], -selectors[-1]])
-        soft = np.flatnonzero(np.isfinite(formula.losses))
-        lengths = np.diff(formula.start)[soft]
-        self._selectors, self._losses = selectors, formula.losses[soft]
-        self._soft_start, self._soft_literals = (
-            starts_of(lengths)[:-1],
-            formula.literals[ranges(formula.start[soft], lengths)],
-        )
+        self._solver.append_formula(formula.hard)
+        selectors, fresh = [], itertools.count(count + 1)
+        for clause in soft:
+            selectors.append(clause[0] if len(clause) == 1 else next(fresh))
+            if len(clause) > 1:
+                self._solver.add_clause([*clause, -selectors[-1]])
+        self._selectors, self._losses = selectors, np.array([cost for _, cost in formula.soft], float)
+        self._soft_start = starts_of(np.array([len(clause) for clause in soft]))[:-1]
+        self._soft_literals = np.fromiter(itertools.chain.from_iterable(soft), np.int32)
         self._temperature, self._steps = _TEMPERATURE * float(np.median(self._losses)), 0
         self._loss_list: list[float] = self._losses.tolist()
         self._cores: list[list[frozenset[int]]] = [[] for _ in selectors]  # per soft clause: others that rule it out
@@ -131,9 +125,9 @@ class _Walk:
         return core
 
 
-def walk(formula: Formula, count: int, seed: int, report: Callable[[WalkReport], Int32s | None]) -> None:
+def walk(network: Network, seed: int, report: Callable[[WalkReport], Int32s | None]) -> None:
     """The reply to a report may be a better assignment without violations, to go on from."""
-    own, reported, goes_on = _Walk(formula, count, seed), 0.0, True
+    own, reported, goes_on = _Walk(network, seed), 0.0, True
     while True:
         seconds, news, own.news = own.seconds - reported, own.news, None
         better, reported = report(WalkReport(seconds, news)), reported + seconds
