@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+from numba import uint64
 
 from gpukcsp.layouts.spins import SpinGraph
 from gpukcsp.layouts.terms import Terms, terms_of
@@ -14,6 +15,7 @@ from gpukcsp.problem.ranking import Ranking
 from gpukcsp.problem.scopes import scopes_of
 from gpukcsp.runtime.arrays import (
     Bools,
+    Int32s,
     Int64s,
     Integers,
     UInt32s,
@@ -21,6 +23,7 @@ from gpukcsp.runtime.arrays import (
     reduce_rows,
     starts_of,
 )
+from gpukcsp.runtime.compiled.jit import kernel
 
 
 class Index(NamedTuple):
@@ -46,6 +49,17 @@ def index_of(clauses: Clauses, literal_count: int) -> Index:
     )
 
 
+@kernel
+def _key(start: Int64s, literals: Int32s, weights: Int64s, true: Bools) -> int:
+    key = 0
+    for clause in range(len(weights)):
+        holds = 1
+        for entry in range(start[clause], start[clause + 1]):
+            holds &= true[uint64(literals[uint64(entry)])]
+        key += holds * weights[clause]
+    return key
+
+
 class Landscape:
     def __init__(self, problem: Problem, ranking: Ranking) -> None:
         self.problem, self.ranking = problem, ranking
@@ -55,13 +69,14 @@ class Landscape:
         self.feasible_floor = ranking.feasible_floor
 
     def truth(self, values: Integers) -> Bools:
-        """For each literal."""
+        """Return, for each literal, whether it holds."""
         true = np.zeros(self.problem.literal_count, bool)
         true[self.first[:-1] + values] = True
         return true
 
     def key(self, values: Integers) -> int:
-        return int(self.weights[self.problem.clauses.reduce(np.logical_and, self.truth(values))].sum())
+        clauses = self.problem.clauses
+        return int(_key(clauses.start, clauses.literals, self.weights, self.truth(values)))
 
     @cached_property
     def index(self) -> Index:
