@@ -32,8 +32,8 @@ def count_and_fail(count, report):
     raise ValueError(f"no more than {count}")
 
 
-def sleep_after_reporting(report):
-    report(os.getpid())
+def sleep_after_reporting(report, first=None):
+    report(os.getpid() if first is None else first)
     time.sleep(600)
 
 

@@ -1,5 +1,6 @@
 """Running one prover alone, and comparing what it says with enumeration."""
 
+import contextlib
 import itertools
 from random import Random
 from unittest import mock
@@ -12,16 +13,19 @@ from gpukcsp.bounds.free import free_ceiling
 from gpukcsp.bounds.linear import prover as linear
 from gpukcsp.bounds.messages.prover import message_passing
 from gpukcsp.bounds.sat import prover as sat
-from gpukcsp.bounds.state import ProverState
+from gpukcsp.bounds.state import ProverState, SharedNetwork
 from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.ranking import rank
 from gpukcsp.runtime import costs
+from gpukcsp.scheduling.subproblem import Subproblem
+from gpukcsp.scheduling.task import Declined, TaskState
 
 
-def desk_of(problem):
-    desk = ProverState(Landscape(problem, rank(problem)), 0, lambda: (None, problem.trivial_gain_bound))
-    desk.seconds_left = 5.0
-    return desk
+def state_of(problem):
+    subproblem = Subproblem(Landscape(problem, rank(problem)))
+    task = TaskState([], subproblem.best, [0])
+    task.seconds_left = 5.0
+    return ProverState(SharedNetwork(subproblem), task)
 
 
 def _in_this_process(work, *_):
@@ -31,38 +35,46 @@ def _in_this_process(work, *_):
 
 
 def _buckets_after(first):
-    def prover(desk):
-        yield from first(desk)
+    def prover(state):
+        yield from itertools.takewhile(lambda proof: not proof.stalled, first(state))
         with mock.patch.multiple(costs, FIRST_BUCKET_ROOM=2, BUCKET_ROOM_GROWTH=3):  # so that small problems split too
-            yield from mini_buckets(desk)
+            yield from mini_buckets(state)
 
     return prover
 
 
 PROVERS = {
     "messages": message_passing,
-    "linear": linear.linear_program,
-    "buckets": _buckets_after(lambda desk: ()),
+    "linear": linear.solved_by_simplex,
+    "buckets": _buckets_after(lambda state: ()),
     "buckets after messages": _buckets_after(message_passing),
-    "buckets after linear": _buckets_after(linear.linear_program),
+    "buckets after linear": _buckets_after(linear.solved_by_simplex),
     "satisfying": sat.satisfying,
-    "cores": sat.cores,
+    "cores": sat.unsatisfiable_cores,
 }
 
 
-def proofs_of(name, desk):
+def proofs_of(name, state):
     """Without child processes, which would take a third of a second each."""
     with (
         mock.patch.object(linear, "reports_of_child", _in_this_process),
         mock.patch.object(sat, "reports_of_child", _in_this_process),
     ):
-        return list(PROVERS[name](desk))
+        proofs = []
+        with contextlib.suppress(Declined):
+            for proof in PROVERS[name](state):
+                if proof.least_loss is not None:
+                    state.shared.subproblem.lower_ceiling(state.cases.ceiling(proof.least_loss), name)
+                if proof.stalled and name == "messages":
+                    break
+                proofs.append(proof)
+        return proofs
 
 
-def gain_bound_of(desk, proofs):
+def gain_bound_of(state, proofs):
     """None if they prove that nothing is feasible."""
     least_loss = max((proof.least_loss for proof in proofs if proof.least_loss is not None), default=0)
-    return desk.landscape.ranking.gain_bound(desk.cases.ceiling(least_loss))
+    return state.landscape.ranking.gain_bound(state.cases.ceiling(least_loss))
 
 
 def sparse_plain(seed):
@@ -88,12 +100,12 @@ def any_plain(seed):
 def check_prover(name, plain):
     """Returns the bound and the optimum, as gains; either is None for "infeasible"."""
     problem = plain.build()
-    desk, (objective, violations) = desk_of(problem), plain.optimum()
+    state, (objective, violations) = state_of(problem), plain.optimum()
     if name == "free":
-        proofs, bound = [], desk.landscape.ranking.gain_bound(free_ceiling(desk.landscape))
+        proofs, bound = [], state.landscape.ranking.gain_bound(free_ceiling(state.landscape))
     else:
-        proofs = proofs_of(name, desk)
-        bound = gain_bound_of(desk, proofs)
+        proofs = proofs_of(name, state)
+        bound = gain_bound_of(state, proofs)
     for proof in proofs:
         assert proof.values is None or np.array_equal(problem.indices(proof.values), proof.values)
         if name in ("satisfying", "cores") and proof.values is not None and problem.satisfiable_alone.all():

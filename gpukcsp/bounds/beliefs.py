@@ -1,29 +1,42 @@
-"""From a shift to a probability for each literal."""
+"""A short round of cost shifting, and from its shift a probability for each literal."""
 
 import math
 
 import numpy as np
 
-from gpukcsp.bounds.state import ProverState
+from gpukcsp.bounds.provers import shifting_method
+from gpukcsp.bounds.state import SharedNetwork
 from gpukcsp.runtime.arrays import Float64s
+from gpukcsp.scheduling.scheduler import Scheduler
+from gpukcsp.scheduling.shares import Group
 
 _STRAYS = 4.0  # in a sample, on average, at most
 
 
-def beliefs_of(state: ProverState) -> Float64s | None:
+def shift_briefly(scheduler: Scheduler, provers: Group, shared: SharedNetwork, seconds: float) -> Float64s | None:
+    """Pass messages for about this long, if a useful round fits, and return the beliefs. The task stays on."""
+    if shared.layout_seconds > seconds:
+        return None
+    account = scheduler.add(provers, [shifting_method(shared)]).accounts["shifting"]
+    scheduler.run(lambda: account.has_stalled or account.seconds >= seconds or not provers.has_work)
+    return beliefs_of(shared)
+
+
+def beliefs_of(shared: SharedNetwork) -> Float64s | None:
     """A softmax of the regrets, as cold as the bound is tight. None if the shift favours no value over another.
 
     Values that are equally good on their own often suit each other badly, and variables are drawn independently. So
     the decoded values get a lead, just large enough that a sample strays from them in only a few variables.
     """
-    problem, regrets, decoded = state.landscape.problem, state.regrets, state.decoded
-    if regrets is None or decoded is None or not regrets.of_literals.any():
+    problem, shift = shared.landscape.problem, shared.best_shift
+    if shift is None or not shift.regrets.any():
         return None
-    first, key = problem.first_literal[:-1], state.landscape.key(decoded)
-    gap = state.cases.loss_of_key(key) - regrets.least_loss if key >= state.landscape.feasible_floor else math.inf
-    if gap < state.cases.grain:  # the decoded assignment is optimal, and so is a solution of the linear program
-        return state.landscape.truth(decoded).astype(np.float64)
-    energies = regrets.of_literals / max(min(gap, regrets.least_loss) / problem.variable_count, 1.0)
+    least_loss, decoded = shift.checked.least_loss, shift.values
+    first, key = problem.first_literal[:-1], shared.landscape.key(decoded)
+    gap = shared.cases.loss_of_key(key) - least_loss if key >= shared.landscape.feasible_floor else math.inf
+    if gap < shared.cases.grain:  # the decoded assignment is optimal, and so is a solution of the linear program
+        return shared.landscape.truth(decoded).astype(np.float64)
+    energies = shift.regrets / max(min(gap, least_loss) / problem.variable_count, 1.0)
     weights = np.exp(np.minimum.reduceat(energies, first)[problem.variable_of] - energies)
     weights[first + decoded] = 0
     rivals = np.add.reduceat(weights, first)

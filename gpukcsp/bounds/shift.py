@@ -32,6 +32,7 @@ class Proof(NamedTuple):
     seconds: float  # modelled
     least_loss: int | None = None  # None in the middle of a piece of work, where it cannot yet be judged
     values: Int32s | None = None  # an assignment that it came upon
+    stalled: bool = False  # it gains too little, and can wait
 
 
 def no_shift(network: Network) -> Shift:

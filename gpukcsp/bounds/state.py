@@ -1,46 +1,39 @@
-"""What the provers share: the network, its best shift so far, and how the run stands."""
+"""What the provers of one subproblem share, and what each of them knows."""
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from functools import cached_property
 from typing import NamedTuple
-
-import numpy as np
 
 from gpukcsp.bounds.check import Checked, check
 from gpukcsp.bounds.messages.passing import Passing
 from gpukcsp.bounds.shift import Proof, Shift, no_shift
-from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.layouts.network import Network
 from gpukcsp.layouts.network_builder import Costs, network_of
-from gpukcsp.problem.numbers import Number
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s
-from gpukcsp.runtime.budget import Budget, clock
+from gpukcsp.runtime.budget import clock
+from gpukcsp.scheduling.subproblem import Subproblem
+from gpukcsp.scheduling.task import TaskState
 
 Prover = Generator[Proof, None, None]
-Standing = Callable[[], tuple[Number | None, Number]]  # the best gain without violations, and the bound on it
 
 
-class Regrets(NamedTuple):
-    """An assignment without violations loses at least `least_loss` plus the regret of any one of its literals."""
+class DecodedShift(NamedTuple):
+    """An assignment without violations loses at least the shift's bound plus the regret of any one of its literals."""
 
-    least_loss: int
-    of_literals: Int64s
+    checked: Checked
+    regrets: Int64s  # per literal
+    values: Int32s
 
 
-class ProverState:
-    def __init__(self, landscape: Landscape, seed: int, standing: Standing) -> None:
-        self.standing = standing
-        self.landscape, self.random = landscape, np.random.default_rng(seed)
-        self.best_loss = math.inf  # of any known assignment without violations, roughly
-        self.proven_loss = 0.0  # by anyone, roughly
-        self.budget = Budget()
-        self.seconds_left = math.inf  # for all the provers
-        self._most_seconds = 0.0  # that the provers have had left
-        self._step_deadline = math.inf
-        self.regrets: Regrets | None = None  # replaced whole, so that any thread may read it
-        self.decoded: Int32s | None = None  # from the same shift
+class SharedNetwork:
+    """The network is laid out on first use. `best_shift` changes only between turns."""
+
+    def __init__(self, subproblem: Subproblem) -> None:
+        self.subproblem = subproblem
+        self.landscape = subproblem.landscape
+        self.best_shift: DecodedShift | None = None
 
     @cached_property
     def cases(self) -> Costs:
@@ -58,50 +51,80 @@ class ProverState:
     def unshifted(self) -> Checked:
         return check(self.network, no_shift(self.network))
 
-    @cached_property
-    def shifted(self) -> Checked:
-        """By the best shift so far."""
-        return self.unshifted
-
     @property
-    def affords_network(self) -> bool:
-        """Laying it out cannot be interrupted."""
+    def layout_seconds(self) -> float:
+        """The modelled time until the first shift, which cannot be interrupted; 0 once the network is there."""
         problem = self.landscape.problem
         seconds = costs.first_shift_seconds(len(problem.clauses.literals), problem.constraint_count)
-        return "network" in vars(self) or seconds < self.seconds_left
+        return 0.0 if "network" in vars(self) else seconds
 
-    def catch_up(self, budget: Budget, seconds: float) -> None:
-        gain, gain_bound = self.standing()
-        self.budget, self.seconds_left = budget, min(seconds, budget.remaining())
-        self._most_seconds = max(self._most_seconds, self.seconds_left)
-        self._step_deadline = clock.now() + costs.LONGEST_STEP_SHARE * self._most_seconds if budget.timed else math.inf
-        self.proven_loss = max(self.proven_loss, self.cases.loss_of_gain(gain_bound))
-        if gain is not None:
-            self.best_loss = min(self.best_loss, self.cases.loss_of_gain(gain))
+    @property
+    def best_loss(self) -> float:
+        """The approximate loss of the best known assignment without violations."""
+        subproblem = self.subproblem
+        return self.cases.loss_of_key(subproblem.best.key) if subproblem.is_feasible else math.inf
 
-    def step_is_in_time(self) -> bool:
-        """Under a deadline, a child that overruns its slice must not keep the other provers and polish waiting."""
-        return clock.now() <= self._step_deadline
+    @property
+    def proven_loss(self) -> float:
+        """The approximate loss that any method has proved."""
+        return max(0.0, self.cases.loss_of_gain(min(self.subproblem.gain_bound, self.subproblem.inherited_bound)))
+
+    def adopt(self, shift: DecodedShift | None) -> None:
+        self.best_shift = _better(shift, self.best_shift)
+
+
+def _better(new: DecodedShift | None, old: DecodedShift | None) -> DecodedShift | None:
+    return old if new is None or (old is not None and old.checked.least_loss > new.checked.least_loss) else new
+
+
+class ProverState:
+    def __init__(self, shared: SharedNetwork, task: TaskState) -> None:
+        self.shared = shared
+        self.task = task
+        self.landscape = shared.landscape
+        self.cases = shared.cases
+        self.network = shared.network
+        self.step_deadline = math.inf
+        self._own_shift: DecodedShift | None = None
+        task.after_turn = lambda: shared.adopt(self._own_shift)
+
+    @property
+    def best_shift(self) -> DecodedShift | None:
+        return _better(self._own_shift, self.shared.best_shift)
+
+    @property
+    def shifted(self) -> Checked:
+        """The network's costs under the best shift so far."""
+        shift = self.best_shift
+        return self.shared.unshifted if shift is None else shift.checked
+
+    @property
+    def best_loss(self) -> float:
+        key = self.task.best.key
+        return self.cases.loss_of_key(key) if key >= self.landscape.feasible_floor else math.inf
 
     @property
     def is_settled(self) -> bool:
         """Whether the bound has met a known assignment, or has shown that none is without violations."""
-        return self.best_loss - self.proven_loss < self.cases.grain or self.proven_loss > self.cases.worst_loss
-
-    def propose(self, shift: Shift) -> Generator[Proof, None, Checked]:
-        """Check a shift. If it is the best so far, note its regrets and decode it."""
-        checked = check(self.network, shift)
-        is_best = checked.least_loss >= self.shifted.least_loss
-        if is_best:
-            self.shifted, self.proven_loss = checked, max(self.proven_loss, checked.least_loss)
-        yield Proof(costs.check_seconds(self.network.entries), checked.least_loss)
-        if is_best:
-            self.regrets = Regrets(checked.least_loss, self.passing.regrets(checked))
-            self.decoded = self.passing.decoded(checked)
-            yield Proof(costs.survey_seconds(self.passing.pass_seconds), None, self.decoded)
-        return checked
+        proven_loss = self.shared.proven_loss
+        return self.best_loss - proven_loss < self.cases.grain or proven_loss > self.cases.worst_loss
 
     @property
-    def telling_gain(self) -> float:
+    def significant_gain(self) -> float:
         """A smaller rise in the bound is not worth doubling a prover's time for."""
-        return costs.TELLING_SHARE * min(self.best_loss - self.proven_loss, self.proven_loss)
+        proven_loss = self.shared.proven_loss
+        return costs.TELLING_SHARE * min(self.best_loss - proven_loss, proven_loss)
+
+    def step_is_in_time(self) -> bool:
+        """Under a deadline, a child that overruns its slice must not keep a thread from the other tasks."""
+        return clock.now() <= self.step_deadline
+
+    def propose(self, shift: Shift) -> Generator[Proof, None, Checked]:
+        """Check a shift. If it is the best so far, find its regrets and decode it."""
+        checked, passing = check(self.network, shift), self.shared.passing
+        is_best = checked.least_loss >= self.shifted.least_loss
+        yield Proof(costs.check_seconds(self.network.entries), checked.least_loss)
+        if is_best:
+            self._own_shift = decoded = DecodedShift(checked, passing.regrets(checked), passing.decoded(checked))
+            yield Proof(costs.survey_seconds(passing.pass_seconds), None, decoded.values)
+        return checked

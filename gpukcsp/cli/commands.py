@@ -159,9 +159,12 @@ def solve(
     memory_limit: o.MemoryLimit = None,
     as_json: o.Json = False,
     quiet: o.Quiet = False,
+    verbose: Annotated[
+        bool, typer.Option("--verbose", help="Log each improvement, and each method that starts, waits or declines.")
+    ] = False,
 ) -> None:
     """Find the best assignment, with a proven bound. Takes 10 s unless --time-limit or --samples is given."""
-    from gpukcsp.cli.progress import Reporter
+    from gpukcsp.cli.progress import Reporter, verbose_log
 
     if competition and as_json:
         raise InputError("--competition and --json both want standard output; write the JSON with -o")
@@ -170,7 +173,8 @@ def solve(
         always_with_a_status(file, format) if competition else contextlib.nullcontext(),
         gpukcsp.memory_limit(memory_limit),
         _prints_to_stderr(),
-        Reporter(quiet) as reporter,
+        verbose_log() if verbose else contextlib.nullcontext(),
+        Reporter(quiet or verbose) as reporter,
     ):
         try:
             # The default limit is no reason to refuse a file that takes longer than that to read.

@@ -1,9 +1,14 @@
 """Progress on standard error: a bar on a terminal, and an occasional line elsewhere."""
 
+import contextlib
+import logging
+import os
 import sys
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from gpukcsp.cli.process import interrupts, is_first_worker, say
+from gpukcsp.cli.process import interrupts, is_distributed, is_first_worker, say
+from gpukcsp.runtime.budget import clock
 from gpukcsp.runtime.progress import Progress
 
 if TYPE_CHECKING:
@@ -11,6 +16,33 @@ if TYPE_CHECKING:
 
 _FIRST_SHOWN_SECONDS = 0.5
 _LINE_SECONDS = 5.0
+
+
+class _LineFormatter(logging.Formatter):
+    """Seconds are counted as the time limit counts them, without imports and compilation."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._began = clock.now()
+        self._worker = f"worker {os.environ.get('RANK', 0)}: " if is_distributed() else ""
+
+    def format(self, record: logging.LogRecord) -> str:
+        return f"{clock.now() - self._began:8.2f} s  {self._worker}{record.getMessage()}"
+
+
+@contextlib.contextmanager
+def verbose_log() -> Iterator[None]:
+    """Write the lines of the logger `gpukcsp` to standard error, on every worker."""
+    logger, handler = logging.getLogger("gpukcsp"), logging.StreamHandler(sys.stderr)
+    handler.setFormatter(_LineFormatter())
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 class Reporter:

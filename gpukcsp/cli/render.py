@@ -73,6 +73,7 @@ def result(result: "Result") -> None:
         "cost" if result.sense == "min" else "gain": result.objective,
         "proven bound": _number(result.bound) + gap,
         "hard violations": result.hard_violations,
+        "found by": result.found_by,
         "bound by": result.bound_by,
         "read as": f"{result.format}, {'maximised' if result.sense == 'max' else 'minimised'}",
         "relaxation": relaxation_words(result.relaxation),

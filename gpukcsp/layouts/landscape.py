@@ -1,7 +1,7 @@
 """A problem as the search engines see it: integer keys, and for each literal the clauses that hold it."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -24,6 +24,12 @@ from gpukcsp.runtime.arrays import (
     starts_of,
 )
 from gpukcsp.runtime.compiled.jit import kernel
+
+Feature = Literal["hard constraints", "non-Boolean variables", "clauses on three or more variables"]
+# A new feature must not join this set: each method has to name it, or else declines the problems that have it.
+ANY_TABLES: frozenset[Feature] = frozenset(
+    {"hard constraints", "non-Boolean variables", "clauses on three or more variables"}
+)
 
 
 class Index(NamedTuple):
@@ -90,10 +96,19 @@ class Landscape:
     def terms(self) -> Terms:
         return terms_of(self.problem, self.ranking)
 
+    @cached_property
+    def features(self) -> frozenset[Feature]:
+        """What a method must support to work on this problem."""
+        present: dict[Feature, bool] = {
+            "hard constraints": self.problem.has_hard,
+            "non-Boolean variables": bool((self.problem.sizes != 2).any()),
+            "clauses on three or more variables": self.problem.clauses.longest > 2,
+        }
+        return frozenset(feature for feature, is_present in present.items() if is_present)
+
     @property
     def is_on_spins(self) -> bool:
-        problem = self.problem
-        return problem.clauses.longest <= 2 and not problem.has_hard and bool((problem.sizes == 2).all())
+        return not self.features
 
     @cached_property
     def spin_graph(self) -> SpinGraph | None:

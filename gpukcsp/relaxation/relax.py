@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from gpukcsp.bounds.beliefs import beliefs_of
-from gpukcsp.bounds.panel import Audience, Panel
+from gpukcsp.bounds.beliefs import shift_briefly
+from gpukcsp.bounds.state import SharedNetwork
 from gpukcsp.errors import Warn, checked_seed, first_line
 from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.model import Problem
@@ -26,6 +26,9 @@ from gpukcsp.runtime.devices import CPU, choose_device
 from gpukcsp.runtime.limits import TooLarge, is_out_of_memory, surviving_lack_of_memory
 from gpukcsp.runtime.progress import Callback, Progress
 from gpukcsp.runtime.threads import Pool, single_threaded_libraries, thread_count
+from gpukcsp.scheduling.scheduler import Scheduler
+from gpukcsp.scheduling.shares import Group
+from gpukcsp.scheduling.subproblem import Subproblem
 
 
 def relax(
@@ -70,13 +73,14 @@ def relax(
 def find_beliefs(
     problem: Problem, budget: Budget, thoroughness: float, warn: Warn, poll: Callable[[], None]
 ) -> Float64s | None:
-    """By a short round of cost shifting, outside a solve. None if it favours no value over another."""
+    """Pass messages briefly, outside a solve, and return the beliefs. None if they favour no value over another."""
 
     def shift() -> Float64s | None:
-        audience = Audience(lambda: (None, problem.trivial_gain_bound), lambda key, by: None, lambda found: None, warn)
-        panel = Panel(Landscape(problem, rank_of(problem)), 0, audience)
-        panel.shift_briefly(budget, costs.first_round_seconds(budget.remaining(), thoroughness), 0.0)
-        return beliefs_of(panel.desk)
+        seconds = costs.first_round_seconds(budget.remaining(), thoroughness)
+        subproblem = Subproblem(Landscape(problem, rank_of(problem)))
+        provers = Group(subproblem, 1.0, Effort(budget.within(seconds), seconds), [0])
+        with Scheduler(budget, 1, warn) as scheduler:
+            return shift_briefly(scheduler, provers, SharedNetwork(subproblem), seconds)
 
     with contextlib.suppress(OutOfTime), surviving_lack_of_memory("cost shifting", warn):
         return budget.guard(shift, poll)
@@ -118,7 +122,8 @@ def _relax(
         needed /= costs.HOPED_GPU_SPEED_UP
     if options.sdp == "auto" and needed > max(effort.seconds, costs.ALWAYS_AFFORDABLE_SECONDS):
         return no_relaxation(
-            problem, f"skipped the relaxation, which needs about {needed:.2g} s to pay and has {effort.seconds:.2g} s"
+            problem,
+            f"skipped the relaxation, which needs about {needed:.2g} s to be of use and has {effort.seconds:.2g} s",
         )
     warnings: list[str] = []
     try:

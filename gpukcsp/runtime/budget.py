@@ -104,6 +104,10 @@ class Budget:
         """A budget that ends after this fraction of the time that is left."""
         return replace(self, deadline=clock.now() + fraction * self.remaining()) if self.timed else self
 
+    def within(self, seconds: float) -> "Budget":
+        """A budget that ends after this long at the latest. With no deadline there is still none."""
+        return replace(self, deadline=min(self.deadline, clock.now() + seconds)) if self.timed else self
+
     def guard(self, stage: Callable[[], T], poll: Callable[[], None] = lambda: None) -> T:
         """Run `stage` on its own thread, so that this one stays free for signals and for `poll`.
 
@@ -149,6 +153,11 @@ class Effort:
 
     def spend(self, modelled_seconds: float) -> None:
         self._modelled += modelled_seconds
+
+    def extend(self, modelled_seconds: float) -> None:
+        """Allow more work, or less. Under a deadline the clock still decides."""
+        if not self.budget.timed:
+            self.seconds += modelled_seconds
 
     def left(self) -> float:
         if self.budget.timed or self.budget.expired():

@@ -83,6 +83,13 @@ RESTRICTION_SHARE = 0.25
 RESTRICTION_PROOF_SHARE = 0.1
 
 
+ROUNDING_SET_UP_SHARE = 0.3  # of a pass, at most
+
+
+def rounding_set_up_seconds(clause_literals: int) -> float:
+    return 2e-7 * clause_literals
+
+
 def loose_pieces(round_seconds: float) -> int:
     """For each worker. A piece must be long enough to hide the asking for it."""
     return min(12, int(round_seconds * LOOSE_SHARE / 0.03))
@@ -500,6 +507,7 @@ def bucket_seconds(calls: int, entries: int) -> float:
 # Memory, in bytes at the peak of each step
 
 LIBRARY_BYTES = 4e8
+CHILD_BYTES = 6e7  # of a child process that has loaded NumPy and a solver
 BYTES_PER_CHARACTER = 14  # of a file that is read
 BYTES_PER_ROW = 300  # of an edge list
 BYTES_PER_NAME = 400  # of an XCSP3 variable

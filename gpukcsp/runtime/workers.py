@@ -35,16 +35,15 @@ class _OtherWorkerOutOfMemory(MemoryError):
     pass
 
 
-class _Vote(NamedTuple):
-    tally: torch.Tensor  # the workers that have reached the goal, and those that are idle
+class _Poll(NamedTuple):
+    counts: torch.Tensor
     request: dist.Work
 
 
 class Team:
     def __init__(self, distributed: bool, budget: Budget) -> None:
         self.rank, self.size = 0, 1
-        self._vote: _Vote | None = None
-        self._voting_over = False
+        self._poll: _Poll | None = None
         self._share_outs, self._seconds_per_item = 0, 0.0  # the same on all workers
         if not distributed:
             return
@@ -64,7 +63,7 @@ class Team:
 
     def leave(self) -> None:
         """Close this run's connections."""
-        if not self.alone and self._vote is None:
+        if not self.alone and self._poll is None:
             dist.destroy_process_group(self._group)
             del self._group  # only this ends its threads, which can abort an interpreter that is shutting down
 
@@ -155,32 +154,20 @@ class Team:
             raise
         self.gather(None)
 
-    def anyone_done(self, done: bool) -> bool:
-        """Say whether this worker has reached the goal, and learn without waiting whether any has.
+    def count_votes(self, votes: Sequence[bool], wait: bool) -> list[int] | None:
+        """Return how many workers said yes to each question, or without `wait` None until all have voted.
 
-        The votes also reveal a dead worker. Every worker must end them with `finish_voting`.
+        While a poll is open the votes that were first given stand. A poll also reveals a dead worker.
         """
-        if not self.alone and not self._voting_over:
-            with _talking():
-                self._vote = self._vote or self._cast(done, idle=False)
-                if self._vote.request.is_completed():
-                    self._count(self._vote)
-        return done or self._voting_over
-
-    def finish_voting(self, done: bool) -> None:
-        """Wait until some worker has reached the goal, or all are idle."""
         with _talking():
-            while not self.alone and not self._voting_over:
-                self._count(self._vote or self._cast(done, idle=True))
-
-    def _cast(self, done: bool, idle: bool) -> _Vote:
-        tally = torch.tensor([done, idle], dtype=torch.int32, device="cpu")
-        return _Vote(tally, dist.all_reduce(tally, group=self._group, async_op=True))
-
-    def _count(self, vote: _Vote) -> None:
-        vote.request.wait()
-        reached, idle = vote.tally.tolist()
-        self._vote, self._voting_over = None, reached > 0 or idle == self.size
+            if self._poll is None:
+                counts = torch.tensor(votes, dtype=torch.int32, device="cpu")
+                self._poll = _Poll(counts, dist.all_reduce(counts, group=self._group, async_op=True))
+            if not (wait or self._poll.request.is_completed()):
+                return None
+            self._poll.request.wait()
+        poll, self._poll = self._poll, None
+        return poll.counts.tolist()
 
 
 def _part(span: range, index: int, count: int) -> range:

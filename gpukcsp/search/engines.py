@@ -1,30 +1,35 @@
-"""The engines: which suit a problem, and the tables that all lanes share."""
+"""The engines: which suit a problem, and each as a method for the scheduler."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from gpukcsp.layouts.landscape import Landscape
+from gpukcsp.layouts.landscape import ANY_TABLES, Landscape
 from gpukcsp.runtime import costs
-from gpukcsp.scheduling.task import Steps, TaskState
+from gpukcsp.scheduling.task import Declined, Method, Step, Steps, TaskState, ticks_in
 from gpukcsp.search.annealing.engine import annealing
 from gpukcsp.search.annealing.moves import Moves
 from gpukcsp.search.backtracking.engine import ConstraintGraph, backtracking
 from gpukcsp.search.clauses.engine import clause_moves
 from gpukcsp.search.clauses.suitability import suitability_of_clause_moves
 from gpukcsp.search.clauses.walker import ClauseModel
-from gpukcsp.search.elimination.engine import PrimalGraph, elimination
+from gpukcsp.search.elimination.engine import PrimalGraph, elimination, elimination_bytes
 from gpukcsp.search.fusion.blocks import block_fusion
 from gpukcsp.search.fusion.pool import pool_fusion
-from gpukcsp.search.population.engine import population
+from gpukcsp.search.population.engine import population, population_bytes
 from gpukcsp.search.population.model import Model, model_of
 from gpukcsp.search.population.numba.backend import numba_sweeper
 from gpukcsp.search.population.walkers import Sweeper
 from gpukcsp.search.sat_walk.engine import formula_of, sat_walk
 from gpukcsp.search.weighting.cover import Cover
 from gpukcsp.search.weighting.engine import weighting_for
+
+_GENERAL = ("population", "annealing", "fusion")  # these suit any problem; one runs however long its layout takes
+_MOST_SAT_WALKS = 6  # each is a child process
+_BYTES_PER_WALKER_ENTRY = 40  # of a single walker's counters, at their peak
 
 # The engines for each kind of problem, in the order in which they join, with their first claims on the time.
 _PRIORS: dict[str, dict[str, float]] = {
@@ -39,7 +44,7 @@ _PRIORS: dict[str, dict[str, float]] = {
         "weighting": 0.3,
         "backtracking": 0.15,
     },
-    # These hide the slope.
+    # Under such tables, single moves rarely change the score.
     "wide tables": {"backtracking": 1, "clauses": 4, "annealing": 1, "weighting": 1, "elimination": 1},
     "hard": {
         "clauses": 16,
@@ -91,7 +96,7 @@ def _kind_of(landscape: Landscape) -> str:
 
 
 def priors_of(landscape: Landscape, seconds: float) -> dict[str, float]:
-    """Without the engines that would not get far in a search this long."""
+    """Return the claims of the engines that suit the problem, and that would get far enough in a search this long."""
     problem, clauses = landscape.problem, landscape.problem.clauses
     rest_literals = 0 if landscape.is_on_spins else int(np.square(clauses.lengths).sum())
     sweep_seconds = costs.term_block_ticks(problem.literal_count, 0, rest_literals, 0) * costs.TICK_SECONDS
@@ -108,9 +113,16 @@ def priors_of(landscape: Landscape, seconds: float) -> dict[str, float]:
     return {name: claim for name, claim in claims.items() if claim}
 
 
+Starter = Callable[[TaskState], Steps]
+
+
 class Engines:
+    """The engines of one landscape. Each one's layout is built once, and shared by all its tasks."""
+
     def __init__(self, landscape: Landscape) -> None:
         self._landscape = landscape
+        self._starters: dict[str, Starter | None] = {}
+        self._layout_seconds = costs.engine_set_up_seconds(len(landscape.problem.clauses.literals))
 
     @cached_property
     def model(self) -> Model:
@@ -120,8 +132,56 @@ class Engines:
     def _sweeper(self) -> Sweeper:
         return numba_sweeper(self.model)
 
-    def prepare(self, name: str) -> Callable[[TaskState], Steps] | None:
-        """Lay out an engine's tables, and return what starts it on a lane. None if it does not suit the problem."""
+    def methods(self, seconds: float, named: Sequence[str] | None = None) -> list[Method]:
+        """Return the engines that the user named, or else those that suit the problem and a search this long."""
+        priors = priors_of(self._landscape, seconds)
+        if named is not None:
+            return [replace(self._method(name, priors.get(name, 0.5), True), is_named=True) for name in named]
+        names = list(priors)
+        essential = names[: 1 + min((names.index(name) for name in _GENERAL if name in names), default=0)]
+        return [self._method(name, claim, name in essential) for name, claim in priors.items()]
+
+    def _method(self, name: str, claim: float, is_essential: bool) -> Method:
+        """Any other waits until the search has run for as long as its layout takes."""
+        uses_child = name == "propagation"
+        return Method(
+            name=name,
+            start=partial(self._steps, name, is_essential),
+            supports=ANY_TABLES - {"non-Boolean variables"} if uses_child else ANY_TABLES,
+            claim=claim,
+            memory=self._task_bytes(name),
+            most_tasks=_MOST_SAT_WALKS if uses_child else math.inf,
+            first_delay=0.0 if is_essential else self._layout_seconds,
+            takes_offspring=name == "fusion",
+            uses_child=uses_child,
+        )
+
+    def _task_bytes(self, name: str) -> float:
+        problem = self._landscape.problem
+        walker = _BYTES_PER_WALKER_ENTRY * (len(problem.clauses.literals) + problem.literal_count)
+        match name:
+            case "population" | "fusion":
+                return population_bytes(problem)
+            case "elimination":
+                return elimination_bytes()
+            case "propagation":
+                return costs.CHILD_BYTES + 8 * walker
+        return walker
+
+    def _steps(self, name: str, is_essential: bool, state: TaskState) -> Steps:
+        if name not in self._starters:
+            if not is_essential and self._layout_seconds >= costs.ENGINE_SET_UP_SHARE * state.seconds_left:
+                raise Declined("its tables would take too long to lay out")
+            self._starters[name] = self.prepare(name)
+            if self._starters[name] is not None:
+                yield Step(ticks_in(self._layout_seconds))
+        starter = self._starters[name]
+        if starter is None:
+            raise Declined("it does not suit the problem's structure")
+        yield from starter(state)
+
+    def prepare(self, name: str) -> Starter | None:
+        """Lay out an engine's tables, and return what starts a task. None if it does not suit the problem."""
         landscape = self._landscape
         match name:
             case "population":

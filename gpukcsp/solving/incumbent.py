@@ -2,9 +2,11 @@
 
 import contextlib
 import copy
+import logging
 import math
 import sys
 import threading
+from collections import Counter
 from collections.abc import Iterable
 from fractions import Fraction
 from typing import Literal
@@ -20,14 +22,30 @@ from gpukcsp.runtime.arrays import Int32s, Integers
 from gpukcsp.runtime.budget import clock
 from gpukcsp.solving.result import BoundBy, Record
 
+log = logging.getLogger("gpukcsp")
+
 _REAL_TOLERANCE = 1e-8
+_KIND_OF_PROOF: dict[str, BoundBy] = {  # any other method is an engine, and proves by search
+    "trivial": "trivial",
+    "presolve": "presolve",
+    "sdp": "sdp",
+    "free_shift": "shifting",
+    "shifting": "shifting",
+    "linear": "shifting",
+    "buckets": "buckets",
+    "sat": "sat",
+    "cores": "sat",
+}
 
 
 class Incumbent:
     def __init__(
         self, problem: Problem, keep: int, target: Number | None, began: float, wanted_gap: float | None = None
     ) -> None:
-        self.problem, self._target, self._began, self._wanted_gap = problem, target, began, wanted_gap
+        self.problem = problem
+        self._target = target
+        self._wanted_gap = wanted_gap
+        self._began = began
         self._lock = threading.Lock()
         self.best: Score | None = None
         self._leaders = Leaders[tuple[int, Number]](keep)  # by fewest violations, and then by gain
@@ -35,7 +53,8 @@ class Incumbent:
         self.history: list[Record] = []
         self.infeasible = not problem.satisfiable_alone.all()
         self.gain_bound: Number = problem.trivial_gain_bound
-        self.bound_by: BoundBy = "trivial"
+        self.found_by = self._proved_by = "trivial"
+        self.better_answers, self.better_bounds = Counter[str](), Counter[str]()  # by method
         worst = problem.worst_gains
         self._lowest_gain = problem.totals(worst[None])[0] if problem.decimals else exact_total(worst)
         self._round_off = self._smallest_weight = 0.0
@@ -54,60 +73,77 @@ class Incumbent:
         spread = float(self.problem.trivial_gain_bound - self._lowest_gain)
         return math.ldexp(8 * self.problem.constraint_count * spread, -LOSS_BITS)
 
-    def offer(self, values: Integers, score: Score | None = None) -> bool:
+    def offer(self, values: Integers, method: str, score: Score | None = None) -> bool:
         """A score that comes from a key is trusted only while one answer is kept, which is scored again at the end."""
         if self.problem.hidden is not None:
             values, score = self.problem.hidden.completed(values), None
         if score is None or self._leaders.count > 1:
             score = self.problem.score(values)
-        return self.take([values], [score])
+        return self.take([values], [score], method)
 
-    def take(self, rows: Iterable[Integers], scores: Iterable[Score]) -> bool:
-        """Assignments that were scored exactly. Returns whether any was kept."""
+    def take(self, rows: Iterable[Integers], scores: Iterable[Score], method: str) -> bool:
+        """Take assignments that were scored exactly, and return whether any was kept."""
         problem, kept = self.problem, False
         with self._lock:
             for values, score in zip(rows, scores, strict=True):
                 kept |= self._leaders.add((-score.hard_violations, problem.signed(score.objective)), values)
                 if self.best is None or problem.order_of(score) < problem.order_of(self.best):
-                    self.best = score
+                    self.best, self.found_by = score, method
+                    self.better_answers[method] += 1
                     self._note()
+                    violations = f", with {score.hard_violations} hard violations" * bool(score.hard_violations)
+                    log.info("%s improves the answer to %s%s", method, score.objective, violations)
         return kept
 
     @property
     def last_feasible_gain(self) -> Number | None:
-        """That of the last answer, if as many are kept as were asked for and none has violations."""
+        """The gain of the last answer, if as many are kept as were asked for and none has violations."""
         with self._lock:
             merit = self._leaders.merit_to_beat
         return None if merit is None or merit[0] else merit[1]
 
     def make_sure_of_an_answer(self) -> None:
         if self.best is None:
-            self.offer(np.zeros(self.problem.variable_count, np.int64))
+            self.offer(np.zeros(self.problem.variable_count, np.int64), "trivial")
 
     def ranked(self, count: int | None = None) -> list[tuple[Score, Int32s]]:
         with self._lock:
             leaders = self._leaders.best_first(count)
         return [(Score(self.problem.signed(merit[1]), -merit[0]), values) for merit, values in leaders]
 
-    def tighten(self, gain_bound: Number | None, by: BoundBy) -> None:
+    def tighten(self, gain_bound: Number | None, method: str) -> None:
         """Take a proved limit on the gain of feasible assignments; None proves that there are none."""
         if gain_bound is not None:
             gain_bound = self.problem.rounded_bound(gain_bound)
         with self._lock:
             if self.infeasible:
                 return
-            if gain_bound is None or gain_bound < self.gain_bound:
-                self.bound_by = by
+            if gain_bound is not None and gain_bound >= self.gain_bound and method != "trivial":
+                return
+            self._proved_by = method
+            self.better_bounds[method] += 1
             if gain_bound is not None and gain_bound < self.gain_bound:
                 self.gain_bound = gain_bound
                 self._note()
+                log.info("%s improves the bound to %s", method, self.bound)
             hopeless = self.gain_bound < self._lowest_gain or self.problem.over_cost_limit(self.gain_bound)
             self.infeasible = gain_bound is None or hopeless
+            if self.infeasible:
+                log.info("%s proves that the hard constraints cannot all hold", method)
 
-    def proof(self) -> tuple[Number | None, BoundBy]:
-        """As `tighten` takes it."""
+    @property
+    def bound_by(self) -> BoundBy:
+        return _KIND_OF_PROOF.get(self._proved_by, "search")
+
+    @property
+    def changes(self) -> int:
+        """How often the answer or the bound has improved."""
+        return len(self.history) + self.infeasible
+
+    def proof(self) -> tuple[Number | None, str]:
+        """Return the bound and its method, as `tighten` takes them."""
         with self._lock:
-            return None if self.infeasible else self.gain_bound, self.bound_by
+            return None if self.infeasible else self.gain_bound, self._proved_by
 
     def standing(self) -> tuple[Number | None, Number]:
         """The best gain without violations, and the bound on it, which is −∞ if there can be none."""
@@ -125,6 +161,7 @@ class Incumbent:
         with self._lock:
             final = copy.copy(self)
             final._lock, final.history, final._leaders = threading.Lock(), list(self.history), self._leaders.copy()
+            final.better_answers, final.better_bounds = self.better_answers.copy(), self.better_bounds.copy()
         final.make_sure_of_an_answer()
         ranked = final.ranked()
         with contextlib.suppress(MemoryError):

@@ -7,7 +7,6 @@ from gpukcsp.errors import DeviceFailure, Warn, WorkerError, first_line
 from gpukcsp.kernels.choice import choose_backend
 from gpukcsp.runtime.devices import CPU, choose_device, device_fault, may_leave_gpu
 from gpukcsp.runtime.threads import thread_count
-from gpukcsp.search.polish import Means
 from gpukcsp.search.population.choice import choose_sweeper
 from gpukcsp.search.population.model import Model
 from gpukcsp.search.population.walkers import Sweeper
@@ -28,26 +27,30 @@ class Machine:
     def use_precision(self, precision: str) -> None:
         self.backend = choose_backend(self._options.backend, self.device, precision, self.threads, self._warn)
 
-    def means(self, engines: tuple[str, ...] | None) -> Means:
-        """On the CPU, polish uses its own kernels whatever the backend."""
+    @property
+    def has_device(self) -> bool:
+        return self.device != CPU
 
-        def on_device(model: Model) -> Sweeper:
-            wanted = "torch" if self.backend.name == "torch" else "auto"  # an answer is in hand, so a fault is no error
-            return choose_sweeper(model, wanted, self.device, self.threads, self._warn)
-
-        return Means(self.threads, engines, None if self.device == CPU else on_device)
+    def sweeper(self, model: Model) -> Sweeper:
+        """Lay a population's model out on the device."""
+        wanted = "torch" if self.backend.name == "torch" else "auto"  # an answer is in hand, so a fault is no error
+        return choose_sweeper(model, wanted, self.device, self.threads, self._warn)
 
     def on_a_sound_device(self, work: Callable[[], T]) -> T:
-        """If the GPU fails under the work, do it again on the CPU. Workers that move in step cannot."""
+        """If the GPU fails under the work, do it again on the CPU."""
         try:
             return work()
         except RuntimeError as error:
-            if self.device == CPU or isinstance(error, WorkerError):
-                raise
-            if self._options.distributed:
-                raise WorkerError(f"the device {self.device} failed, so the job ends ({first_line(error)})") from error
-            self._leave_gpu(first_line(error))
+            self.leave_failed_device(error)
         return work()
+
+    def leave_failed_device(self, error: RuntimeError) -> None:
+        """Move to the CPU, or raise the error if it is not the device's. Workers that move in step cannot move."""
+        if self.device == CPU or isinstance(error, WorkerError):
+            raise error
+        if self._options.distributed:
+            raise WorkerError(f"the device {self.device} failed, so the job ends ({first_line(error)})") from error
+        self._leave_gpu(first_line(error))
 
     def _leave_gpu(self, fault: str) -> None:
         if not may_leave_gpu(self._options.device, self._options.backend):

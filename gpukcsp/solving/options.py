@@ -46,6 +46,11 @@ class SolveOptions(Options):
     def of_drawing(self) -> tuple[object, ...]:
         return *super().of_drawing, self.sampling
 
+    @property
+    def is_open_ended(self) -> bool:
+        """Whether the user has left it to the solve how often to relax, and how much to round."""
+        return self.polish and self.samples is None and self.scheme == "auto"
+
     def top_share(self, problem: Problem, budget: Budget) -> float:
-        """Of the time that is left: what each stage keeps back for collecting `top` answers."""
+        """Return the share of the remaining time that each stage keeps back for collecting `top` answers."""
         return costs.top_share(self.top, len(problem.clauses.literals) + problem.literal_count, budget.remaining())

@@ -1,115 +1,152 @@
 """One solve, stage by stage. This is the only place in it where workers meet."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+import math
 from functools import partial
 
-from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.model import Problem
-from gpukcsp.problem.ranking import rank
+from gpukcsp.relaxation.model import Relaxation
+from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int64s
-from gpukcsp.runtime.budget import Budget, OutOfTime
-from gpukcsp.runtime.limits import is_out_of_memory, surviving_lack_of_memory
-from gpukcsp.runtime.workers import Team
-from gpukcsp.solving.incumbent import Incumbent
+from gpukcsp.runtime.budget import Budget
+from gpukcsp.runtime.limits import memory_budget
+from gpukcsp.scheduling.scheduler import Scheduler
 from gpukcsp.solving.job import Job
 from gpukcsp.solving.options import SolveOptions
 from gpukcsp.solving.run import Run
-from gpukcsp.solving.stages.apart import Search
-from gpukcsp.solving.stages.frame import Frame, presolved_frame
-from gpukcsp.solving.stages.polishing import polish_stage
-from gpukcsp.solving.stages.proving import Provers, panel_for, take_free_bound
-from gpukcsp.solving.stages.relaxing import relax_stage
-from gpukcsp.solving.stages.rounding import Crew, Rounded, round_stage
+from gpukcsp.solving.stages import preparing
+from gpukcsp.solving.stages.listing import fill_top
+from gpukcsp.solving.stages.polishing import Polishing
+from gpukcsp.solving.stages.proving import Proving
+from gpukcsp.solving.stages.relaxing import Relaxing
+from gpukcsp.solving.stages.rounding import Rounding
+from gpukcsp.solving.trading import Trading
+
+_PASS_GROWTH = 4
+_OPENING_SECONDS = 2.0  # of polish, before a single long pass
 
 
 def solve_in_stages(problem: Problem, options: SolveOptions, job: Job, run: Run) -> None:
     """Problem ─relax→ vectors ─round→ millions of samples ─polish→ answers, with the provers beside them.
 
-    All of them report to the incumbent.
+    All of them are tasks of one scheduler, and report to the incumbent. A long run makes several passes.
     """
-    machine, team, seed, solver, relaxation = job
-    incumbent, budget, warn = run.incumbent, team.in_step(run.budget), run.warnings.append
-    starts: list[Int64s] = []
-    if not team.anyone(options.top > 1 or incumbent.reason_to_stop() is None):
+    team = job.team
+    if not team.anyone(options.top > 1 or run.incumbent.reason_to_stop() is None):
         return
-    landscape = _landscape_with_free_bound(problem, run)
-    frame = _frame_for(landscape, options, run)
-    panel = panel_for(frame, options, seed, team.rank == 0, warn)
+    run.poll()
+    budget = team.in_step(run.budget)
+    spare_memory = memory_budget() - costs.solve_bytes(len(problem.clauses.literals), problem.literal_count)
+    passes = team.once(lambda: pass_seconds(budget.remaining()) if options.is_open_ended else [math.inf])
 
-    with Provers(panel, run.budget, machine.threads) as provers:
-        with run.stage("relax"):
-            relax = partial(relax_stage, job.given, provers, options, solver, run.budget, frame, run.poll)
-            relaxation = team.once(relax)
-            run.relaxation = relaxation.summary()
-            run.warnings += () if job.given else relaxation.warnings
-            incumbent.tighten(*team.once(incumbent.proof))
-
-        with run.stage("round"), team.together():
-            crew, ranking = Crew(team.share_out, team.anyone, team.agreed), landscape.ranking
-
-            def draw() -> Rounded:
-                return round_stage(
-                    relaxation, ranking, options, machine.backend, seed, crew, budget, incumbent, run.drawn, warn
-                )
-
-            starts, run.cut_short = budget.guard(partial(machine.on_a_sound_device, draw), run.poll)
-
-        if options.polish:
-            with run.stage("polish"), _racing(team, incumbent, budget) as done:
-                search = Search(machine.means(options.engines), [seed, team.rank], done, warn)
-                polish = partial(polish_stage, team.own_part(starts), frame, provers, options, search, budget)
-                run.cut_short = budget.guard(polish, run.poll)
+    with Scheduler(budget, job.machine.threads, run.warnings.append, run.poll, spare_memory) as scheduler:
+        scheduler.seconds = run.method_seconds
+        stages = _Stages(scheduler, options, job, run, first_pass=budget.within(passes[0]))
+        for number, seconds in enumerate(passes):
+            this_pass = budget.within(seconds)
+            relaxation = stages.relax(this_pass, is_first=not number)
+            roundings = stages.round(relaxation, this_pass)
+            if options.polish:
+                stages.polish(roundings, this_pass, is_last=seconds == math.inf)
+            if seconds < math.inf and team.anyone(not run.cut_short or budget.expired()):
+                break
 
 
-def _landscape_with_free_bound(problem: Problem, run: Run) -> Landscape:
-    """However short the time limit is."""
-
-    def lay_out() -> Landscape:
-        landscape = Landscape(problem, rank(problem))
-        with surviving_lack_of_memory("cost shifting", run.warnings.append):
-            take_free_bound(landscape, run.incumbent)
-        return landscape
-
-    try:
-        return Budget(stop=run.budget.stop).guard(lay_out, run.poll)
-    except MemoryError:
-        run.incumbent.make_sure_of_an_answer()
-        raise
+def pass_seconds(limit: float) -> list[float]:
+    """Begin as a default solve does, so that a good answer comes early. The last pass has all the time that is left."""
+    lengths, seconds = list[float](), costs.DEFAULT_SECONDS
+    while limit < math.inf and sum(lengths) + 2 * seconds < limit:
+        lengths.append(seconds)
+        seconds *= _PASS_GROWTH
+    return [*lengths, math.inf]
 
 
-def _frame_for(whole: Landscape, options: SolveOptions, run: Run) -> Frame:
-    if options.polish and options.top == 1:
-        with contextlib.suppress(OutOfTime):
-            return run.budget.guard(
-                partial(presolved_frame, whole, run.incumbent, run.budget, run.warnings.append), run.poll
+class _Stages:
+    def __init__(self, scheduler: Scheduler, options: SolveOptions, job: Job, run: Run, first_pass: Budget) -> None:
+        self._scheduler = scheduler
+        self._options = options
+        self._job = job
+        self._run = run
+        warn = run.warnings.append
+
+        has_prompt_bound = preparing.has_prompt_bound(run.incumbent.problem, first_pass.within(costs.DEFAULT_SECONDS))
+        self._whole = whole = preparing.whole_problem(run, options.polish, has_prompt_bound)
+        if options.polish and first_pass.timed and options.engines is None:
+            preparing.find_first_answer(
+                scheduler, whole, first_pass.within(costs.DEFAULT_SECONDS), [job.seed, job.team.rank]
             )
-    return Frame(whole, run.incumbent)
+        base = preparing.presolved_problem(scheduler, whole, warn) if options.polish and options.top == 1 else whole
+        self._proving = Proving(scheduler, base, options, job)
+        if not has_prompt_bound and job.team.rank == 0:
+            self._proving.add_free_bound(whole)
+        self._relaxing = Relaxing(scheduler, whole, self._proving, options, job)
+        self._rounding = Rounding(scheduler, whole, options, job, run)
+        self._polishing = Polishing(scheduler, whole, self._proving, options, job, warn)
+        self._trading = Trading(job.team, run.incumbent, scheduler)
+        if options.polish and first_pass.timed:
+            self._search_before_rounding(first_pass)
 
+    def _search_before_rounding(self, first_pass: Budget) -> None:
+        """Polish need not wait where the SDP leaves threads idle, or where the first roundings are far off."""
+        is_long = len(pass_seconds(first_pass.remaining())) > 1
+        if is_long or (self._scheduler.width > 2 and self._relaxing.leaves_threads_free):
+            self._polishing.start_early(first_pass)
+        if is_long:
+            opening = first_pass.within(_OPENING_SECONDS)
+            self._scheduler.run(lambda: opening.expired() or self._polishing.is_done())
 
-@contextlib.contextmanager
-def _racing(team: Team, incumbent: Incumbent, budget: Budget) -> Iterator[Callable[[], bool]]:
-    """Every worker searches on its own until the function that is yielded says to stop. Then all pool their answers."""
+    def relax(self, this_pass: Budget, is_first: bool) -> Relaxation | None:
+        """The first worker solves it, and the others go on with their tasks. None if there are no new vectors."""
+        run, team, relaxation = self._run, self._job.team, None
 
-    def reached() -> bool:
-        return incumbent.reason_to_stop() is not None
+        def solve() -> Relaxation | None:
+            with self._trading.stage():
+                return self._relaxing.first(this_pass) if is_first else self._relaxing.again(this_pass)
 
-    def done() -> bool:
-        return team.anyone_done(reached()) if budget.timed else reached()  # or the work would not be fixed
+        with run.stage("relax"):
+            if team.rank:
+                with self._trading.stage():
+                    self._trading.work_while_waiting()
+            relaxation = team.once(solve)
+            if relaxation is not None:
+                run.relaxation = relaxation.summary()
+                run.replace_warnings("relaxation", () if self._job.given else relaxation.warnings)
+            if not self._options.polish:
+                self._proving.start()
+                if not this_pass.timed:  # beside rounding, they would get a turn for each of its ever longer rounds
+                    self._prove()
+        return relaxation
 
-    def pool_answers() -> None:
-        if team.alone:
-            return
-        if budget.timed:
-            team.finish_voting(reached())
-        for ranked, proof in team.gather((incumbent.ranked(), incumbent.proof())):
-            incumbent.tighten(*proof)
-            incumbent.take([values for _, values in ranked], [score for score, _ in ranked])
+    def round(self, relaxation: Relaxation | None, this_pass: Budget) -> list[Int64s]:
+        roundings: list[Int64s] = []
+        with self._run.stage("round"):
+            with self._job.team.together():
+                roundings = self._rounding.draw(relaxation, this_pass)
+            if not self._options.polish and this_pass.timed:
+                self._prove()
+        return roundings
 
-    try:
-        yield done
-    except Exception as error:
-        if is_out_of_memory(error):
-            pool_answers()
-        raise
-    pool_answers()
+    def _prove(self) -> None:
+        """Where there is no polish, run the provers until all have stalled."""
+        with self._trading.stage():
+            self._scheduler.run(
+                lambda: self._run.incumbent.infeasible or self._run.incumbent.reason_to_stop() is not None
+            )
+
+    def polish(self, roundings: list[Int64s], this_pass: Budget, is_last: bool) -> None:
+        run, team, top = self._run, self._job.team, self._options.top
+        with run.stage("polish"), self._trading.stage():
+            run.cut_short = False
+            run.cut_short = self._polishing.polish(team.own_part(roundings), this_pass)
+            if top > 1 and (is_last or not run.cut_short):
+                self._scheduler.remove_all()
+                seed = [self._job.seed, team.rank]
+                fill = partial(
+                    fill_top,
+                    self._whole.landscape,
+                    run.incumbent,
+                    top,
+                    seed,
+                    self._scheduler.budget,
+                    run.warnings.append,
+                )
+                self._scheduler.call(self._whole, "listing", fill)

@@ -36,7 +36,9 @@ class Result:
     format, sense: how the problem was read, and whether the objective is maximised or minimised.
     bound: no assignment that keeps the hard constraints has a better objective.
     gap: |bound − objective| / |objective|; None while hard constraints are violated, or if only the objective is 0.
-    bound_by: what proved the bound: "trivial", "sdp", "shifting", "buckets", "sat" or "search".
+    bound_by: what proved the bound: "trivial", "presolve", "sdp", "shifting", "buckets", "sat" or "search".
+    found_by: the method that found the assignment, such as "rounding" or an engine; "initial" if it is the given one.
+    methods: for each method that ran, its `seconds`, and how often it improved the `answer` and the `bound`.
     best_rounded, best_rounded_violations, best_sample: the score and the index of the best rounding, before polish.
     guaranteed_ratio: the share of the reduced optimum that one sample of the scheme reaches in expectation.
     top: the best distinct assignments, this one first. violated: the hard constraints that it breaks.
@@ -51,6 +53,7 @@ class Result:
     bound: Number
     gap: float | None
     bound_by: BoundBy
+    found_by: str
     hard_violations: int
     best_rounded: Number | None
     best_rounded_violations: int | None
@@ -66,6 +69,7 @@ class Result:
     schemes: dict[str, Record]
     guaranteed_ratio: float | None
     seconds: Record = field(compare=False)
+    methods: dict[str, Record] = field(repr=False, compare=False)
     history: list[Record] = field(repr=False, compare=False)
     warnings: tuple[str, ...]
     _problem: Problem = field(repr=False, compare=False)

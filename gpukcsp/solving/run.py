@@ -1,7 +1,8 @@
 """What is known of a solve at any moment, from which come its progress and its result."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -29,7 +30,7 @@ class Drawn:
 
 
 class Setup(NamedTuple):
-    """How the run went about it."""
+    """The seed and the hardware that a run used."""
 
     seed: int
     device: str
@@ -42,16 +43,21 @@ class Run:
     def __init__(
         self, incumbent: Incumbent, options: SolveOptions, budget: Budget, began: float, callback: Callback | None
     ) -> None:
-        self.incumbent, self.budget = incumbent, budget
+        self.incumbent = incumbent
+        self.budget = budget
+        self.method_seconds: dict[str, float] = defaultdict(float)
         self.setup = lambda: Setup(options.seed, str(options.device), options.backend)
         self.relaxation: dict[str, Json] | None = None
         self.drawn = Drawn()
         self.warnings: list[str] = []
         self.cut_short = False  # the last stage ended on the clock
         self.on_compiling: Callable[[], None] | None = None  # called once
-        self._options, self._began, self._callback = options, began, callback
+        self._options = options
+        self._began = began
+        self._callback = callback
+        self._replaceable_warnings: dict[str, Sequence[str]] = {}
         self._stage = "start"
-        self._seconds = Record(read=0.0, relax=0.0, round=0.0, polish=0.0)
+        self._seconds = dict.fromkeys(("read", "relax", "round", "polish"), 0.0)
         self._mishap: Stopped | None = None  # what ended the last stage
 
     @contextlib.contextmanager
@@ -69,7 +75,21 @@ class Run:
             if not self.survives(error):
                 raise
         finally:
-            self._seconds[name] = clock.now() - began
+            self._seconds[name] += clock.now() - began
+
+    @contextlib.contextmanager
+    def timing(self, method: str) -> Iterator[None]:
+        """Count the seconds of a method that runs outside the scheduler."""
+        began = clock.now()
+        yield
+        self.method_seconds[method] += clock.now() - began
+
+    def replace_warnings(self, topic: str, warnings: Sequence[str]) -> None:
+        """What a pass warns of no longer holds once a later one has done that work."""
+        for outdated in self._replaceable_warnings.get(topic, ()):
+            self.warnings.remove(outdated)
+        self._replaceable_warnings[topic] = warnings
+        self.warnings += warnings
 
     def survives(self, error: Exception) -> bool:
         """Note a lack of memory or the loss of a device. Until there is an answer, our own limit is a refusal."""
@@ -133,6 +153,7 @@ class Run:
             bound=final.bound,
             gap=final.gap,
             bound_by=final.bound_by,
+            found_by=final.found_by,
             hard_violations=best.hard_violations,
             best_rounded=rounded.objective if rounded else None,
             best_rounded_violations=rounded.hard_violations if rounded else None,
@@ -147,12 +168,18 @@ class Run:
             relaxation=Record(self.relaxation or trivial),
             schemes=dict(drawn.schemes),
             guaranteed_ratio=drawn.guaranteed_ratio,
+            methods=self._methods(final),
             history=final.history,
             warnings=tuple(dict.fromkeys(self.warnings)),
             seconds=Record(self._seconds, total=clock.now() - self._began),
             _problem=as_given,
             _ranked=[(score, values[: as_given.variable_count]) for score, values in ranked],
         )
+
+    def _methods(self, final: Incumbent) -> dict[str, Record]:
+        seconds, answers, bounds = self.method_seconds.copy(), final.better_answers, final.better_bounds
+        names = [name for name in {**seconds, **answers, **bounds} if name not in ("initial", "trivial")]
+        return {name: Record(seconds=seconds[name], answer=answers[name], bound=bounds[name]) for name in names}
 
     def _warn_of_a_short_top(self, final: Incumbent, scores: list[Score]) -> None:
         wanted, feasible = self._options.top, sum(not score.hard_violations for score in scores)

@@ -101,7 +101,7 @@ def solve(
     budget = Budget.of(costs.DEFAULT_SECONDS if time_limit is None and samples is None else time_limit)
     incumbent = Incumbent(problem.for_solving, options.top, target, began, gap)
     if initial is not None:
-        incumbent.offer(problem.solving_indices(initial))
+        incumbent.offer(problem.solving_indices(initial), "initial")
     run = Run(incumbent, options, budget, began, callback)
     try:
         _start_and_solve(problem.for_solving, options, run)

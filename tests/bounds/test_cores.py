@@ -1,6 +1,7 @@
 """RC2 in slices: it reports often, whatever the weights, and depends on little of python-sat's example."""
 
 import sys
+from functools import partial
 from random import Random
 from types import SimpleNamespace
 
@@ -9,10 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from oracle import independent_set, pigeonhole, random_plain
 from processes import sleep_after_reporting
-from provers import check_prover, desk_of
+from provers import check_prover, state_of
 from pysat.examples.rc2 import RC2, RC2Stratified
 from texts import read
 
+from gpukcsp.bounds.provers import cores_method
 from gpukcsp.bounds.sat import cores, prover
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.budget import Budget, clock
@@ -24,7 +26,7 @@ class Enough(Exception):
 
 def python_calls_before_reports(problem, count):
     """The most calls of functions, built-in ones too, before one of the first few reports."""
-    network, calls = desk_of(problem).network, [0]
+    network, calls = state_of(problem).network, [0]
 
     def note_call(*_):
         calls[-1] += 1
@@ -98,12 +100,22 @@ def test_the_solver_that_keeps_its_budget_on_windows_reaches_the_optimum(seed, m
     assert bound == optimum and cores._solver_name() == "cadical195"
 
 
-def test_under_a_deadline_a_child_that_overruns_its_slice_is_given_up(monkeypatch):
-    monkeypatch.setattr(prover, "ChildWork", {prover.Proof: lambda *_: sleep_after_reporting})
-    desk = desk_of(random_plain(0).build())
-    desk.catch_up(Budget.of(500), 300)
-    steps = prover.cores(desk)
+def test_under_a_deadline_a_child_that_overruns_its_slice_is_ended_and_started_again(monkeypatch):
+    starts, real_now = [], clock.now
+    monkeypatch.setattr(
+        prover,
+        "ChildWork",
+        {prover.Proof: lambda *_: starts.append(0) or partial(sleep_after_reporting, first=prover.Proof(0.0))},
+    )
+    state = state_of(random_plain(0).build())
+    state.task.budget, state.task.seconds_left = Budget.of(10**9), 300
+    steps = cores_method(state.shared).start(state.task)
     next(steps), next(steps)
-    late = clock.now() + 151
-    monkeypatch.setattr(clock, "now", lambda: late)
-    assert list(steps) == [] and not desk.budget.expired()
+    monkeypatch.setattr(clock, "now", lambda: 100 * real_now() - 99 * began)
+    began = real_now()
+    assert next(steps).stalled and len(starts) == 1
+    assert not next(steps).stalled and not state.task.budget.expired()
+    monkeypatch.setattr(clock, "now", real_now)
+    next(steps)
+    steps.close()
+    assert len(starts) == 2

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 import scipy.optimize
 from oracle import independent_set
-from provers import desk_of, gain_bound_of, proofs_of
+from provers import gain_bound_of, proofs_of, state_of
 from texts import read
 
 import gpukcsp
-from gpukcsp.bounds import panel
+from gpukcsp.bounds import provers as methods
 from gpukcsp.bounds.linear.program import LinearProgram
 from gpukcsp.bounds.linear.simplex import _Simplex
 from gpukcsp.bounds.shift import no_shift
@@ -24,10 +24,10 @@ def test_light_costs_count_beside_heavy_ones(heavy):
     weights = [random.randint(1, 9) for _ in range(count)]
     rows = [random.sample(range(count), 3) for _ in range(120)]
     clauses = [f"{heavy if at % 2 else 'h'} {a + 1} {b + 1} {c + 1} 0" for at, (a, b, c) in enumerate(rows)]
-    desk = desk_of(read("p.wcnf", "\n".join(clauses + [f"{it} -{u + 1} 0" for u, it in enumerate(weights)])))
+    state = state_of(read("p.wcnf", "\n".join(clauses + [f"{it} -{u + 1} 0" for u, it in enumerate(weights)])))
     covering = -np.array([[u in row for u in range(count)] for row in rows], float)
     expected = scipy.optimize.linprog(weights, covering, -np.ones(len(rows)), bounds=(0, 1)).fun
-    assert -gain_bound_of(desk, proofs_of("linear", desk)) == np.ceil(expected - 1e-6) > 0
+    assert -gain_bound_of(state, proofs_of("linear", state)) == np.ceil(expected - 1e-6) > 0
 
 
 def pigeons_in_holes(pigeons, holes):
@@ -37,26 +37,26 @@ def pigeons_in_holes(pigeons, holes):
 
 
 def test_an_infeasible_program_is_a_proof():
-    desk = desk_of(pigeons_in_holes(14, 13))
-    assert gain_bound_of(desk, proofs_of("linear", desk)) is None
-    desk = desk_of(pigeons_in_holes(13, 13))
-    assert gain_bound_of(desk, proofs_of("linear", desk)) == 0
+    state = state_of(pigeons_in_holes(14, 13))
+    assert gain_bound_of(state, proofs_of("linear", state)) is None
+    state = state_of(pigeons_in_holes(13, 13))
+    assert gain_bound_of(state, proofs_of("linear", state)) == 0
 
 
 @pytest.mark.parametrize("options", [{"samples": 64}, {"time_limit": 600}])
 def test_a_solve_refutes_what_the_sat_solver_cannot(options, monkeypatch):
-    monkeypatch.setattr(panel._Track, "pays", lambda *_: False)  # until the very end, the bound stays where it is
+    monkeypatch.setattr(methods._Pace, "has_stalled", lambda pace, *_: pace._trial_seconds < np.inf)
     result = gpukcsp.solve(pigeons_in_holes(14, 13), seed=1, **options)
     assert (result.status, result.bound_by) == ("infeasible", "shifting")
 
 
 def test_a_ray_that_fails_the_check_proves_nothing(monkeypatch):
-    desk = desk_of(pigeons_in_holes(5, 4))
-    monkeypatch.setattr(LinearProgram, "refutation_of", lambda *_: no_shift(desk.network))
-    assert gain_bound_of(desk, proofs_of("linear", desk)) is not None
+    state = state_of(pigeons_in_holes(5, 4))
+    monkeypatch.setattr(LinearProgram, "refutation_of", lambda *_: no_shift(state.network))
+    assert gain_bound_of(state, proofs_of("linear", state)) is not None
 
 
 def test_a_solver_error_is_not_dropped(monkeypatch):
     monkeypatch.setattr(_Simplex, "run", lambda _: (highspy.HighsModelStatus.kSolveError, 0.0))
     with pytest.raises(RuntimeError, match="kSolveError"):
-        proofs_of("linear", desk_of(independent_set(3, [(0, 1)]).build()))
+        proofs_of("linear", state_of(independent_set(3, [(0, 1)]).build()))

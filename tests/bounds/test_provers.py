@@ -7,12 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from oracle import Plain, independent_set, pigeonhole, plain_problems, random_plain
-from provers import PROVERS, any_plain, check_prover, desk_of, gain_bound_of, proofs_of, sparse_plain
+from provers import PROVERS, any_plain, check_prover, gain_bound_of, proofs_of, sparse_plain, state_of
 
 import gpukcsp
 from gpukcsp.bounds.free import free_ceiling
-from gpukcsp.bounds.linear.prover import linear_program
-from gpukcsp.bounds.sat.prover import cores, satisfying
+from gpukcsp.bounds.linear.prover import solved_by_simplex
+from gpukcsp.bounds.sat.prover import satisfying, unsatisfiable_cores
 
 SEEDS = st.integers(0, 2**48)
 EVERY = ["free", *PROVERS]
@@ -41,12 +41,12 @@ def test_complete_provers_reach_the_optimum(name, seed):
 @given(SEEDS)
 def test_the_sat_solver_settles_feasibility(seed):
     plain = sparse_plain(seed)
-    desk = desk_of(plain.build())
-    proofs = proofs_of("satisfying", desk)
+    state = state_of(plain.build())
+    proofs = proofs_of("satisfying", state)
     feasible = plain.optimum()[1] == 0
     if feasible:
         assert plain.score(proofs[-1].values.tolist())[1] == 0
-    assert feasible == (gain_bound_of(desk, proofs) is not None)
+    assert feasible == (gain_bound_of(state, proofs) is not None)
 
 
 @pytest.mark.parametrize("name", ["messages", "linear"])
@@ -58,17 +58,17 @@ def test_shifting_is_exact_on_a_tree_and_decodes_its_optimum(name, seed):
         ([int(random.integers(u)), u], {row: int(random.integers(10**6)) for row in rows}, 0) for u in range(1, 7)
     ]
     plain = Plain([3] * 7, tables)
-    desk = desk_of(plain.build())
-    bound = gain_bound_of(desk, proofs_of(name, desk))
+    state = state_of(plain.build())
+    bound = gain_bound_of(state, proofs_of(name, state))
     assert bound == plain.optimum()[0]
-    assert name == "linear" or plain.score(desk.decoded.tolist())[0] == bound
+    assert name == "linear" or plain.score(state.best_shift.values.tolist())[0] == bound
 
 
 def test_cliques_close_the_gap_that_pairs_leave():
     problem = independent_set(8, itertools.combinations(range(8), 2)).build()
-    by_messages, by_cliques = desk_of(problem), desk_of(problem)
+    by_messages, by_cliques = state_of(problem), state_of(problem)
     assert gain_bound_of(by_messages, proofs_of("messages", by_messages)) == 4
-    assert gain_bound_of(by_cliques, list(linear_program(by_cliques))) == 1
+    assert gain_bound_of(by_cliques, list(solved_by_simplex(by_cliques))) == 1
 
 
 def test_the_free_shift_gives_each_variable_its_heaviest_value():
@@ -77,19 +77,19 @@ def test_the_free_shift_gives_each_variable_its_heaviest_value():
     values, weights = random.integers(3, size=(500, 4)), 4 * random.integers(1, 9, 500)
     loads = np.zeros((30, 3), int)
     np.add.at(loads, (variables, values), weights[:, None] // 4)
-    landscape = desk_of(gpukcsp.Problem.from_clauses([3] * 30, variables, values, weights)).landscape
+    landscape = state_of(gpukcsp.Problem.from_clauses([3] * 30, variables, values, weights)).landscape
     assert landscape.ranking.gain_bound(free_ceiling(landscape)) == loads.max(axis=1).sum() // 4 * 4
 
 
 def test_a_sparse_table_on_many_variables_is_never_expanded():
     tables = [(list(range(60)), {(value,) * 60: 5 + value for value in range(3)}, 0), ([0], {(2,): -4}, 0)]
-    desk = desk_of(Plain([3] * 60, tables).build())
-    assert desk.network.entries < 1000
-    assert gain_bound_of(desk, proofs_of("messages", desk)) == 6
+    state = state_of(Plain([3] * 60, tables).build())
+    assert state.network.entries < 1000
+    assert gain_bound_of(state, proofs_of("messages", state)) == 6
 
 
 def test_the_sat_solvers_work_in_their_child_processes():
-    desk = desk_of(pigeonhole(7).build())
-    assert gain_bound_of(desk, list(satisfying(desk))) is None
-    desk = desk_of(independent_set(9, [(u, (u + 1) % 9) for u in range(9)]).build())
-    assert gain_bound_of(desk, list(cores(desk))) == 4
+    state = state_of(pigeonhole(7).build())
+    assert gain_bound_of(state, list(satisfying(state))) is None
+    state = state_of(independent_set(9, [(u, (u + 1) % 9) for u in range(9)]).build())
+    assert gain_bound_of(state, list(unsatisfiable_cores(state))) == 4

@@ -1,4 +1,4 @@
-"""The lanes of polish: chosen engines, and a device beside the threads."""
+"""Chosen engines, and a device beside the threads."""
 
 import numpy as np
 import pytest
@@ -9,14 +9,18 @@ from gpukcsp import InputError
 from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.ranking import rank
 from gpukcsp.runtime.budget import Budget, Effort
+from gpukcsp.scheduling.scheduler import Scheduler
+from gpukcsp.scheduling.shares import Group
+from gpukcsp.scheduling.subproblem import Subproblem
 from gpukcsp.search import ENGINES
 from gpukcsp.search.engines import Engines
-from gpukcsp.search.polish import Listener, Means, polish
 from gpukcsp.search.population.choice import agree
 from gpukcsp.search.population.cooling import Cooling, Temperatures
+from gpukcsp.search.population.device import device_population
 from gpukcsp.search.population.model import model_of
 from gpukcsp.search.population.numba.backend import numba_sweeper
 from gpukcsp.search.population.reference import TorchSweeper
+from gpukcsp.solving.machine import Machine
 
 PROBLEM, PLANTED = gpukcsp.generate(20, 3, 2, 90, planted=0.7, seed=1)
 UNPLANTED = gpukcsp.generate(20, 3, 3, 200, seed=1)[0]
@@ -41,28 +45,58 @@ class StandIn(TorchSweeper):
     def population_for(self, ticks):
         return 256
 
+    def sweep_ticks(self, walkers):
+        return 50_000
+
     def walkers(self, starts, chosen):
         self.populations.append(len(chosen))
         self._trouble(self.populations)
         return super().walkers(starts, chosen)
 
 
-def polished(sweeper, engines=("population",)):
-    found, warnings = [], []
-    listener = Listener(lambda: False, found.append, lambda key: None, warnings.append)
-    start = np.zeros(PROBLEM.variable_count, np.int32)
-    polish(LANDSCAPE, [start], Effort(Budget(), 0.1), Means(2, engines, lambda model: sweeper), [1], listener)
-    assert found[-1].key == LANDSCAPE.key(found[-1].values) >= LANDSCAPE.key(PLANTED)
+def polished(sweeper, with_engines=False):
+    subproblem, warnings = Subproblem(LANDSCAPE), []
+    subproblem.offer_values(np.zeros(PROBLEM.variable_count, np.int32), "initial")
+    subproblem.inherit_starts()
+    with Scheduler(Budget(), 2, warnings.append) as scheduler:
+        on_device = device_population(LANDSCAPE, lambda: sweeper, warnings.append)
+        scheduler.add(Group(subproblem, 1, Effort(Budget(), 0.1), [1]), [on_device])
+        if with_engines:
+            scheduler.add(
+                Group(subproblem, 1, Effort(Budget(), 0.1), [2]), Engines(LANDSCAPE).methods(0.1, ["population"])
+            )
+        scheduler.run(lambda: False)
+    assert subproblem.best.key == LANDSCAPE.key(subproblem.best.values) >= LANDSCAPE.key(PLANTED)
     return warnings
 
 
-def test_a_device_runs_the_population_beside_the_other_engines(prepared):
-    sweeper = StandIn(model_of(LANDSCAPE))
-    assert polished(sweeper) == prepared == []
-    assert polished(sweeper, None) == []
-    assert "annealing" in prepared
-    assert "population" not in prepared
-    assert 256 in sweeper.populations
+@pytest.fixture
+def on_a_device(monkeypatch):
+    """Give solves a device, whose sweeper the test chooses."""
+    monkeypatch.setattr(Machine, "has_device", True)
+    return lambda make: monkeypatch.setattr(Machine, "sweeper", lambda _, model: make(model))
+
+
+def test_the_cpu_keeps_its_own_population_beside_a_device(on_a_device):
+    sweepers = []
+    on_a_device(lambda model: sweepers.append(StandIn(model)) or sweepers[-1])
+    result = gpukcsp.solve(UNPLANTED, samples=8, sdp="none", seed=1, engines="population")
+    assert {"population", "device_population"} <= result.methods.keys()
+    assert 256 in sweepers[0].populations
+
+
+def test_a_device_that_cannot_make_enough_sweeps_does_not_start(on_a_device, caplog):
+    sweepers = []
+
+    class Slow(StandIn):
+        def sweep_ticks(self, walkers):
+            return 10**8
+
+    on_a_device(lambda model: sweepers.append(Slow(model)) or sweepers[-1])
+    with caplog.at_level("INFO", "gpukcsp"):
+        result = gpukcsp.solve(UNPLANTED, samples=8, sdp="none", seed=1, engines="population")
+    assert "device_population" not in result.methods and sweepers[0].populations == []
+    assert "device_population declines: at 0.3 s a sweep" in caplog.text
 
 
 def test_a_device_that_runs_out_of_memory_gets_fewer_walkers():
@@ -82,12 +116,12 @@ def test_a_device_that_runs_out_of_memory_gets_fewer_walkers():
         (MemoryError("none"), "memory ran out"),
     ],
 )
-def test_the_threads_take_over_from_a_device_that_fails(prepared, error, words):
+def test_the_threads_go_on_without_a_device_that_fails(prepared, error, words):
     def trouble(populations):
         if len(populations) > 1:
             raise error
 
-    (warning,) = polished(StandIn(model_of(LANDSCAPE), trouble))
+    (warning,) = polished(StandIn(model_of(LANDSCAPE), trouble), with_engines=True)
     assert words in warning
     assert prepared == ["population"]
 

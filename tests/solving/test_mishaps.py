@@ -16,7 +16,7 @@ from gpukcsp.rounding.sampler import Sampler
 from gpukcsp.runtime import devices
 from gpukcsp.runtime.limits import require_memory
 from gpukcsp.search.annealing.moves import Moves
-from gpukcsp.solving import machine, pipeline
+from gpukcsp.solving import machine, subproblems
 
 needs_no_gpu = pytest.mark.skipif(torch.cuda.is_available(), reason="a GPU is present")
 
@@ -36,7 +36,7 @@ PLACES = {
     "first step": (Objective, "__call__"),
     "certificate": (Certifier, "bound"),
     "rounding": (Sampler, "batch"),
-    "landscape": (pipeline, "Landscape"),
+    "landscape": (subproblems, "Landscape"),
     "free bound": (free, "check"),
     "messages": (Passing, "sweep"),
     "engine": (Moves, "table"),

@@ -8,7 +8,7 @@ from oracle import cut_problem, random_plain
 
 import gpukcsp
 from gpukcsp import Problem, ProblemBuilder
-from gpukcsp.solving.stages import apart
+from gpukcsp.runtime import costs
 
 
 def scores_of(problem):
@@ -56,8 +56,8 @@ def test_an_infeasible_problem_still_gets_its_least_broken_answer():
 
 @pytest.mark.parametrize("options", [{"samples": 1}, {"time_limit": 60}])
 def test_components_are_proved_apart(monkeypatch, options):
-    monkeypatch.setattr(apart.costs, "LARGEST_REGION", 8)  # so that elimination cannot prove the whole
-    monkeypatch.setattr(apart.costs, "untimed_polish_seconds", lambda _: 10)
+    monkeypatch.setattr(costs, "LARGEST_REGION", 8)  # so that elimination cannot prove the whole
+    monkeypatch.setattr(costs, "untimed_polish_seconds", lambda _: 10)
     sizes = [5, 6, 7, 5, 8]
     firsts = np.cumsum([0, *sizes]).tolist()
     edges = [edge for low, high in itertools.pairwise(firsts) for edge in itertools.combinations(range(low, high), 2)]

@@ -25,14 +25,14 @@ from gpukcsp import InputError
 from gpukcsp.bounds.sat import prover as sat
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.children import ChildFailed
-from gpukcsp.search import polish
-from gpukcsp.solving.stages import field
+from gpukcsp.search import engines
+from gpukcsp.solving import subproblems
 
 
 @pytest.fixture
 def annealing_alone(monkeypatch):
     """It proves nothing, and presolve is off, so every proof is a prover's."""
-    monkeypatch.setattr(polish, "priors_of", lambda *_: {"annealing": 1})
+    monkeypatch.setattr(engines, "priors_of", lambda *_: {"annealing": 1})
     monkeypatch.setattr(costs, "LEAST_PRESOLVE_GAIN", 1)
 
 
@@ -60,7 +60,8 @@ def test_the_run_ends_when_a_provers_bound_meets_the_answer(options, annealing_a
 @pytest.mark.parametrize(
     "options", [{"samples": 64}, {"time_limit": 60, "sdp": "none"}, {"samples": 64, "polish": False}]
 )
-def test_the_sat_solver_proves_infeasibility(options, annealing_alone):
+def test_the_sat_solver_proves_infeasibility(options, annealing_alone, monkeypatch):
+    monkeypatch.setattr(costs, "BUCKETS_SET_UP_SHARE", 0)  # or mini-buckets would be first
     result = gpukcsp.solve(pigeonhole(6).build(), seed=1, **{"sdp": "lowrank", **options})
     assert (result.status, result.bound_by, result.gap) == ("infeasible", "sat", None)
 
@@ -75,7 +76,7 @@ def test_the_sat_solver_satisfies_what_local_search_does_not(annealing_alone, mo
 
     monkeypatch.setattr(sat, "reports_of_child", dies)
     result = gpukcsp.solve(problem, samples=64, seed=1, sdp="none")
-    assert result.status == "unknown" and "the sat prover failed" in result.warnings[0]
+    assert result.status == "unknown" and "the method sat failed" in result.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -111,10 +112,12 @@ def test_a_solve_that_prunes_at_every_chance_is_true(seed):
 
 @pytest.mark.parametrize("top", [1, 3])
 def test_values_are_pruned_only_when_one_answer_is_wanted(top, monkeypatch, annealing_alone):
-    plain, sizes, real = torus(4, 0), [], field.Restriction
+    plain, sizes, real = torus(4, 0), [], subproblems.Restriction
     plain.sizes = [6] * 16
     plain.constraints += [([u], {(0,): 100, (1,): 100}, 0) for u in range(16)]
-    monkeypatch.setattr(field, "Restriction", lambda whole, alive: (sizes.append(alive.sum()), real(whole, alive))[1])
+    monkeypatch.setattr(
+        subproblems, "Restriction", lambda whole, alive: (sizes.append(alive.sum()), real(whole, alive))[1]
+    )
     result = gpukcsp.solve(plain.build(), samples=64, seed=1, top=top, sdp="lowrank")
     assert result.objective == 1600 + torus(4, 0).optimum()[0] <= result.bound
     assert sizes[:1] == ([32] if top == 1 else [])

@@ -18,7 +18,7 @@ def no_interpreter(monkeypatch):
 def test_a_solve_goes_on_without_its_provers(no_interpreter):
     result = gpukcsp.solve(pigeonhole(9).build(), samples=64, seed=1, engines="annealing")
     assert (result.status, result.hard_violations) == ("unknown", 1)
-    assert any("the sat prover failed" in warning and "sys.executable" in warning for warning in result.warnings)
+    assert any("the method sat failed" in warning and "sys.executable" in warning for warning in result.warnings)
 
 
 def test_the_low_rank_solver_takes_the_place_of_scs(no_interpreter):

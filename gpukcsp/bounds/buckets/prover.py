@@ -17,6 +17,7 @@ from gpukcsp.layouts.network import FORBIDDEN
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s
 from gpukcsp.runtime.limits import memory_budget
+from gpukcsp.scheduling.task import Declined
 from gpukcsp.search.elimination import kernels
 from gpukcsp.search.elimination.engine import PrimalGraph, empty_plan
 
@@ -25,17 +26,20 @@ _WIDEST_PLAN = kernels.Limits(2**60, 2**62, noise=0.0)
 _MOST_CROWDED = 0.1  # of the variables, that would not fit even that
 
 
-def suits_buckets(state: ProverState) -> bool:
-    problem = state.landscape.problem
-    parts = problem.variable_count + problem.constraint_count
-    return costs.buckets_set_up_seconds(problem.variable_count, parts) < costs.BUCKETS_SET_UP_SHARE * state.seconds_left
+def buckets_bytes() -> float:
+    return min(costs.LARGEST_BUCKET_ROOM * costs.BYTES_PER_BUCKET_ROOM, memory_budget() / 8)
 
 
 def mini_buckets(state: ProverState) -> Prover:
     problem = state.landscape.problem
+    set_up_seconds = costs.buckets_set_up_seconds(
+        problem.variable_count, problem.variable_count + problem.constraint_count
+    )
+    if set_up_seconds >= costs.BUCKETS_SET_UP_SHARE * state.task.seconds_left:
+        raise Declined("an elimination order would take too long to find")
     order = _best_order(state)
     if order is None:
-        return
+        raise Declined("the treewidth is far too large")
     checked, turn = state.shifted, np.argsort(order)
     parts = residues(state.network, checked, costs.LARGEST_RESIDUE)
     tables = [_in_turn(variables, table, turn) for variables, table in parts if table.size > 1]
@@ -50,7 +54,7 @@ def mini_buckets(state: ProverState) -> Prover:
         arithmetic, message_entries, room = elimination.arithmetic, elimination.message_entries, room * growth
         next_seconds = costs.bucket_seconds(arithmetic.calls, growth * arithmetic.entries)
         fits = room <= min(costs.LARGEST_BUCKET_ROOM, memory_budget() / costs.BYTES_PER_BUCKET_ROOM)
-        if not elimination.was_split or not fits or next_seconds > state.seconds_left / 2:
+        if not elimination.was_split or not fits or next_seconds > state.task.seconds_left / 2:
             return
 
 
@@ -61,7 +65,7 @@ def _best_order(state: ProverState) -> Int64s | None:
         return None
     region, local = structure.movable, np.full(len(sizes), kernels.OUTSIDE)
     local[region] = np.arange(len(region))
-    work, random, plans = empty_plan(len(region)), state.random.integers(1, 2**63, 1, np.uint64), []
+    work, random, plans = empty_plan(len(region)), state.task.random.integers(1, 2**63, 1, np.uint64), []
     for _ in range(costs.bucket_orders(len(sizes))):
         free, _ = kernels.plan(structure.graph, sizes, region, local, _WIDEST_PLAN, work, random)
         if free < (1 - _MOST_CROWDED) * len(region):

@@ -6,23 +6,32 @@ from gpukcsp.bounds.check import refutes
 from gpukcsp.bounds.shift import Proof, Proposal
 from gpukcsp.bounds.state import Prover, ProverState
 from gpukcsp.layouts.network import FORBIDDEN
+from gpukcsp.problem.model import Problem
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.children import ChildWork, reports_of_child
+from gpukcsp.scheduling.task import Declined
+
+_BYTES_PER_LITERAL = 600  # of the program, and of HiGHS's copies and factors
 
 
-def suits_linear_program(state: ProverState) -> bool:
-    network = state.network
-    if costs.linear_program_seconds(network.entries) > state.seconds_left:
-        return False
-    return bool((network.nogood_costs >= FORBIDDEN).any())
+def linear_program_bytes(problem: Problem) -> float:
+    return costs.CHILD_BYTES + _BYTES_PER_LITERAL * (len(problem.clauses.literals) + problem.literal_count)
 
 
 def linear_program(state: ProverState) -> Prover:
+    if not (state.network.nogood_costs >= FORBIDDEN).any():
+        raise Declined("there are no sparse hard constraints")
+    if costs.linear_program_seconds(state.network.entries) > state.task.seconds_left:
+        raise Declined("the program is too large for the time that is left")
+    return solved_by_simplex(state)
+
+
+def solved_by_simplex(state: ProverState) -> Prover:
     work = ChildWork[Proposal](
-        "gpukcsp.bounds.linear.simplex", "propose_shifts", (state.network, int(state.random.integers(2**32)))
+        "gpukcsp.bounds.linear.simplex", "propose_shifts", (state.network, int(state.task.random.integers(2**32)))
     )
     yield Proof(costs.CHILD_SECONDS)
-    with contextlib.closing(reports_of_child(work, state.budget, state.step_is_in_time)) as reports:
+    with contextlib.closing(reports_of_child(work, state.task.budget, state.step_is_in_time)) as reports:
         for seconds, shift, is_refutation in reports:
             yield Proof(seconds)
             if not is_refutation:

@@ -1,6 +1,5 @@
 """The SAT solvers as provers."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -8,39 +7,45 @@ import numpy as np
 from gpukcsp.bounds.shift import Proof
 from gpukcsp.bounds.state import Prover, ProverState
 from gpukcsp.layouts.network import FORBIDDEN
+from gpukcsp.problem.model import Problem
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.children import ChildWork, reports_of_child
 from gpukcsp.runtime.sat import require_sat
+from gpukcsp.scheduling.task import Declined
+
+_BYTES_PER_LITERAL = 400  # in Python's lists, and in the solver with its learnt clauses
 
 
-def needs_satisfying(state: ProverState) -> bool:
-    return state.landscape.problem.has_hard and state.best_loss == math.inf
+def sat_bytes(problem: Problem) -> float:
+    return costs.CHILD_BYTES + _BYTES_PER_LITERAL * (len(problem.clauses.literals) + problem.literal_count)
 
 
 def satisfying(state: ProverState) -> Prover:
-    """Until anyone has an assignment without violations."""
+    """Seek an assignment without violations, until any method has one."""
 
-    def wanted() -> bool:
-        return not state.budget.timed or state.standing()[0] is None  # with no deadline, the clock must have no say
+    def is_wanted() -> bool:
+        return not (state.task.budget.timed and state.shared.subproblem.is_feasible)
 
-    return _in_child(state, "satisfying", "satisfy", wanted)
-
-
-def suits_cores(state: ProverState) -> bool:
-    """A core gains about one cost, so the bound that others have reached must not be too many costs high."""
-    network = state.network
-    if (
-        needs_satisfying(state)
-        or costs.CHILD_SECONDS + 4 * costs.encoding_seconds(network.entries) > state.seconds_left
-    ):
-        return False
-    every = np.concatenate([network.unary, network.dense.costs, network.listed.costs, network.nogood_costs])
-    soft = every[(every > 0) & (every < FORBIDDEN)]
-    wanted = state.proven_loss - state.unshifted.least_loss
-    return len(soft) > 0 and wanted / soft.mean() * costs.CORE_SECONDS < state.seconds_left
+    return _in_child(state, "satisfying", "satisfy", is_wanted)
 
 
 def cores(state: ProverState) -> Prover:
+    """A core gains about one cost, so the bound that others have reached must not be too many costs high."""
+    network, seconds_left = state.network, state.task.seconds_left
+    if costs.CHILD_SECONDS + 4 * costs.encoding_seconds(network.entries) > seconds_left:
+        raise Declined("its clauses would take too long to write")
+    every = np.concatenate([network.unary, network.dense.costs, network.listed.costs, network.nogood_costs])
+    soft = every[(every > 0) & (every < FORBIDDEN)]
+    if not len(soft):
+        raise Declined("there are no soft costs")
+    if (
+        state.shared.proven_loss - state.shared.unshifted.least_loss
+    ) / soft.mean() * costs.CORE_SECONDS >= seconds_left:
+        raise Declined("it could not catch up with the bound in time")
+    return unsatisfiable_cores(state)
+
+
+def unsatisfiable_cores(state: ProverState) -> Prover:
     return _in_child(state, "cores", "find_cores", state.step_is_in_time)
 
 
@@ -48,4 +53,4 @@ def _in_child(state: ProverState, module: str, function: str, wanted: Callable[[
     require_sat()
     yield Proof(costs.CHILD_SECONDS + costs.encoding_seconds(state.network.entries))
     work = ChildWork[Proof](f"gpukcsp.bounds.sat.{module}", function, (state.network,))
-    yield from reports_of_child(work, state.budget, wanted)
+    yield from reports_of_child(work, state.task.budget, wanted)

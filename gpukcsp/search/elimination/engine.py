@@ -8,9 +8,17 @@ import numpy as np
 from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import parts_needed
+from gpukcsp.runtime.limits import memory_budget
 from gpukcsp.scheduling.task import Found, Step, Steps, TaskState
 from gpukcsp.search.elimination import kernels
 from gpukcsp.search.elimination.kernels import Limits
+
+_BYTES_PER_ENTRY = 12  # a cost and an offset
+
+
+def elimination_bytes() -> float:
+    """Return the most that one task's tables take. Under a tight memory limit they are smaller."""
+    return min(costs.ELIMINATION_ENTRIES * _BYTES_PER_ENTRY, memory_budget() / 16)
 
 
 class PrimalGraph:
@@ -45,7 +53,8 @@ class _Optimiser:
         self._region = np.zeros(most, np.int64)
         self._local = np.full(structure.landscape.problem.variable_count, kernels.OUTSIDE, np.int64)
         self._work = empty_plan(most)
-        arena, offsets = np.empty(costs.ELIMINATION_ENTRIES, np.int64), np.empty(costs.ELIMINATION_ENTRIES, np.int32)
+        self.entries = int(elimination_bytes() / _BYTES_PER_ENTRY)  # of all tables together
+        arena, offsets = np.empty(self.entries, np.int64), np.empty(self.entries, np.int32)
         self._tables = kernels.Buckets(arena, offsets, *np.zeros((5, most), np.int64))
 
     def improve(self, found: Found, centre: int, most: int, limits: Limits, only_whole: bool = False) -> Step:
@@ -68,13 +77,13 @@ def elimination(structure: PrimalGraph, state: TaskState) -> Steps:
     optimiser, random, problem = _Optimiser(structure, state), state.random, structure.landscape.problem
     smallest_table = 2 * problem.largest_domain**2
 
-    def try_whole(room: int) -> Steps:
+    def try_whole(entries: int) -> Steps:
         if optimiser.most == len(structure.movable):
             yield optimiser.improve(
-                state.best, structure.movable[0], optimiser.most, Limits(room, room, 0.0), only_whole=True
+                state.best, structure.movable[0], optimiser.most, Limits(entries, entries, 0.0), only_whole=True
             )
 
-    yield from try_whole(costs.ELIMINATION_ENTRIES // 16)
+    yield from try_whole(optimiser.entries // 16)
     current, seen_best, failures = state.best, state.best.key, 0
     while True:
         if state.best.key > max(seen_best, current.key):
@@ -82,17 +91,17 @@ def elimination(structure: PrimalGraph, state: TaskState) -> Steps:
         seen_best = state.best.key
         # The longer nothing is found, the larger the neighbourhoods.
         reach = min(12.0, 4 + failures / 8)
-        table = int(min(costs.ELIMINATION_ENTRIES // 16, max(smallest_table, 16 * 2 ** random.uniform(0, reach))))
+        table = int(min(optimiser.entries // 16, max(smallest_table, 16 * 2 ** random.uniform(0, reach))))
         most = int(min(optimiser.most, 2 ** random.uniform(6, 12)))
         centre = int(structure.movable[random.integers(len(structure.movable))])
-        limits = Limits(table, min(costs.ELIMINATION_ENTRIES, 4 * costs.STEP_TICKS), 4 ** random.uniform(-1.5, 1.5))
+        limits = Limits(table, min(optimiser.entries, 4 * costs.STEP_TICKS), 4 ** random.uniform(-1.5, 1.5))
         step = optimiser.improve(current, centre, most, limits)
         assert step.found is not None
         failures = 0 if step.found.key > current.key else failures + 1
         current = step.found
         yield step
         if failures > 64 + 8 * len(structure.movable) // optimiser.most:
-            yield from try_whole(costs.ELIMINATION_ENTRIES)
-            state.offspring.appendleft(current.values)
+            yield from try_whole(optimiser.entries)
+            state.leave_offspring([current.values])
             values = state.recent if random.random() < 0.7 else state.best.values
             current, failures = Found(structure.landscape.key(values), values), 0

@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from gpukcsp.layouts.landscape import Landscape
+from gpukcsp.problem.model import Problem
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s
 from gpukcsp.runtime.limits import is_out_of_memory
@@ -19,6 +20,11 @@ _GROWTH = 4
 _GENTLE_RUNS = 2  # cool enough to stay in the basins that rounding found
 _FEWEST_STAGES, _STAGES = 8, 100
 _MOST_ISLANDS = 16  # walkers are copied only within their island, so that fusion gets that many families
+
+
+def population_bytes(problem: Problem) -> float:
+    """Return what a task may take on the CPU. Only small problems get many blocks of walkers."""
+    return 2**22 + 4 * LANES * (4 * problem.variable_count + problem.literal_count)
 
 
 def population(landscape: Landscape, sweeper: Sweeper, state: TaskState) -> Steps:

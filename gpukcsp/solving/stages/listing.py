@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from gpukcsp.errors import Warn
 from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import Number
@@ -14,18 +15,17 @@ from gpukcsp.search.backtracking.enumeration import Collector, enumerate_near_be
 from gpukcsp.search.neighbours import neighbours
 from gpukcsp.solving.incumbent import Incumbent
 from gpukcsp.solving.options import SolveOptions
-from gpukcsp.solving.stages.apart import Search
 from gpukcsp.solving.stages.scoring import batches_in_time
 
 
 def listing_share(options: SolveOptions, problem: Problem, budget: Budget) -> float:
-    """Of the time that is left: what polish keeps back."""
+    """Return the share of the remaining time that polish keeps back for the list."""
     if options.top == 1:
         return 0.0
     return costs.NEIGHBOURS_SHARE + costs.ENUMERATION_SHARE * problem.has_hard + options.top_share(problem, budget)
 
 
-def fill_top(whole: Landscape, incumbent: Incumbent, count: int, search: Search, budget: Budget) -> None:
+def fill_top(whole: Landscape, incumbent: Incumbent, count: int, seed: list[int], budget: Budget, warn: Warn) -> None:
     """Single moves are quickest. Backtracking finds the answers that hard constraints cut off from the others."""
     problem = whole.problem
     known = incumbent.ranked(costs.NEIGHBOURED_ANSWERS)
@@ -35,15 +35,15 @@ def fill_top(whole: Landscape, incumbent: Incumbent, count: int, search: Search,
     near = neighbours(whole, best, count, effort)
 
     def take(answers: list[Int32s]) -> None:
-        for rows in batches_in_time(answers, problem, budget, search.warn):
-            incumbent.take(rows, problem.scores(np.array(rows)))
+        for rows in batches_in_time(answers, problem, budget, warn):
+            incumbent.take(rows, problem.scores(np.array(rows)), "listing")
 
     take([values for key, values in near if key >= whole.feasible_floor])
     if len(incumbent.ranked()) == problem.assignment_count(at_most=count + 1):
         incumbent.lacks_no_answer = True
     elif incumbent.standing()[0] is not None and (problem.has_hard or incumbent.last_feasible_gain is None):
         effort = Effort(budget, costs.UNTIMED_ENUMERATION_SECONDS)
-        random = np.random.default_rng(search.seed)
+        random = np.random.default_rng(seed)
         incumbent.lacks_no_answer = enumerate_near_best(whole, _collector(incumbent, effort), effort, random)
     if incumbent.last_feasible_gain is None:
         take([values for key, values in near if key < whole.feasible_floor])
@@ -59,7 +59,7 @@ def _collector(incumbent: Incumbent, effort: Effort) -> Collector:
 
     def take(values: Int32s) -> bool:
         effort.spend(costs.answer_seconds(len(problem.clauses.literals) + problem.literal_count))
-        return incumbent.offer(values)
+        return incumbent.offer(values, "listing")
 
     def has_enough() -> bool:
         nonlocal enough_seconds

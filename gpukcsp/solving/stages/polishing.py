@@ -1,59 +1,207 @@
-"""The last stage: local search from the best roundings, with the provers beside it."""
+"""The last stage: local search from the best roundings, on the presolved problem or on its subproblems."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
+import numpy as np
+
+from gpukcsp.bounds.pruning import promising_literals
+from gpukcsp.errors import Warn
+from gpukcsp.presolve.components import parts_of
 from gpukcsp.runtime import costs
-from gpukcsp.runtime.arrays import Int32s, Int64s
+from gpukcsp.runtime.arrays import Integers
 from gpukcsp.runtime.budget import Budget, Effort
 from gpukcsp.runtime.limits import surviving_lack_of_memory
-from gpukcsp.search.polish import Aside, Listener, polish
+from gpukcsp.scheduling.scheduler import Scheduler
+from gpukcsp.scheduling.shares import Group
+from gpukcsp.scheduling.subproblem import Subproblem
+from gpukcsp.search.engines import Engines
+from gpukcsp.search.population.device import device_population
+from gpukcsp.solving.job import Job
 from gpukcsp.solving.options import SolveOptions
-from gpukcsp.solving.stages.apart import Search, polish_apart
-from gpukcsp.solving.stages.field import Field
-from gpukcsp.solving.stages.frame import Frame
-from gpukcsp.solving.stages.listing import fill_top, listing_share
-from gpukcsp.solving.stages.proving import Provers
+from gpukcsp.solving.stages.listing import listing_share
+from gpukcsp.solving.stages.proving import Proving
+from gpukcsp.solving.subproblems import Component, PrunedProblem, WholeProblem, components_of
+
+_UNTIMED_THREADS = 2  # with no deadline, the engines do as much work as this many threads would in the modelled time
+_LESSENING_SECONDS = 0.3  # for the fewest violations, once it is proved that there are some
+_LESSENING_LAYOUTS = 30  # or as long as so many of an engine's layouts take
 
 
-def polish_stage(
-    roundings: Sequence[Int64s], frame: Frame, provers: Provers, options: SolveOptions, search: Search, budget: Budget
-) -> bool:
-    """Returns whether the clock ended the search."""
-    incumbent, problem = frame.incumbent, frame.incumbent.problem
-    untimed_seconds = costs.untimed_polish_seconds(len(problem.clauses.literals))
-    ran_out = False
-    if not search.done():
-        incumbent.make_sure_of_an_answer()
-        starts, share = [frame.narrowed(values) for values in roundings], 1 - listing_share(options, problem, budget)
-        effort = Effort(budget.share(share), untimed_seconds)
-        _search(frame, starts, provers, options.top == 1, effort, search)
-        if options.top > 1 and budget.timed and incumbent.status == "unknown":  # a first answer matters most
-            effort = Effort(budget.share(share), untimed_seconds)
-            _search(frame, starts, provers, False, effort, search)
-        if incumbent.infeasible and frame.landscape is not frame.whole:
-            _lessen_violations(Frame(frame.whole, incumbent), Effort(effort.budget, untimed_seconds), search)
-        ran_out = budget.timed and effort.budget.expired()
-    if options.top > 1:
-        fill_top(frame.whole, incumbent, options.top, search, budget)
-    return ran_out
+class Polishing:
+    """The engines keep their state from one pass to the next."""
 
+    def __init__(
+        self, scheduler: Scheduler, whole: WholeProblem, proving: Proving, options: SolveOptions, job: Job, warn: Warn
+    ) -> None:
+        self._scheduler = scheduler
+        self._whole = whole
+        self._incumbent = whole.incumbent
+        self._proving = proving
+        self._options = options
+        self._job = job
+        self._warn = warn
+        self._base = self._searched = proving.shared.subproblem  # the second may be pruned
+        self._groups: list[Group] = []  # those on `_searched`
+        self._effort: Effort | None = None
+        self._searches = itertools.count()  # each has seeds of its own
+        self._may_prune = options.top == 1
+        self._pruned_with: tuple[object, object] = (None, None)
+        self._untimed_seconds = costs.untimed_polish_seconds(len(whole.landscape.problem.clauses.literals))
 
-def _search(
-    frame: Frame, starts: list[Int32s], provers: Provers, wants_one: bool, effort: Effort, search: Search
-) -> None:
-    means, seed, done, warn = search
-    if wants_one:
-        with surviving_lack_of_memory("polishing the parts", warn):
-            polish_apart(frame, starts, provers, effort, search)
-    field: Field | None = Field(frame, wants_one, provers)
-    while field is not None:
-        polish(field.landscape, field.starts(starts), effort, means, seed, field.listener(done, warn))
-        field = field.narrower if effort.left() > 0 and not done() else None
+    def is_done(self) -> bool:
+        return self._incumbent.reason_to_stop() is not None or self._incumbent.infeasible
 
+    def start_early(self, effort_budget: Budget) -> None:
+        """Let the engines run before there are roundings. They start afresh from those."""
+        self._take_starts([])
+        self._replace_search(self._base, Effort(effort_budget, 0.0))
 
-def _lessen_violations(whole: Frame, effort: Effort, search: Search) -> None:
-    """Presolve took the hard constraints for granted, and so may have cut off the least broken answers."""
-    listener = Listener(
-        search.done, whole.offer_found, lambda key: None, search.warn, lambda seconds: Aside(infeasible=True)
-    )
-    polish(whole.landscape, [whole.best_values()], effort, search.means, search.seed, listener)
+    def polish(self, roundings: Sequence[Integers], this_pass: Budget) -> bool:
+        """Search until the pass ends, and return whether the clock ended it."""
+        if self._incumbent.reason_to_stop() is not None:
+            return False
+        self._take_starts(roundings)
+        self._proving.start()
+        if self._effort is None:
+            self._stop_search()
+        effort = self._effort = self._effort or self._new_effort()
+        if not self._polish_components(effort, this_pass):
+            self._polish_connected(effort, this_pass)
+        if self._options.top > 1 and effort.budget.timed and effort.left() <= 0 and self._incumbent.status == "unknown":
+            self._stop_search()
+            effort = self._new_effort()  # a first answer matters more than the list
+            self._polish_connected(effort, this_pass)
+        if self._incumbent.infeasible:
+            self._lessen_violations()
+            return False
+        return effort.budget.timed and (effort.budget.expired() or this_pass.expired())
+
+    def _new_effort(self) -> Effort:
+        budget = self._scheduler.budget
+        share = 1 - listing_share(self._options, self._incumbent.problem, budget)
+        return Effort(budget.share(share), _UNTIMED_THREADS * self._untimed_seconds)
+
+    def _take_starts(self, roundings: Sequence[Integers]) -> None:
+        self._incumbent.make_sure_of_an_answer()
+        known = [values for _, values in self._incumbent.ranked(costs.STARTS)]
+        self._whole.starts = [values.astype(np.int32) for values in (*known, *roundings)] + self._whole.starts
+        del self._whole.starts[8 * costs.STARTS :]
+        for subproblem in dict.fromkeys((self._whole, self._base, self._searched)):
+            subproblem.inherit_starts()
+
+    def _start_search(self, subproblem: Subproblem, effort: Effort) -> list[Group]:
+        """Return the groups: the engines, the device's population, and a smaller problem's own provers."""
+        landscape, named, machine = subproblem.landscape, self._options.engines, self._job.machine
+        subproblem.inherit_starts()
+        if not len(landscape.problem.clauses) or landscape.problem.largest_domain == 1:
+            subproblem.lower_ceiling(subproblem.best.key, "search")
+            subproblem.exchange()
+            return []
+        engines, seed = Engines(landscape), [self._job.seed, self._job.team.rank, next(self._searches)]
+        seconds = effort.left() / (1 if effort.budget.timed else _UNTIMED_THREADS)
+        groups = [self._scheduler.add(Group(subproblem, 1.0, effort, seed), engines.methods(seconds, named))]
+        if machine.has_device and "population" in (named or ["population"]):
+            method = device_population(landscape, lambda: machine.sweeper(engines.model), self._warn)
+            on_device = Group(subproblem, 1.0, Effort(effort.budget, seconds), [*seed, 1])
+            groups.append(self._scheduler.add(on_device, [method]))
+        if subproblem not in (self._base, self._whole):
+            groups.append(self._proving.start_on(subproblem))
+        return groups
+
+    def _stop_search(self) -> None:
+        while self._groups:
+            self._scheduler.remove(self._groups.pop())
+
+    def _replace_search(self, subproblem: Subproblem, effort: Effort) -> None:
+        self._stop_search()
+        self._searched, self._groups = subproblem, self._start_search(subproblem, effort)
+
+    def _polish_connected(self, effort: Effort, this_pass: Budget) -> None:
+        if not self._groups:
+            self._replace_search(self._searched, effort)
+
+        def is_over() -> bool:
+            is_late = effort.budget.timed and (effort.budget.expired() or this_pass.expired())
+            return is_late or self.is_done() or self._searched.is_solved
+
+        pruned: list[PrunedProblem] = []
+        while not is_over():
+            self._scheduler.run(lambda: is_over() or self._prune_into(pruned))
+            if not pruned:
+                return
+            self._replace_search(pruned.pop(), effort)
+
+    def _prune_into(self, pruned: list[PrunedProblem]) -> bool:
+        """Add the problem of the promising values, if it is much smaller than the one that is being searched."""
+        shared, problem = self._proving.shared, self._base.landscape.problem
+        if not self._may_prune or (
+            self._pruned_with[0] is shared.best_shift and self._pruned_with[1] is self._base.best
+        ):
+            return False
+        self._pruned_with = (shared.best_shift, self._base.best)
+        with surviving_lack_of_memory("pruning", self._warn):
+            self._may_prune = False  # for good, if memory runs out
+            if (alive := promising_literals(shared)) is not None:
+                left = np.bincount(problem.variable_of[alive])
+                if left[left > 1].sum() <= costs.PRUNED_SHARE * self._searched.landscape.problem.literal_count:
+                    pruned.append(PrunedProblem(self._base, alive))
+            self._may_prune = True
+        return bool(pruned)
+
+    @cached_property
+    def _components(self) -> list[Component]:
+        """Smallest first. There are none if the problem is connected, or if a list of answers is wanted."""
+        base, problem = self._base, self._base.landscape.problem
+        seconds = (
+            min(self._scheduler.budget.remaining(), costs.DEFAULT_SECONDS)
+            if self._scheduler.budget.timed
+            else self._untimed_seconds
+        )
+        most = costs.most_parts(seconds, len(problem.clauses.literals) + problem.literal_count)
+        if most > 1 and self._options.top == 1:
+            with surviving_lack_of_memory("polishing the components", self._warn):
+                return self._scheduler.budget.guard(
+                    lambda: components_of(base, parts_of(problem, base.landscape.scopes, most))
+                )
+        return []
+
+    def _polish_components(self, effort: Effort, this_pass: Budget) -> bool:
+        """Return whether they took the whole pass. One that is far the largest is left to the search of the whole."""
+        components = self._components
+        if not components:
+            return False
+        has_dominant = components[-1].size > costs.DOMINANT_PART * sum(it.size for it in components)
+        with effort.portion(min(1.0, this_pass.remaining() / max(effort.left(), 1e-9))) as own:
+            with own.portion(costs.FIRST_PASS_SHARE) as brief:
+                self._polish_each(components[:-1] if has_dominant else components, brief)
+            if not has_dominant:
+                self._polish_each(components, own)
+        return not has_dominant and this_pass.timed and this_pass.expired()
+
+    def _polish_each(self, components: list[Component], effort: Effort) -> None:
+        """Each gets time by its size. What a proved one leaves goes to the larger ones after it."""
+        for place, component in enumerate(components):
+            if effort.left() <= 0 or self.is_done():
+                return
+            component.exchange()
+            if not component.is_solved:
+                unsolved = sum(it.size for it in components[place:] if not it.is_solved)
+                with effort.portion(component.size / unsolved) as own:
+                    self._search_briefly(component, own, self.is_done)
+
+    def _search_briefly(self, subproblem: Subproblem, effort: Effort, is_done: Callable[[], bool]) -> None:
+        groups = self._start_search(subproblem, effort)
+        try:
+            self._scheduler.run(lambda: is_done() or not groups or not groups[0].has_work)
+        finally:
+            for group in groups:
+                self._scheduler.remove(group)
+
+    def _lessen_violations(self) -> None:
+        """Presolve took the hard constraints for granted, and so may have cut off the least broken answers."""
+        self._scheduler.remove_all()
+        layout_seconds = costs.engine_set_up_seconds(len(self._incumbent.problem.clauses.literals))
+        seconds = max(_LESSENING_SECONDS, _LESSENING_LAYOUTS * layout_seconds)
+        self._search_briefly(self._whole, Effort(self._scheduler.budget.within(seconds), seconds), lambda: False)
