@@ -37,7 +37,9 @@ def _in_this_process(work, *_):
 def _buckets_after(first):
     def prover(state):
         yield from itertools.takewhile(lambda proof: not proof.stalled, first(state))
-        with mock.patch.multiple(costs, FIRST_BUCKET_ROOM=2, BUCKET_ROOM_GROWTH=3):  # so that small problems split too
+        with mock.patch.multiple(
+            costs, FIRST_BUCKET_TABLE=2, BUCKET_TABLE_GROWTH=3
+        ):  # so that small problems split too
             yield from mini_buckets(state)
 
     return prover

@@ -432,7 +432,7 @@ TELLING_SHARE = 0.004  # of the gap
 PROVER_HORIZON = 2  # times what a prover has had so far
 LINEAR_TRIAL_SECONDS, BUCKETS_TRIAL_SECONDS, CORES_TRIAL_SECONDS = 0.8, 0.4, 0.6
 LARGEST_RESIDUE = 2**12  # a sparse table that would be larger is left out of the mini-buckets
-FIRST_BUCKET_ROOM, BUCKET_ROOM_GROWTH, LARGEST_BUCKET_ROOM = 2**13, 8, 2**22
+FIRST_BUCKET_TABLE, BUCKET_TABLE_GROWTH, LARGEST_BUCKET_TABLE = 2**13, 8, 2**22
 MOST_DECODED_ENTRIES = 2**25  # of messages that are kept for decoding
 
 
@@ -522,7 +522,7 @@ BYTES_PER_LOW_RANK_ENTRY = 220  # of the point: its copies, gradients and the hi
 BYTES_PER_PAIRWISE_ENTRY = 60
 BYTES_PER_NETWORK_ENTRY = 120  # of the clauses, for the provers
 BYTES_PER_DENSE_COST = 40
-BYTES_PER_BUCKET_ROOM = 256  # the parts of one bucket, and the messages that wait
+BYTES_PER_BUCKET_ENTRY = 256  # the parts of one bucket, and the messages that wait
 BYTES_PER_TERM = 90
 BYTES_PER_PAIR = 200
 BYTES_PER_SCS_ENTRY = 1500  # of the semidefinite blocks: cvxpy's model and SCS's factorisation
