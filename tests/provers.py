@@ -34,12 +34,11 @@ def _in_this_process(work, *_):
     yield from reports
 
 
-def _buckets_after(first):
+def _buckets_after(first, **sizes):
     def prover(state):
         yield from itertools.takewhile(lambda proof: not proof.stalled, first(state))
-        with mock.patch.multiple(
-            costs, FIRST_BUCKET_TABLE=2, BUCKET_TABLE_GROWTH=3
-        ):  # so that small problems split too
+        # The tables are tiny, so that small problems are split too.
+        with mock.patch.multiple(costs, FIRST_BUCKET_TABLE=2, BUCKET_TABLE_GROWTH=3, **sizes):
             yield from mini_buckets(state)
 
     return prover
@@ -51,6 +50,7 @@ PROVERS = {
     "buckets": _buckets_after(lambda state: ()),
     "buckets after messages": _buckets_after(message_passing),
     "buckets after linear": _buckets_after(linear.solved_by_simplex),
+    "branching": _buckets_after(message_passing, LARGEST_BUCKET_TABLE=2),
     "satisfying": sat.satisfying,
     "cores": sat.unsatisfiable_cores,
 }

@@ -104,8 +104,9 @@ def shifting_method(shared: SharedNetwork) -> Method:
 
 
 def buckets_method(shared: SharedNetwork) -> Method:
+    """Each task has an elimination order of its own, and the bounds of different orders lie far apart."""
     method = _method("buckets", shared, mini_buckets, trial=0.4)
-    return replace(method, follows="shifting", memory=buckets_bytes())
+    return replace(method, follows="shifting", memory=buckets_bytes(), most_tasks=8)
 
 
 def linear_method(shared: SharedNetwork) -> Method:

@@ -30,7 +30,7 @@ def test_nor_that_of_a_degenerate_one(name, plain):
     check_prover(name, plain)
 
 
-@pytest.mark.parametrize("name", ["cores", "buckets", "buckets after messages"])
+@pytest.mark.parametrize("name", ["cores", "buckets", "buckets after messages", "branching"])
 @given(SEEDS)
 def test_complete_provers_reach_the_optimum(name, seed):
     plain = sparse_plain(seed) if seed % 2 else random_plain(seed, 6, hard=0.1)

@@ -20,11 +20,18 @@ _HOPELESS = FORBIDDEN // 2  # more than any assignment without violations loses
 
 class Elimination:
     def __init__(self, sizes: list[int], tables: list[CostTable], table_limit: int) -> None:
-        self.arithmetic = Arithmetic(sizes, max(table_limit, *(len(table.costs) for table in tables)))
-        self._table_limit, self.was_split, self.message_entries = table_limit, False, 0
+        self.arithmetic = Arithmetic(sizes, max([table_limit, *(len(table.costs) for table in tables)]))
+        self._table_limit = table_limit
+        self.message_entries = 0
+        self.splits = np.zeros(len(sizes), np.int64)  # for each variable, the parts of split buckets that have it
         self._buckets: list[list[CostTable]] = [[] for _ in sizes]
         for table in tables:
             self._buckets[table.scope[0]].append(table)
+
+    @property
+    def was_split(self) -> bool:
+        """If not, the bound is the optimum."""
+        return bool(self.splits.any())
 
     def run(self, keep_messages: bool) -> Generator[Proof, None, int]:
         """Returns a lower bound on the tables' sum."""
@@ -34,7 +41,8 @@ class Elimination:
             if not keep_messages:
                 bucket.clear()
             if len(parts) > 1:
-                self.was_split = True
+                for part in parts:
+                    self.splits[list(part.scope)] += 1
                 self._match(parts)
             for part in parts:
                 message = part.costs.reshape(arithmetic.sizes[variable], -1).min(axis=0)

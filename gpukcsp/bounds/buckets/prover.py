@@ -1,8 +1,8 @@
-"""Mini-buckets as a prover, with ever larger tables."""
-
+"""Mini-buckets as a prover, with ever larger tables, and then with branching."""
 
 import numpy as np
 
+from gpukcsp.bounds.buckets.branching import Branching
 from gpukcsp.bounds.buckets.elimination import Elimination
 from gpukcsp.bounds.buckets.residues import residues
 from gpukcsp.bounds.buckets.tables import CostTable
@@ -15,12 +15,13 @@ from gpukcsp.scheduling.task import Declined
 from gpukcsp.search.elimination import kernels
 from gpukcsp.search.elimination.engine import PrimalGraph, empty_plan
 
+_LARGEST_BRANCHING_TABLE = 2**19  # more branches gain more than larger tables, which leave the cache
 _WIDEST_PLAN = kernels.Limits(2**60, 2**62, noise=0.0)
 _MOST_CROWDED = 0.1  # of the variables, that would not fit even that
 
 
 def buckets_bytes() -> float:
-    return min(costs.LARGEST_BUCKET_TABLE * costs.BYTES_PER_BUCKET_ENTRY, memory_budget() / 8)
+    return min(costs.LARGEST_BUCKET_TABLE * costs.BYTES_PER_BUCKET_ENTRY, memory_budget() / 4)
 
 
 def mini_buckets(state: ProverState) -> Prover:
@@ -38,21 +39,26 @@ def mini_buckets(state: ProverState) -> Prover:
     tables = [_in_turn(variables, table, turn) for variables, table in parts if table.size > 1]
     yield Proof(costs.buckets_set_up_seconds(problem.variable_count, len(tables)))
     table_limit, growth, message_entries = costs.FIRST_BUCKET_TABLE, costs.BUCKET_TABLE_GROWTH, 0
+    best_residual = 0
     while True:
         elimination = Elimination(problem.sizes[order].tolist(), tables, table_limit)
         decodes = growth * message_entries <= min(costs.MOST_DECODED_ENTRIES, memory_budget() / 32)
         residual = yield from elimination.run(keep_messages=decodes)
+        best_residual = max(best_residual, residual)
         values = elimination.decoded()[turn] if decodes else None
         yield Proof(costs.bucket_seconds(len(tables), 0), checked.least_loss + residual, values)
-        arithmetic, message_entries, table_limit = (
-            elimination.arithmetic,
-            elimination.message_entries,
-            table_limit * growth,
-        )
-        next_seconds = costs.bucket_seconds(arithmetic.calls, growth * arithmetic.entries)
-        fits = table_limit <= min(costs.LARGEST_BUCKET_TABLE, memory_budget() / costs.BYTES_PER_BUCKET_ENTRY)
-        if not elimination.was_split or not fits or next_seconds > state.task.seconds_left / 2:
+        arithmetic, message_entries = elimination.arithmetic, elimination.message_entries
+        if not elimination.was_split:
             return
+        next_seconds = costs.bucket_seconds(arithmetic.calls, growth * arithmetic.entries)
+        fits = growth * table_limit * costs.BYTES_PER_BUCKET_ENTRY <= buckets_bytes()
+        if not fits or next_seconds > state.task.seconds_left / 3:
+            break
+        table_limit *= growth
+    branching = Branching(
+        problem.sizes[order].tolist(), tables, min(table_limit, _LARGEST_BRANCHING_TABLE), checked.least_loss
+    )
+    yield from branching.proofs(elimination, checked.least_loss + best_residual)
 
 
 def _best_order(state: ProverState) -> Int64s | None:
