@@ -1,10 +1,12 @@
 """One run of a population from hot to cold: its temperatures, its penalty, and its selection."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from gpukcsp.runtime.arrays import Int64s, Integers, starts_of
+from gpukcsp.runtime.arrays import Float64s, Int64s, Integers, starts_of
+from gpukcsp.runtime.compiled.jit import kernel
 from gpukcsp.search.heat import Gaps, gaps_at
 from gpukcsp.search.population.model import Model, SpinModel
 from gpukcsp.search.population.walkers import Sweeper, Totals, Walkers
@@ -16,7 +18,7 @@ _FEASIBLE_SHARE = 0.25  # of the walkers; with fewer, the penalty grows
 
 
 class Temperatures(NamedTuple):
-    """In the model's units."""
+    """The first and the last temperature of a run, in the model's units."""
 
     first: float
     last: float
@@ -83,18 +85,49 @@ class Cooling:
 
     def resample(self, done: float, islands: int, random: np.random.Generator) -> None:
         """Copy walkers in proportion to their weights at the next temperature, within each of some equal islands."""
-        rise = 1 / self._temperatures.at(done) - 1 / self._temperatures.at(self._done)
-        worth = (self.totals.soft - self._penalty * self.totals.hard).reshape(islands, -1)
-        weights = np.cumsum(np.exp(rise * (worth - worth.max(axis=1, keepdims=True))), axis=1)
-        # Systematic resampling: evenly spaced marks, so that a small step loses few walkers.
-        marks = np.floor(weights / weights[:, -1:] * worth.shape[1] + 0.999 * random.random((islands, 1)))
-        copies = np.diff(marks, axis=1, prepend=0).astype(np.int64).ravel()
-        sources, targets = np.repeat(np.arange(len(copies)), np.maximum(copies - 1, 0)), np.flatnonzero(copies == 0)
-        if len(targets):
-            self.walkers.copy(sources, targets)
-            for part in self.totals:
-                part[targets] = part[sources]
+        rise = max(0.0, 1 / self._temperatures.at(done) - 1 / self._temperatures.at(self._done))
+        weights, (sources, targets) = np.empty(self.walkers.count), np.empty((2, self.walkers.count), np.int64)
+        count = _resample(*self.totals, float(self._penalty), rise, random.random(islands), weights, sources, targets)
+        if count:
+            self.walkers.copy(sources[:count], targets[:count])
 
     def ranked(self) -> Int64s:
         """The walkers, best first."""
         return np.lexsort((-self.totals.soft, self.totals.hard))
+
+
+@kernel
+def _resample(
+    soft: Int64s,
+    hard: Int64s,
+    penalty: float,
+    rise: float,
+    draws: Float64s,
+    weights: Float64s,
+    sources: Int64s,
+    targets: Int64s,
+) -> int:
+    """Choose the copies, carry their totals over, and return their number. Each island has one of the uniform draws.
+
+    This is systematic resampling: its marks are evenly spaced, so a small step loses few walkers.
+    """
+    size, copied, dropped = len(soft) // len(draws), 0, 0
+    for island in range(len(draws)):
+        walkers, highest, total, marks = range(island * size, (island + 1) * size), -math.inf, 0.0, 0
+        for walker in walkers:
+            highest = max(highest, soft[walker] - penalty * hard[walker])
+        for walker in walkers:
+            total += math.exp(rise * (soft[walker] - penalty * hard[walker] - highest))
+            weights[walker] = total
+        for walker in walkers:
+            copies = int(weights[walker] / total * size + 0.999 * draws[island]) - marks
+            marks += copies
+            if not copies:
+                targets[dropped] = walker
+                dropped += 1
+            for _ in range(copies - 1):
+                sources[copied] = walker
+                copied += 1
+    for at in range(copied):
+        soft[targets[at]], hard[targets[at]] = soft[sources[at]], hard[sources[at]]
+    return copied

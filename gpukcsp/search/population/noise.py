@@ -8,12 +8,12 @@ entries of it. They begin at a hash of the site and of the block's key for that 
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gpukcsp.runtime.arrays import Float64s, Int32s, UInt32s, UInt64s
+from gpukcsp.runtime.compiled.jit import inlined, kernel
 
 LANES = 64  # the walkers of a block
 TABLE_BITS = 13
@@ -31,25 +31,39 @@ class Launch(NamedTuple):
     penalty: int  # for each violation
 
 
-def _mixed(numbers: NDArray[np.number]) -> UInt64s:
+Words = TypeVar("Words", np.uint64, UInt64s)
+
+
+def _splitmix(word: Words) -> Words:
     """SplitMix64's finaliser."""
-    words = numbers.astype(np.uint64)
-    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-        words ^= words >> np.uint64(shift)
-        words *= np.uint64(multiplier)
-    return words
+    word = (word ^ word >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ word >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return word ^ word >> np.uint64(31)
+
+
+_mixed = inlined(_splitmix)
+
+
+@kernel
+def _fill_keys(seed: np.uint64, first_sweep: int, keys: UInt32s) -> None:
+    for block in range(keys.shape[0]):
+        of_block = _mixed(_mixed(seed) + np.uint64(block + 1))
+        for sweep in range(keys.shape[1]):
+            keys[block, sweep] = _mixed(of_block + np.uint64(first_sweep + sweep)) & np.uint64(0xFFFFFFFF)
 
 
 def sweep_keys(seed: int, blocks: int, sweeps: range) -> UInt32s:
-    of_blocks = _mixed(_mixed(np.array([seed], np.uint64)) + np.arange(1, blocks + 1, dtype=np.uint64))
-    return _mixed(of_blocks[:, None] + np.arange(sweeps.start, sweeps.stop, dtype=np.uint64)).astype(np.uint32)
+    keys = np.empty((blocks, len(sweeps)), np.uint32)
+    _fill_keys(np.uint64(seed), sweeps.start, keys)
+    return keys
 
 
 @functools.cache
 def _uniform() -> Float64s:
-    """Evenly spaced in (0, 1), shuffled, and continued round the end."""
+    """Return numbers that are evenly spaced in (0, 1), shuffled, and continued round the end."""
     size = 2**TABLE_BITS
-    shuffled = (np.argsort(_mixed(np.arange(1, size + 1, dtype=np.uint64))) + 0.5) / size
+    words = _splitmix(np.arange(1, size + 1, dtype=np.uint64))
+    shuffled = (np.argsort(words) + 0.5) / size
     return np.concatenate([shuffled, shuffled[:LANES]])
 
 
@@ -65,10 +79,21 @@ def _unit_gumbels() -> Float64s:
 
 def flip_thresholds(temperature: float, largest_gain: int) -> Int32s:
     """A spin flips if it gains more than its threshold: Metropolis's rule, with some flips declined."""
-    thresholds = np.floor(_unit_thresholds() * max(temperature, _COLDEST))
-    return np.clip(thresholds, -largest_gain - 1, largest_gain).astype(np.int32)
+    return _scaled(_unit_thresholds(), max(temperature, _COLDEST), largest_gain)
 
 
 def gumbel_noise(temperature: float) -> Int32s:
     """The value whose gain plus noise is highest is a draw of the heat bath."""
-    return np.floor(_unit_gumbels() * min(max(temperature, 1.0), HOTTEST)).astype(np.int32)
+    return _scaled(_unit_gumbels(), min(max(temperature, 1.0), HOTTEST), 2**31 - 1)
+
+
+def _scaled(units: Float64s, temperature: float, highest: int) -> Int32s:
+    noise = np.empty(len(units), np.int32)
+    _scale(units, float(temperature), float(highest), noise)
+    return noise
+
+
+@kernel
+def _scale(units: Float64s, temperature: float, highest: float, noise: Int32s) -> None:
+    for at in range(len(units)):
+        noise[at] = np.int32(min(max(np.floor(units[at] * temperature), -highest - 1), highest))

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s, Integers, parts_needed, positions_in, rounded_up
+from gpukcsp.runtime.compiled.jit import kernel
 from gpukcsp.runtime.threads import Pool, aligned
 from gpukcsp.search.population.model import Model, SpinModel, TermModel
 from gpukcsp.search.population.noise import LANES, Launch
@@ -15,6 +16,7 @@ from gpukcsp.search.population.walkers import Sweeper, Walkers, whole_blocks
 
 Part = TypeVar("Part")
 DENSE_GROUP = 8  # walkers whose fields stay in the nearest cache together; it divides a block
+_COPIED_VARIABLES = 64
 
 
 def numba_sweeper(model: Model, threads: int = 1) -> Sweeper:
@@ -32,6 +34,10 @@ class _NumbaSweeper(Sweeper):
         self._threads = threads
 
     def for_each(self, work: Callable[[Part], None], parts: Iterable[Part]) -> None:
+        if self._threads == 1:
+            for part in parts:
+                work(part)
+            return
         with Pool(self._threads) as pool:
             pool.map(work, parts)
 
@@ -49,7 +55,20 @@ class _InBlocks(Walkers):
         return np.abs(self._state[chosen // LANES, :, chosen % LANES]).astype(np.int32, order="C")
 
     def copy(self, sources: Int64s, targets: Int64s) -> None:
-        self._state[targets // LANES, :, targets % LANES] = self._state[sources // LANES, :, sources % LANES]
+        _copy_lanes(self._state, sources, targets)
+
+
+@kernel
+def _copy_lanes(state: Integers, sources: Int64s, targets: Int64s) -> None:
+    """A stretch of variables at a time, so that their rows stay in the cache."""
+    for begin in range(0, state.shape[1], _COPIED_VARIABLES):
+        for at in range(len(sources)):
+            source, target = (
+                state[sources[at] // LANES, :, sources[at] % LANES],
+                state[targets[at] // LANES, :, targets[at] % LANES],
+            )
+            for u in range(begin, min(begin + _COPIED_VARIABLES, state.shape[1])):
+                target[u] = source[u]
 
 
 class _SparseSweeper(_NumbaSweeper):
