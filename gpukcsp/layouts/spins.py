@@ -1,6 +1,5 @@
 """Boolean variables in pairs with no hard constraints: key = constant + bias·x + xᵀ·couplings·x / 2."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import scipy.sparse
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.ranking import Ranking
 from gpukcsp.runtime.arrays import Int32s, Int64s, Integers, UInt32s
+from gpukcsp.runtime.compiled.jit import kernel
 
 
 class Links(NamedTuple):
@@ -20,10 +20,12 @@ class Links(NamedTuple):
 
 
 class SpinGraph:
-    """couplings[u, v] is what v = 1 adds to u's field, which is gain(u = 1) − gain(u = 0)."""
+    """The links are the couplings: that of u and v is what v = 1 adds to u's field, gain(u = 1) − gain(u = 0)."""
 
-    def __init__(self, couplings: scipy.sparse.csr_array, bias: Int64s, constant: int) -> None:
-        self.couplings, self.bias, self.constant = couplings, bias, constant
+    def __init__(self, links: Links, bias: Int64s, constant: int) -> None:
+        self.links = links
+        self.bias = bias
+        self.constant = constant
 
     @staticmethod
     def of(problem: Problem, ranking: Ranking) -> "SpinGraph":
@@ -39,19 +41,20 @@ class SpinGraph:
         if (u == v).any():
             half = half - scipy.sparse.diags_array(half.diagonal(), dtype=np.int64)
         constant = ranking.key(int(weights[~(u_is_set | v_is_set)].sum()), 0)
-        return SpinGraph((half + half.T).tocsr(), bias, constant)
-
-    @cached_property
-    def links(self) -> Links:
-        couplings = self.couplings
-        return Links(couplings.indptr.astype(np.int64), couplings.indices.astype(np.uint32), couplings.data)
-
-    @cached_property
-    def edges(self) -> scipy.sparse.coo_array:
-        return self.couplings.tocoo()
-
-    def field(self, values: Int32s) -> Int64s:
-        return self.bias + self.couplings @ values.astype(np.int64)
+        couplings = (half + half.T).tocsr()
+        links = Links(couplings.indptr.astype(np.int64), couplings.indices.astype(np.uint32), couplings.data)
+        return SpinGraph(links, bias, constant)
 
     def key(self, values: Int32s) -> int:
-        return self.constant + int((self.bias + self.field(values)) @ values) // 2
+        return self.constant + _doubled_gain(self.links, self.bias, values) // 2
+
+
+@kernel
+def _doubled_gain(links: Links, bias: Int64s, values: Int32s) -> int:
+    total = 0
+    for u in range(len(values)):
+        if values[u]:
+            total += 2 * bias[u]
+            for at in range(links.start[u], links.start[u + 1]):
+                total += links.weights[at] * values[links.partners[at]]
+    return total

@@ -9,13 +9,13 @@ from collections.abc import Generator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from gpukcsp.layouts.spins import Links, SpinGraph
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s
 from gpukcsp.runtime.compiled.jit import kernel
 from gpukcsp.scheduling.task import Found, Step, Steps, TaskState
+from gpukcsp.search.fusion.coarsening import coarsened
 from gpukcsp.search.heat import Gaps
 from gpukcsp.search.population.cooling import QUENCH_SWEEPS, Cooling, Temperatures, gaps_near
 from gpukcsp.search.population.model import SpinModel
@@ -30,42 +30,28 @@ _RUN_SWEEPS = 400  # of the runs that make parents when the annealers have left 
 _STAGES = 12
 _HEAT = 0.5  # of the mean gap
 _RUNNERS = 6  # the walkers of a run on blocks that are fused in their turn
-_FEWEST_BLOCKS = 200  # for which that pays
+_FEWEST_BLOCKS = 200  # with fewer, that gains nothing
 _FINAL_EVERY = 8  # turns, the tournament's leaders meet the best of all
 _LEVELS = 32
+_SAMPLED_COUPLINGS = 2048  # on which parents are compared
 
 
-class _Blocks(NamedTuple):
-    """The problem of which blocks of the first parent to flip."""
-
-    graph: SpinGraph
-    block_of: Int32s  # per variable
-
-
-def _blocks(graph: SpinGraph, parents: list[Found]) -> _Blocks:
-    first, (ends, others) = parents[0], graph.edges.coords
-    pattern = sum((parent.values ^ first.values) << place for place, parent in enumerate(parents))
-    alike = np.take(pattern, ends) == np.take(pattern, others)
-    links = scipy.sparse.csr_array((alike[alike], (ends[alike], others[alike])), graph.couplings.shape)
-    count, block = scipy.sparse.csgraph.connected_components(links, directed=False)
-    sign = 1 - 2 * first.values.astype(np.int64)
-    strengths, bias = graph.edges.data * sign[ends] * sign[others], np.zeros(count, np.int64)
-    np.add.at(bias, block, sign * graph.field(first.values))
-    inside = alike & (ends < others)
-    np.add.at(bias, block[ends[inside]], strengths[inside])
-    between = scipy.sparse.csr_array((strengths[~alike], (block[ends[~alike]], block[others[~alike]])), (count, count))
-    between.eliminate_zeros()
-    return _Blocks(SpinGraph(between, bias, first.key), block)
+class _Parent(NamedTuple):
+    found: Found
+    cut: int  # a bit for each sampled coupling, which is set if its ends differ
 
 
 class _Fuser:
     def __init__(self, graph: SpinGraph, gaps: Gaps, state: TaskState) -> None:
-        self._graph, self._board = graph, state
+        self._state = state
+        start, partners, _ = graph.links
+        sampled = np.arange(0, len(partners), 1 + len(partners) // _SAMPLED_COUPLINGS)
+        self._sampled_ends = np.searchsorted(start, sampled, "right") - 1, partners[sampled].astype(np.int64)
         self._hot, self._cold = _HEAT * gaps.mean, min(gaps.small / 6, 0.15 * gaps.mean)
 
     def anneal(self, sweeper: Sweeper, sweeps: int) -> Generator[Step, None, Int32s]:
         """Independent walkers from nowhere, best first."""
-        model, random = sweeper.model, self._board.random
+        model, random = sweeper.model, self._state.random
         everyone = np.arange(min(LANES, sweeper.population_for(0)))
         walkers = sweeper.walkers(np.zeros((1, len(model.sizes)), np.int8), np.zeros_like(everyone))
         walkers.sweep(4 * self._hot * model.scale, 0, int(random.integers(2**63)), range(QUENCH_SWEEPS))
@@ -86,8 +72,8 @@ class _Fuser:
     ) -> Generator[Step, None, Found]:
         """A child that is no worse than any parent. Higher levels of the tournament are rarer, and get more sweeps."""
         parents = sorted(parents, key=lambda it: -it.key)
-        coarse, block = _blocks(graph, parents)
-        yield Step(costs.fusing_ticks(graph.couplings.nnz))
+        coarse, block = coarsened(graph, parents)
+        yield Step(costs.fusing_ticks(len(graph.links.partners)))
         sweeps = int(_SWEEPS_PER_PARENT * len(parents) * 2**level)
         annealed = yield from self.anneal(numba_sweeper(SpinModel(coarse)), sweeps)
         flips = annealed[0]
@@ -97,19 +83,24 @@ class _Fuser:
         flips = _winning_patches(coarse, flips)  # the run won in some places and lost in others
         return Found(coarse.key(flips), parents[0].values ^ flips[block])
 
-    def are_enough(self, parents: list[Found]) -> bool:
+    def are_enough(self, parents: list[_Parent]) -> bool:
         if len(parents) < _FEWEST_PARENTS or len(parents) >= _MOST_PARENTS:
             return len(parents) >= _FEWEST_PARENTS
-        ends, others = (part[:: 1 + len(part) // 2048] for part in self._graph.edges.coords)
-        cuts = np.array([parent.values[ends] ^ parent.values[others] for parent in parents])
-        return bool((cuts != cuts[0]).any(axis=0).sum() >= _OPEN_SHARE * len(ends))
+        disagreements = 0
+        for parent in parents[1:]:
+            disagreements |= parent.cut ^ parents[0].cut
+        return disagreements.bit_count() >= _OPEN_SHARE * len(self._sampled_ends[0])
+
+    def parent(self, found: Found) -> _Parent:
+        ends, others = self._sampled_ends
+        return _Parent(found, int.from_bytes(np.packbits(found.values[ends] != found.values[others]).tobytes()))
 
 
 def _winning_patches(graph: SpinGraph, flips: Int32s) -> Int32s:
     """Connected patches of equal flips are turned as wholes while that gains, from the better of these and none."""
     options = [Found(graph.key(flips), flips), Found(graph.constant, np.zeros_like(flips))]
     options.sort(key=lambda it: -it.key)
-    patches, patch = _blocks(graph, options)
+    patches, patch = coarsened(graph, options)
     turned = np.zeros(len(patches.bias), np.int32)
     _descend(patches.links, patches.bias.copy(), turned)
     return options[0].values ^ turned[patch]
@@ -132,7 +123,7 @@ def block_fusion(graph: SpinGraph, sweeper: Sweeper, state: TaskState) -> Steps:
     model = sweeper.model
     in_model = gaps_near(sweeper, state.best.values, int(state.random.integers(2**63)))
     fuser = _Fuser(graph, Gaps(in_model.mean / model.scale, in_model.small / model.scale), state)
-    levels: list[list[Found]] = [[] for _ in range(_LEVELS)]
+    levels: list[list[_Parent]] = [[] for _ in range(_LEVELS)]
     own: list[Int32s] = []
     for turn in itertools.count():
         while not fuser.are_enough(levels[0]):
@@ -140,15 +131,16 @@ def block_fusion(graph: SpinGraph, sweeper: Sweeper, state: TaskState) -> Steps:
                 sweeps = int(min(_RUN_SWEEPS, 1 + state.ticks_left / sweeper.sweep_ticks(LANES) / 4))
                 own = list((yield from fuser.anneal(sweeper, sweeps)))
             values = state.offspring.popleft() if state.offspring else own.pop(0)
-            levels[0].append(Found(graph.key(values), values))
+            levels[0].append(fuser.parent(Found(graph.key(values), values)))
         for level, parents in enumerate(levels[:-1]):
-            if fuser.are_enough(parents):
-                child = yield from fuser.fuse(graph, parents, level)
-                levels[level + 1].append(child)
-                parents.clear()
-                yield Step(0, child)
+            if not fuser.are_enough(parents):
+                break
+            child = yield from fuser.fuse(graph, [parent.found for parent in parents], level)
+            levels[level + 1].append(fuser.parent(child))
+            parents.clear()
+            yield Step(0, child)
         if turn % _FINAL_EVERY == 1:
-            finalists = [found for level in levels[::-1] for found in level[::-1]][
+            finalists = [parent.found for level in levels[::-1] for parent in level[::-1]][
                 : state.random.integers(3, _MOST_PARENTS)
             ]
             yield Step(0, (yield from fuser.fuse(graph, [state.best, *finalists], 1)))

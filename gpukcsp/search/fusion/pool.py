@@ -17,7 +17,7 @@ _TICKS_PER_COUNT = 2  # the kernels' reads are scattered
 
 class _Breeder:
     def __init__(self, landscape: Landscape, terms: Terms, state: TaskState) -> None:
-        self._keyed, self._board = Keyed(terms, landscape.ranking.violation_price), state
+        self._keyed, self._state = Keyed(terms, landscape.ranking.violation_price), state
         self._sizes, self._random = landscape.problem.sizes, state.kernel_random()
         count = len(self._sizes)
         values, others, marks, differing, frontier, turned, waiting = np.zeros((7, count), np.int32)
@@ -42,10 +42,10 @@ class _Breeder:
         ticks, counts[TICKS] = _TICKS_PER_COUNT * int(counts[TICKS]) + 3 * costs.CALL_TICKS, 0
         self.ticks += ticks
         key = int(pool.keys[member])
-        return Step(ticks, Found(key, pool.members[member].copy()) if key > self._board.best.key else None)
+        return Step(ticks, Found(key, pool.members[member].copy()) if key > self._state.best.key else None)
 
     def admit(self, values: Int32s, pool: GenePool, member: int) -> Step:
-        known = self._board.best
+        known = self._state.best
         self._scratch.values[:] = known.values
         pool.keys[member] = known.key + settle(self._keyed, self._scratch, values.astype(np.int32), self._random)
         pool.members[member] = self._scratch.values
@@ -53,15 +53,15 @@ class _Breeder:
 
     def fill(self, pool: GenePool) -> Steps:
         """From the starts, with anything from a few of their values to all of them drawn afresh."""
-        random = self._board.random
+        random = self._state.random
         for member in range(len(pool.keys)):
             kept = random.random(len(self._sizes)) > random.uniform(0.1, 1.5)
-            yield self.admit(np.where(kept, self._board.next_start(), random.integers(self._sizes)), pool, member)
+            yield self.admit(np.where(kept, self._state.next_start(), random.integers(self._sizes)), pool, member)
 
     def _take_offspring(self, pool: GenePool) -> Steps:
         """Another engine's answer joins the pool, and a copy of it meets the best of all at once."""
-        member, best = int(pool.keys.argmin()), self._board.best
-        yield self.admit(self._board.offspring.popleft(), pool, member)
+        member, best = int(pool.keys.argmin()), self._state.best
+        yield self.admit(self._state.offspring.popleft(), pool, member)
         pair = GenePool(
             np.array([best.values, pool.members[member]], np.int32), np.array([best.key, pool.keys[member]])
         )
@@ -71,7 +71,7 @@ class _Breeder:
     def breed_until_stale(self, pool: GenePool) -> Steps:
         barren = 0
         while barren < _STALE_CHILDREN * len(pool.keys):
-            if self._board.offspring:
+            if self._state.offspring:
                 yield from self._take_offspring(pool)
             children, gains = breed(
                 self._keyed, pool, self._scratch, self._random, costs.STEP_TICKS // _TICKS_PER_COUNT

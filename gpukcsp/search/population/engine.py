@@ -61,12 +61,12 @@ class _Run:
     ) -> None:
         walkers = sweeper.walkers(np.array(state.starts), np.arange(count) % len(state.starts))
         self._cooling = Cooling(walkers, temperatures, penalty, int(state.random.integers(2**63)))
-        self._landscape, self._sweep_ticks, self._board = landscape, sweeper.sweep_ticks(count), state
+        self._landscape, self._sweep_ticks, self._state = landscape, sweeper.sweep_ticks(count), state
         self._islands = math.gcd(max(1, count // LANES), _MOST_ISLANDS)
         self._record: tuple[int, int] | None = None
 
     def steps(self, planned: float, takes_the_rest: bool) -> Steps:
-        state, cooling, began, spent = self._board, self._cooling, self._board.progress, 0
+        state, cooling, began, spent = self._state, self._cooling, self._state.progress, 0
         stage_ticks = max(planned / _STAGES, min(planned / _FEWEST_STAGES, 4 * costs.STAGE_TICKS))
         while (done := max(0 if takes_the_rest else spent / planned, state.share_done_since(began))) < 1:
             sweeps = max(1, int(min(stage_ticks, state.step_ticks) / self._sweep_ticks))
@@ -89,7 +89,7 @@ class _Run:
             return Step(ticks)
         self._record, model = (-hard, soft), cooling.walkers.model
         key = self._landscape.ranking.key(model.most_units(soft), hard)
-        if key <= self._board.best.key:
+        if key <= self._state.best.key:
             return Step(ticks)
         values = cooling.walkers.values(leader)[0]
         return Step(ticks, Found(key if model.is_exact else self._landscape.key(values), values))
@@ -99,5 +99,5 @@ class _Run:
         ranked = self._cooling.ranked()
         island = ranked // (len(ranked) // self._islands)
         by_place = ranked[np.argsort(island, kind="stable")].reshape(self._islands, -1).T.ravel()
-        rows = self._cooling.walkers.values(by_place[: costs.starts_to_keep(len(self._board.best.values))])
+        rows = self._cooling.walkers.values(by_place[: costs.starts_to_keep(len(self._state.best.values))])
         return list({row.tobytes(): row for row in rows}.values())

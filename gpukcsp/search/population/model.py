@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
@@ -72,8 +73,6 @@ class SpinModel(Model):
         self.scale = min(1.0, _LARGEST_GAIN / max(1, largest))
         self.links, self.bias = Links(start, partners, _scaled(weights, self.scale)), _scaled(graph.bias, self.scale)
         self.largest_gain = largest if self.is_exact else _largest_field(self.links, self.bias)
-        pattern = graph.couplings.indices, graph.couplings.indptr
-        self.couplings = scipy.sparse.csr_array((self.links.weights, *pattern), (count, count))
         self.amounts = count + len(partners)
         self.is_dense = costs.spins_are_dense(count, len(partners))
         if self.is_dense:
@@ -83,6 +82,11 @@ class SpinModel(Model):
             self.visits = coloured_visits(Neighbours(np.arange(count + 1), start, degrees, partners), degrees)
         self.field_type = np.min_scalar_type(-self.largest_gain - 1)
         self.sweep_ticks = costs.spin_block_ticks(count, len(partners), self.field_type.itemsize)
+
+    @cached_property
+    def couplings(self) -> scipy.sparse.csr_array:
+        start, partners, weights = self.links
+        return scipy.sparse.csr_array((weights, partners, start), (len(self.bias),) * 2)
 
     def noise(self, temperature: float) -> Int32s:
         return flip_thresholds(temperature, self.largest_gain)
