@@ -13,7 +13,7 @@ from gpukcsp.problem.ranking import rank
 from gpukcsp.scheduling.task import Found, TaskState
 from gpukcsp.search import ENGINES
 from gpukcsp.search.backtracking import kernel as backtracking_kernel
-from gpukcsp.search.elimination import kernels as elimination_kernels
+from gpukcsp.search.elimination.neighbourhoods import improve
 from gpukcsp.search.engines import Engines
 from gpukcsp.search.fusion.kernels import breed
 from gpukcsp.search.population.numba.terms import sweep
@@ -151,7 +151,7 @@ def test_fusion_finds_the_optimum_of_a_ladder(size):
 
 
 def test_precompiling_makes_the_very_kernels_that_a_search_calls():
-    kernels = (backtracking_kernel.backtrack, weighting_kernel.weigh, elimination_kernels.eliminate, breed, sweep)
+    kernels = (backtracking_kernel.backtrack, weighting_kernel.weigh, improve, breed, sweep)
     compile_engines()
     assert all(kernel.signatures for kernel in kernels)
     for name in ENGINES:

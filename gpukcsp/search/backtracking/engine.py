@@ -8,11 +8,14 @@ import scipy.sparse
 
 from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.runtime import costs
-from gpukcsp.runtime.arrays import Bools, Int32s, Int64s
+from gpukcsp.runtime.arrays import Bools, Float64s, Int32s, Int64s
+from gpukcsp.runtime.compiled import jit
 from gpukcsp.scheduling.task import Found, Step, Steps, TaskState
 from gpukcsp.search.backtracking import kernel
 
 ANY_LOSS = 2**61
+# The chance that a decision takes the value of the best answer: in a search of all variables, and of a region.
+_GLOBAL_PHASE_BIAS, _LOCAL_PHASE_BIAS = 0.95, 0.8
 
 
 class ConstraintGraph:
@@ -56,7 +59,7 @@ class ConstraintGraph:
 
     @staticmethod
     def of(landscape: Landscape) -> "ConstraintGraph | None":
-        """None where one descent would not fit in a step."""
+        """Return None where one descent would not fit in a step."""
         problem = landscape.problem
         descent = costs.descent_ticks(len(problem.clauses), problem.variable_count)
         return ConstraintGraph(landscape) if descent < costs.LONGEST_BACKTRACKING_TICKS / 2 else None
@@ -69,9 +72,9 @@ def backtracking(graph: ConstraintGraph, state: TaskState) -> Steps:
     trail = graph.new_trail()
     decisions = np.zeros((variables + 1, 2), np.int64)
 
-    def search(values: Int32s, held: Int64s, allowance: int, loyalty: float, ticks: float) -> tuple[int, Step]:
+    def search(values: Int32s, *, held: Int64s, allowance: int, phase_bias: float, ticks: float) -> tuple[int, Step]:
         propagation = graph.state_with(np.ones(literals, bool), trail)
-        values, guide = values.copy(), kernel.Guide(held, conflicts, loyalty, decisions)
+        values, guide = values.copy(), kernel.Guide(held, conflicts, phase_bias, decisions)
         verdict, loss, spent = kernel.backtrack(
             graph.model, propagation, guide, allowance, values, state.kernel_random(), int(ticks)
         )
@@ -81,18 +84,26 @@ def backtracking(graph: ConstraintGraph, state: TaskState) -> Steps:
             ceiling = max(graph.ideal - allowance, landscape.feasible_floor) - 1
         return verdict, Step(spent + costs.backtracking_set_up_ticks(constraints, literals), found, ceiling)
 
-    nobody = np.zeros(0, np.int64)
+    no_variables = np.zeros(0, np.int64)
     ticks, perfect_possible, held_share = costs.STEP_TICKS / 4 + 10.0 * len(problem.clauses.literals), True, 0.5
     while True:
         ticks = min(1.15 * ticks, costs.LONGEST_BACKTRACKING_TICKS)
         conflicts[:] = 1 + 0.9 * conflicts + random.random(variables)
         if perfect_possible:
-            verdict, step = search(state.best.values, nobody, 0, random.random(), ticks)
+            verdict, step = search(
+                state.best.values, held=no_variables, allowance=0, phase_bias=random.random(), ticks=ticks
+            )
             perfect_possible = verdict != kernel.REFUTED
             yield step
         feasible = state.best.key >= landscape.feasible_floor
         allowance = graph.ideal - state.best.key - 1 if feasible else ANY_LOSS
-        _, step = search(state.best.values, nobody, max(allowance, 0), 0.95, ticks / 4 if feasible else ticks)
+        _, step = search(
+            state.best.values,
+            held=no_variables,
+            allowance=max(allowance, 0),
+            phase_bias=_GLOBAL_PHASE_BIAS,
+            ticks=ticks / 4 if feasible else ticks,
+        )
         yield step
         spent, current = 0, state.best
         while feasible and spent < ticks * (0.3 if perfect_possible else 3):
@@ -102,10 +113,10 @@ def backtracking(graph: ConstraintGraph, state: TaskState) -> Steps:
             allowance = max(0, graph.ideal - current.key - (0 if sideways else 1))
             verdict, step = search(
                 current.values,
-                held,
-                allowance,
-                0.0 if sideways else 0.8,
-                costs.STEP_TICKS / 8 + 50 * len(problem.clauses),
+                held=held,
+                allowance=allowance,
+                phase_bias=0.0 if sideways else _LOCAL_PHASE_BIAS,
+                ticks=costs.STEP_TICKS / 8 + 50 * len(problem.clauses),
             )
             held_share = min(0.98, max(0.02, held_share + (0.02 if verdict == kernel.GAVE_UP else -0.01)))
             current, spent = step.found or current, spent + step.ticks
@@ -113,10 +124,34 @@ def backtracking(graph: ConstraintGraph, state: TaskState) -> Steps:
 
 
 def far_from_centre(scopes: scipy.sparse.csr_array, degrees: Int64s, random: np.random.Generator) -> Int64s:
-    """The variables, those that a random walk from a few random ones reaches least coming first."""
+    """Order the variables by how much of a random walk from a few random ones reaches them, the least first."""
     variables = len(degrees)
     heat = 1e-12 * random.random(variables)
     heat[random.integers(variables, size=random.integers(1, 4))] = 1
-    for _ in range(random.integers(2, 12)):
-        heat += (scopes @ heat * random.random(scopes.shape[0])) @ scopes / (1 + degrees)
+    conductances = random.random((random.integers(2, 12), scopes.shape[0]))
+    _diffuse(
+        scopes.indptr.astype(np.int64),
+        scopes.indices.astype(np.int64),
+        degrees.astype(np.int64),
+        conductances,
+        heat,
+        np.empty(variables),
+    )
     return np.argsort(heat)
+
+
+@jit.kernel
+def _diffuse(
+    start: Int64s, variables: Int64s, degrees: Int64s, conductances: Float64s, heat: Float64s, inflow: Float64s
+) -> None:
+    """conductances: [rounds, constraints]."""
+    for of_round in conductances:
+        inflow[:] = 0
+        for constraint in range(len(of_round)):
+            scope, flow = variables[start[constraint] : start[constraint + 1]], 0.0
+            for u in scope:
+                flow += heat[u]
+            for u in scope:
+                inflow[u] += flow * of_round[constraint]
+        for u in range(len(heat)):
+            heat[u] += inflow[u] / (1 + degrees[u])

@@ -132,11 +132,11 @@ class _Enumeration:
             self._waiting.clear()
             return 0
         allowed, values = self._literals_of(part), part.parent.values.copy()
-        loyalty = _LOYALTY_AFTER_GIVING_UP if part.failures else 1.0
+        phase_bias = _LOYALTY_AFTER_GIVING_UP if part.failures else 1.0
         verdict, loss, ticks = kernel.backtrack(
             graph.model,
             graph.state_with(allowed.copy(), self._trail),
-            kernel.Guide(np.zeros(0, np.int64), self._conflicts, loyalty, self._decisions),
+            kernel.Guide(np.zeros(0, np.int64), self._conflicts, phase_bias, self._decisions),
             allowance,
             values,
             self._random.integers(1, 2**63, 1, np.uint64),

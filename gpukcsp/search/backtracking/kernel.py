@@ -41,7 +41,7 @@ class Propagation(NamedTuple):
 class Guide(NamedTuple):
     held: Int64s  # variables
     conflicts: Float64s  # per variable
-    loyalty: float  # the chance that a variable tries its present value first
+    phase_bias: float  # the chance that a variable tries its present value first
     decisions: Int64s  # rows (literal, the trail's length before it); after a solution, −1 follows the last
 
 
@@ -173,7 +173,7 @@ def backtrack(
     speaks only of that neighbourhood. The others are taken by domain size over conflicts, preferred value first.
     """
     first, variable_of, alive, left, marks = model.first, model.variable_of, state.alive, state.left, state.marks
-    held, conflicts, loyalty, decisions = guide
+    held, conflicts, phase_bias, decisions = guide
     depth = taken = 0
     while _may_go_on(state, most_ticks):
         sound = _propagate(model, state, conflicts, allowance, most_ticks)
@@ -201,7 +201,7 @@ def backtrack(
             decisions[depth, 0] = -1
             return SOLVED, marks[_LOSS], marks[_TICKS]
         chosen = first[u] + values[u]
-        if taken == len(held) and fraction(random) >= loyalty:
+        if taken == len(held) and fraction(random) >= phase_bias:
             chosen = first[u] + below(random, first[u + 1] - first[u])
         while not alive[chosen]:
             chosen = first[u] + below(random, first[u + 1] - first[u])

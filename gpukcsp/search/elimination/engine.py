@@ -3,6 +3,8 @@
 Where the whole problem is such a part, that is a proof of optimality.
 """
 
+from collections.abc import Generator
+
 import numpy as np
 
 from gpukcsp.layouts.landscape import Landscape
@@ -11,7 +13,7 @@ from gpukcsp.runtime.arrays import parts_needed
 from gpukcsp.runtime.limits import memory_budget
 from gpukcsp.scheduling.task import Found, Step, Steps, TaskState
 from gpukcsp.search.elimination import kernels
-from gpukcsp.search.elimination.kernels import Limits
+from gpukcsp.search.elimination.neighbourhoods import Neighbourhoods, RegionLimits, improve
 
 _BYTES_PER_ENTRY = 12  # a cost and an offset
 
@@ -46,62 +48,54 @@ def empty_plan(variables: int) -> kernels.Plan:
     return kernels.Plan(adjacent, np.zeros(variables), np.zeros(variables), *np.zeros((3, variables), np.int64))
 
 
-class _Optimiser:
-    def __init__(self, structure: PrimalGraph, state: TaskState) -> None:
-        self._structure, self._random = structure, state.kernel_random()
-        self.most = most = min(costs.LARGEST_REGION, len(structure.movable))
-        self._region = np.zeros(most, np.int64)
-        self._local = np.full(structure.landscape.problem.variable_count, kernels.OUTSIDE, np.int64)
-        self._work = empty_plan(most)
-        self.entries = int(elimination_bytes() / _BYTES_PER_ENTRY)  # of all tables together
-        arena, offsets = np.empty(self.entries, np.int64), np.empty(self.entries, np.int32)
-        self._tables = kernels.Buckets(arena, offsets, *np.zeros((5, most), np.int64))
+def _neighbourhoods(graph: PrimalGraph, entries: int) -> Neighbourhoods:
+    sizes, most = graph.landscape.problem.sizes, min(costs.LARGEST_REGION, len(graph.movable))
+    arena, offsets = np.empty(entries, np.int64), np.empty(entries, np.int32)
+    return Neighbourhoods(
+        graph=graph.graph,
+        clauses=graph.model,
+        sizes=sizes,
+        movable=graph.movable,
+        region=np.zeros(most, np.int64),
+        local=np.full(len(sizes), kernels.OUTSIDE, np.int64),
+        work=empty_plan(most),
+        tables=kernels.Buckets(arena, offsets, *np.zeros((5, most), np.int64)),
+    )
 
-    def improve(self, found: Found, centre: int, most: int, limits: Limits, only_whole: bool = False) -> Step:
-        structure, sizes = self._structure, self._structure.landscape.problem.sizes
-        count = kernels.choose_region(structure.graph, sizes, centre, most, self._region, self._local, self._random)
-        region, values = self._region[:count], found.values.copy()
-        free, ticks = kernels.plan(structure.graph, sizes, region, self._local, limits, self._work, self._random)
-        whole, rise = free == len(structure.movable), 0
-        if whole or not only_whole:
-            rise, more = kernels.eliminate(
-                structure.model, region, self._local, free, self._work, self._tables, values, self._random
+
+def elimination(graph: PrimalGraph, state: TaskState) -> Steps:
+    landscape, entries = graph.landscape, int(elimination_bytes() / _BYTES_PER_ENTRY)
+    space, kernel_random = _neighbourhoods(graph, entries), state.kernel_random()
+    of_parts = RegionLimits(
+        smallest_table=2 * landscape.problem.largest_domain**2,
+        largest_table=entries // 16,
+        all_entries=min(entries, 4 * costs.STEP_TICKS),
+        most_failures=64 + 8 * len(graph.movable) // len(space.region),
+        only_whole=False,
+    )
+
+    def improved(start: Found, limits: RegionLimits, failures: int) -> Generator[Step, None, tuple[Found, int]]:
+        values = start.values.copy()
+        rise, ticks, failures, is_whole = improve(space, limits, values, failures, kernel_random, costs.STEP_TICKS)
+        found = Found(start.key + rise, values)
+        yield Step(ticks + costs.CALL_TICKS + len(values) // 8, found, found.key if is_whole else None)
+        return found, failures
+
+    def try_whole(table: int) -> Steps:
+        if len(space.region) == len(graph.movable):
+            yield from improved(
+                state.best, of_parts._replace(largest_table=table, all_entries=table, only_whole=True), 0
             )
-            ticks += more
-        self._local[region] = kernels.OUTSIDE
-        key = found.key + rise
-        return Step(ticks + costs.CALL_TICKS + len(values) // 8, Found(key, values), key if whole else None)
 
-
-def elimination(structure: PrimalGraph, state: TaskState) -> Steps:
-    optimiser, random, problem = _Optimiser(structure, state), state.random, structure.landscape.problem
-    smallest_table = 2 * problem.largest_domain**2
-
-    def try_whole(entries: int) -> Steps:
-        if optimiser.most == len(structure.movable):
-            yield optimiser.improve(
-                state.best, structure.movable[0], optimiser.most, Limits(entries, entries, 0.0), only_whole=True
-            )
-
-    yield from try_whole(optimiser.entries // 16)
+    yield from try_whole(entries // 16)
     current, seen_best, failures = state.best, state.best.key, 0
     while True:
         if state.best.key > max(seen_best, current.key):
             current, failures = state.best, 0
         seen_best = state.best.key
-        # The longer nothing is found, the larger the neighbourhoods.
-        reach = min(12.0, 4 + failures / 8)
-        table = int(min(optimiser.entries // 16, max(smallest_table, 16 * 2 ** random.uniform(0, reach))))
-        most = int(min(optimiser.most, 2 ** random.uniform(6, 12)))
-        centre = int(structure.movable[random.integers(len(structure.movable))])
-        limits = Limits(table, min(optimiser.entries, 4 * costs.STEP_TICKS), 4 ** random.uniform(-1.5, 1.5))
-        step = optimiser.improve(current, centre, most, limits)
-        assert step.found is not None
-        failures = 0 if step.found.key > current.key else failures + 1
-        current = step.found
-        yield step
-        if failures > 64 + 8 * len(structure.movable) // optimiser.most:
-            yield from try_whole(optimiser.entries)
+        current, failures = yield from improved(current, of_parts, failures)
+        if failures > of_parts.most_failures:
+            yield from try_whole(entries)
+            values = state.recent if state.random.random() < 0.7 else state.best.values
             state.leave_offspring([current.values])
-            values = state.recent if random.random() < 0.7 else state.best.values
-            current, failures = Found(structure.landscape.key(values), values), 0
+            current, failures = Found(landscape.key(values), values), 0

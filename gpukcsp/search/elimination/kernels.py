@@ -23,7 +23,7 @@ class Graph(NamedTuple):
 
 class Limits(NamedTuple):
     largest_table: int
-    room: int  # entries of all tables together
+    all_entries: int  # of all tables together
     noise: float  # in the choice of variables to hold
 
 
@@ -72,7 +72,7 @@ def _delete(adjacent: Int64s, row: int, member: int) -> None:
     adjacent[row, member >> 6] &= ~(1 << (member & 63))
 
 
-@kernel
+@helper
 def choose_region(
     graph: Graph, sizes: Int64s, centre: int, most: int, region: Int64s, local: Int64s, random: UInt64s
 ) -> int:
@@ -123,7 +123,7 @@ def plan(
     Returns how many variables stay free, and the ticks. Each one's row of `adjacent` is then its table's other scope.
     """
     start, neighbours = graph
-    largest_table, room, noise = limits
+    largest_table, entries_left, noise = limits
     adjacent, width, log_size, turn, order, members = work
     count, words, ticks = len(region), (len(region) + 63) // 64, 0
     for i in range(count):
@@ -144,7 +144,7 @@ def plan(
         for j in range(count):
             if width[j] < narrowest:
                 i, narrowest = j, width[j]
-        fits = narrowest <= math.log(min(largest_table, room))
+        fits = narrowest <= math.log(min(largest_table, entries_left))
         if not fits:
             widest = -1.0
             for j in range(count):
@@ -168,7 +168,7 @@ def plan(
         ticks += degree * (degree if fits else 2)
         width[i], turn[i] = math.inf, free if fits else _HELD
         if fits:
-            order[free], room = i, max(1, room - int64(math.exp(narrowest)) - 1)
+            order[free], entries_left = i, max(1, entries_left - int64(math.exp(narrowest)) - 1)
             free += 1
     return free, ticks
 
@@ -199,7 +199,7 @@ def _maximise(table: Int64s, size: int, random: UInt64s) -> None:
         table[row + 1] = winner
 
 
-@kernel
+@helper
 def eliminate(
     model: IndexedClauses,
     region: Int64s,
