@@ -99,7 +99,7 @@ class Relaxation:
         solution = solution_from_vectors(problem, vectors, slack)
         squares = np.square(solution.rows).sum(axis=1) + np.square(solution.slack) + 1e-300
         beliefs = squares / np.bincount(problem.variable_of, squares)[problem.variable_of]
-        return with_beliefs(relaxation_of(problem, "vectors", solution), beliefs)
+        return fingerprinted(with_beliefs(relaxation_of(problem, "vectors", solution), beliefs), problem)
 
     def save(self, path: PathLike) -> None:
         """Write a .npz file, with a format version and a hash of the problem."""
@@ -196,13 +196,19 @@ def _are_probabilities(beliefs: Float64s, sizes: Int64s) -> bool:
 
 
 def relaxation_of(problem: Problem, solver: str, solution: Solution, warnings: tuple[str, ...] = ()) -> Relaxation:
+    """It has no fingerprint yet, since hashing a large problem takes long; see `fingerprinted`."""
     value = None if solution.value is None else problem.signed(solution.value)
     parts = (problem.sizes, np.ascontiguousarray(solution.rows), solution.slack, solution.clause_values)
     gain_bound = min(solution.bound, float_above(problem.trivial_gain_bound))
     if problem.decimals:  # their sum can be a last digit above that of the floats
         gain_bound = max(gain_bound, problem.rounded_bound(gain_bound))
     bound, even = problem.signed(gain_bound), 1 / problem.sizes[problem.variable_of]
-    return Relaxation(solver, value, bound, problem.fingerprint, *parts, warnings, _beliefs=even)
+    return Relaxation(solver, value, bound, "", *parts, warnings, _beliefs=even)
+
+
+def fingerprinted(relaxation: Relaxation, problem: Problem) -> Relaxation:
+    """Tie a relaxation to its problem, as every one that the user gets must be."""
+    return replace(relaxation, _fingerprint=problem.fingerprint)
 
 
 def with_beliefs(relaxation: Relaxation, beliefs: Float64s | None) -> Relaxation:

@@ -14,7 +14,7 @@ from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.ranking import rank as rank_of
 from gpukcsp.relaxation.choice import SolverOptions, useful_seconds
-from gpukcsp.relaxation.model import Relaxation, no_relaxation, relaxation_of, with_beliefs
+from gpukcsp.relaxation.model import Relaxation, fingerprinted, no_relaxation, relaxation_of, with_beliefs
 from gpukcsp.relaxation.pairwise.program import solve_pairwise
 from gpukcsp.relaxation.paper import lowrank, scs
 from gpukcsp.relaxation.paper.program import Program, Solution
@@ -67,7 +67,7 @@ def relax(
     relaxation = with_beliefs(
         relax_within(problem, options, budget, thoroughness, report=bounds.append, poll=poll), beliefs
     )
-    return replace(relaxation, warnings=(*warnings, *relaxation.warnings))
+    return replace(fingerprinted(relaxation, problem), warnings=(*warnings, *relaxation.warnings))
 
 
 def find_beliefs(

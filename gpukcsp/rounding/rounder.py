@@ -69,8 +69,10 @@ class Rounder(nn.Module):
         super().__init__()
         self.problem, self.scheme = problem, one_of("scheme", scheme, SCHEMES)
         problem = problem.for_solving
-        relaxation = no_relaxation(problem) if relaxation is None else relaxation
-        require_match(relaxation, problem)
+        if relaxation is None:
+            relaxation = no_relaxation(problem)
+        else:
+            require_match(relaxation, problem)
         self._wanted = (one_of("backend", backend, BACKENDS), one_of("precision", precision, PRECISIONS))
         self._threads = thread_count(threads)
         paired = one_of("sampling", sampling, SAMPLINGS) == "paired"

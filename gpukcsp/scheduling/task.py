@@ -75,7 +75,7 @@ class TaskState:
         return (self.progress - began) / (_LAST_MOMENT - began) if began < _LAST_MOMENT - 0.01 else 0.0
 
     def kernel_random(self) -> UInt64s:
-        return self.random.integers(1, 2**63, 1, np.uint64)
+        return self.random.bit_generator.random_raw(1)
 
 
 @dataclass(frozen=True, kw_only=True)

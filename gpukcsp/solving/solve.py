@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from gpukcsp.relaxation.model import Relaxation
     from gpukcsp.solving.job import Job
 
+_LEAST_SEARCH_SHARE = 0.9  # of the time limit
+
 
 def solve(
     problem: Problem,
@@ -99,6 +101,8 @@ def solve(
     )
     began = clock.now()
     budget = Budget.of(costs.DEFAULT_SECONDS if time_limit is None and samples is None else time_limit)
+    closing_seconds = costs.answer_seconds(len(problem.clauses.literals))  # the answer is scored again at the end
+    budget = budget.within(max(budget.remaining() - closing_seconds, _LEAST_SEARCH_SHARE * budget.remaining()))
     incumbent = Incumbent(problem.for_solving, options.top, target, began, gap)
     if initial is not None:
         incumbent.offer(problem.solving_indices(initial), "initial")

@@ -17,7 +17,7 @@ from gpukcsp.runtime.compiled.jit import kernel
 from gpukcsp.scheduling.task import Found, Step, Steps, TaskState
 from gpukcsp.search.fusion.coarsening import coarsened
 from gpukcsp.search.heat import Gaps
-from gpukcsp.search.population.cooling import QUENCH_SWEEPS, Cooling, Temperatures, gaps_near
+from gpukcsp.search.population.cooling import QUENCH_SWEEPS, Temperatures, gaps_near
 from gpukcsp.search.population.model import SpinModel
 from gpukcsp.search.population.noise import LANES
 from gpukcsp.search.population.numba.backend import numba_sweeper
@@ -49,23 +49,22 @@ class _Fuser:
         self._sampled_ends = np.searchsorted(start, sampled, "right") - 1, partners[sampled].astype(np.int64)
         self._hot, self._cold = _HEAT * gaps.mean, min(gaps.small / 6, 0.15 * gaps.mean)
 
-    def anneal(self, sweeper: Sweeper, sweeps: int) -> Generator[Step, None, Int32s]:
-        """Independent walkers from nowhere, best first."""
-        model, random = sweeper.model, self._state.random
-        everyone = np.arange(min(LANES, sweeper.population_for(0)))
-        walkers = sweeper.walkers(np.zeros((1, len(model.sizes)), np.int8), np.zeros_like(everyone))
-        walkers.sweep(4 * self._hot * model.scale, 0, int(random.integers(2**63)), range(QUENCH_SWEEPS))
-        temperatures = Temperatures(self._hot * model.scale, self._cold * model.scale)
-        cooling, sweep_ticks = (
-            Cooling(walkers, temperatures, 0, int(random.integers(2**63))),
-            sweeper.sweep_ticks(len(everyone)),
-        )
+    def anneal(self, sweeper: Sweeper, sweeps: int, wanted: int) -> Generator[Step, None, Int32s]:
+        """Anneal independent walkers from random states, and return the best few, best first."""
+        scale, everyone = sweeper.model.scale, np.arange(min(LANES, sweeper.population_for(0)))
+        walkers = sweeper.walkers(np.zeros((1, len(sweeper.model.sizes)), np.int8), np.zeros_like(everyone))
+        sweep_ticks, seed = sweeper.sweep_ticks(len(everyone)), int(self._state.random.integers(2**63))
         stages = min(sweeps, max(_STAGES, sweeps * sweep_ticks // costs.STEP_TICKS))
-        for done in np.linspace(0, 1, stages):
-            cooling.advance(done, sweeps // stages)
-            yield Step(sweeps // stages * sweep_ticks + 2 * costs.CALL_TICKS)
-        cooling.quench()
-        return walkers.values(cooling.ranked())
+        cooling = Temperatures(self._hot * scale, self._cold * scale)
+        temperatures = [4 * cooling.first, *(cooling.at(stage / max(stages - 1, 1)) for stage in range(stages)), 0.0]
+        counts = [QUENCH_SWEEPS, *[sweeps // stages] * stages, QUENCH_SWEEPS]
+        per_step, done = max(1, costs.STEP_TICKS // (sweeps // stages * sweep_ticks)), 0
+        for first in range(0, len(counts), per_step):
+            own = counts[first : first + per_step]
+            walkers.sweep_stages(temperatures[first : first + per_step], own, seed, done)
+            done += sum(own)
+            yield Step(sum(own) * sweep_ticks + 2 * costs.CALL_TICKS)
+        return walkers.values(np.argsort(-walkers.totals().soft, kind="stable")[:wanted])
 
     def fuse(
         self, graph: SpinGraph, parents: list[Found], level: int, is_inner: bool = False
@@ -75,10 +74,10 @@ class _Fuser:
         coarse, block = coarsened(graph, parents)
         yield Step(costs.fusing_ticks(len(graph.links.partners)))
         sweeps = int(_SWEEPS_PER_PARENT * len(parents) * 2**level)
-        annealed = yield from self.anneal(numba_sweeper(SpinModel(coarse)), sweeps)
+        annealed = yield from self.anneal(numba_sweeper(SpinModel(coarse)), sweeps, 1 if is_inner else _RUNNERS)
         flips = annealed[0]
         if not is_inner and len(flips) > _FEWEST_BLOCKS:
-            runners = [Found(coarse.key(values), values) for values in annealed[:_RUNNERS]]
+            runners = [Found(coarse.key(values), values) for values in annealed]
             flips = (yield from self.fuse(coarse, runners, 0, is_inner=True)).values
         flips = _winning_patches(coarse, flips)  # the run won in some places and lost in others
         return Found(coarse.key(flips), parents[0].values ^ flips[block])
@@ -129,7 +128,7 @@ def block_fusion(graph: SpinGraph, sweeper: Sweeper, state: TaskState) -> Steps:
         while not fuser.are_enough(levels[0]):
             if not state.offspring and not own:
                 sweeps = int(min(_RUN_SWEEPS, 1 + state.ticks_left / sweeper.sweep_ticks(LANES) / 4))
-                own = list((yield from fuser.anneal(sweeper, sweeps)))
+                own = list((yield from fuser.anneal(sweeper, sweeps, LANES)))
             values = state.offspring.popleft() if state.offspring else own.pop(0)
             levels[0].append(fuser.parent(Found(graph.key(values), values)))
         for level, parents in enumerate(levels[:-1]):

@@ -12,6 +12,7 @@ from gpukcsp.layouts.spins import Links, SpinGraph
 from gpukcsp.layouts.terms import Terms
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Float64s, Int32s, Int64s, Integers, reduce_rows
+from gpukcsp.runtime.compiled.jit import kernel
 from gpukcsp.search.gains import all_gains
 from gpukcsp.search.population.colouring import Neighbours, Visits, coloured_visits, visits_one_by_one
 from gpukcsp.search.population.noise import flip_thresholds, gumbel_noise
@@ -37,7 +38,7 @@ class Model(ABC):
 
     @abstractmethod
     def noise(self, temperature: float) -> Int32s:
-        """For a temperature in the units of the totals."""
+        """Return the table of noise for a temperature, which is in the units of the totals."""
 
     @abstractmethod
     def gains(self, values: Int32s) -> tuple[Int64s, Int64s]:
@@ -72,7 +73,13 @@ class SpinModel(Model):
         largest = _largest_field(graph.links, graph.bias)
         self.scale = min(1.0, _LARGEST_GAIN / max(1, largest))
         self.links, self.bias = Links(start, partners, _scaled(weights, self.scale)), _scaled(graph.bias, self.scale)
-        self.largest_gain = largest if self.is_exact else _largest_field(self.links, self.bias)
+        self.largest_gain = (
+            largest
+            if self.is_exact
+            else _largest_field(
+                self.links._replace(weights=self.links.weights.astype(np.int64)), self.bias.astype(np.int64)
+            )
+        )
         self.amounts = count + len(partners)
         self.is_dense = costs.spins_are_dense(count, len(partners))
         if self.is_dense:
@@ -89,7 +96,7 @@ class SpinModel(Model):
         return scipy.sparse.csr_array((weights, partners, start), (len(self.bias),) * 2)
 
     def noise(self, temperature: float) -> Int32s:
-        return flip_thresholds(temperature, self.largest_gain)
+        return flip_thresholds([temperature], self.largest_gain, np.int32)[0]
 
     def gains(self, values: Int32s) -> tuple[Int64s, Int64s]:
         gains = np.zeros(2 * len(values), np.int64)
@@ -97,10 +104,15 @@ class SpinModel(Model):
         return gains, np.zeros_like(gains)
 
 
-def _largest_field(links: Links, bias: Integers) -> int:
-    weights = links.weights.astype(np.int64, copy=False)
-    net, gross = (reduce_rows(np.add, part, links.start, 0) for part in (weights, np.abs(weights)))
-    return int((np.abs(2 * bias.astype(np.int64) + net) + gross).max(initial=0)) // 2
+@kernel
+def _largest_field(links: Links, bias: Int64s) -> int:
+    largest = 0
+    for u in range(len(bias)):
+        highest = lowest = bias[u]
+        for at in range(links.start[u], links.start[u + 1]):
+            highest, lowest = highest + max(links.weights[at], 0), lowest + min(links.weights[at], 0)
+        largest = max(largest, highest, -lowest)
+    return largest
 
 
 class TermModel(Model):

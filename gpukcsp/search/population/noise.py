@@ -8,11 +8,13 @@ entries of it. They begin at a hash of the site and of the block's key for that 
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gpukcsp.runtime.arrays import Float64s, Int32s, UInt32s, UInt64s
+from gpukcsp.runtime.arrays import Entry, Float64s, Int32s, Integers, UInt32s, UInt64s
 from gpukcsp.runtime.compiled.jit import inlined, kernel
 
 LANES = 64  # the walkers of a block
@@ -77,23 +79,26 @@ def _unit_gumbels() -> Float64s:
     return -np.log(-np.log(_uniform()))
 
 
-def flip_thresholds(temperature: float, largest_gain: int) -> Int32s:
-    """A spin flips if it gains more than its threshold: Metropolis's rule, with some flips declined."""
-    return _scaled(_unit_thresholds(), max(temperature, _COLDEST), largest_gain)
+def flip_thresholds(temperatures: Sequence[float], largest_gain: int, dtype: type[Entry]) -> NDArray[Entry]:
+    """A spin flips if it gains more than its threshold: Metropolis's rule, with some flips declined.
+
+    Returns a table for each temperature.
+    """
+    tables = np.empty((len(temperatures), 2**TABLE_BITS + LANES), dtype)
+    _scale(_unit_thresholds(), np.array(temperatures, float), _COLDEST, float(largest_gain), tables)
+    return tables
 
 
 def gumbel_noise(temperature: float) -> Int32s:
     """The value whose gain plus noise is highest is a draw of the heat bath."""
-    return _scaled(_unit_gumbels(), min(max(temperature, 1.0), HOTTEST), 2**31 - 1)
-
-
-def _scaled(units: Float64s, temperature: float, highest: int) -> Int32s:
-    noise = np.empty(len(units), np.int32)
-    _scale(units, float(temperature), float(highest), noise)
-    return noise
+    tables = np.empty((1, 2**TABLE_BITS + LANES), np.int32)
+    _scale(_unit_gumbels(), np.array([min(temperature, HOTTEST)], float), 1.0, 2.0**31 - 1, tables)
+    return tables[0]
 
 
 @kernel
-def _scale(units: Float64s, temperature: float, highest: float, noise: Int32s) -> None:
-    for at in range(len(units)):
-        noise[at] = np.int32(min(max(np.floor(units[at] * temperature), -highest - 1), highest))
+def _scale(units: Float64s, temperatures: Float64s, coldest: float, highest: float, tables: Integers) -> None:
+    for stage in range(len(tables)):
+        temperature = max(temperatures[stage], coldest)
+        for at in range(len(units)):
+            tables[stage, at] = np.int32(min(max(np.floor(units[at] * temperature), -highest - 1), highest))

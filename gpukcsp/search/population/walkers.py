@@ -1,18 +1,19 @@
 """What each backend provides. For the same calls, all give the same results."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gpukcsp.runtime import costs
-from gpukcsp.runtime.arrays import Int32s, Int64s, Integers, parts_needed
+from gpukcsp.runtime.arrays import Int32s, Int64s, Integers, parts_needed, rounded_up
 from gpukcsp.search.population.model import Model
 from gpukcsp.search.population.noise import LANES, Launch, sweep_keys
 
 
 class Totals(NamedTuple):
-    """For each walker."""
+    """The score of each walker."""
 
     soft: Int64s  # in the model's units
     hard: Int64s  # violations
@@ -29,6 +30,12 @@ class Walkers(ABC):
         model = self.model
         keys = sweep_keys(seed, self.blocks, sweeps)
         self._launch(Launch(model.noise(temperature), keys, int(min(penalty, model.most_penalty))))
+
+    def sweep_stages(self, temperatures: Sequence[float], sweeps: Sequence[int], seed: int, first_sweep: int) -> None:
+        """Make so many sweeps at each temperature in turn, for a model with no hard constraints."""
+        for temperature, count in zip(temperatures, sweeps, strict=True):
+            self.sweep(temperature, 0, seed, range(first_sweep, first_sweep + count))
+            first_sweep += count
 
     def totals(self) -> Totals:
         soft = self._totals(1, 0)[: self.count]
@@ -71,5 +78,5 @@ class Sweeper(ABC):
 
 
 def whole_blocks(chosen: Int64s) -> Int64s:
-    """[blocks, LANES]."""
-    return np.resize(chosen, (parts_needed(len(chosen), LANES), LANES))
+    """Return these numbers as [blocks, LANES], repeated from the start to fill the last block."""
+    return chosen[np.arange(rounded_up(len(chosen), LANES)) % len(chosen)].reshape(-1, LANES)

@@ -1,16 +1,16 @@
 """Lays a model out for the CPU's kernels, and shares a population among threads."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
 import numpy as np
 
 from gpukcsp.runtime import costs
-from gpukcsp.runtime.arrays import Int32s, Int64s, Integers, parts_needed, positions_in, rounded_up
+from gpukcsp.runtime.arrays import Int32s, Int64s, Integers, UInt32s, parts_needed, positions_in, rounded_up
 from gpukcsp.runtime.compiled.jit import kernel
 from gpukcsp.runtime.threads import Pool, aligned
 from gpukcsp.search.population.model import Model, SpinModel, TermModel
-from gpukcsp.search.population.noise import LANES, Launch
+from gpukcsp.search.population.noise import LANES, Launch, flip_thresholds, sweep_keys
 from gpukcsp.search.population.numba import spins, terms
 from gpukcsp.search.population.walkers import Sweeper, Walkers, whole_blocks
 
@@ -87,10 +87,17 @@ class _SparseWalkers(_InBlocks):
         self._sweeper = sweeper
 
     def _launch(self, launch: Launch) -> None:
-        layout = self._sweeper.spins
-        thresholds = launch.noise.astype(layout.bias.dtype)
+        self._sweep(launch.noise[None].astype(self._sweeper.spins.bias.dtype), [launch.keys.shape[1]], launch.keys)
+
+    def sweep_stages(self, temperatures: Sequence[float], sweeps: Sequence[int], seed: int, first_sweep: int) -> None:
+        """All stages go in one call for each block, so that neither Python nor a barrier stands between them."""
+        tables = flip_thresholds(temperatures, self.model.largest_gain, self._sweeper.spins.bias.dtype.type)
+        self._sweep(tables, sweeps, sweep_keys(seed, self.blocks, range(first_sweep, first_sweep + sum(sweeps))))
+
+    def _sweep(self, tables: Integers, sweeps: Sequence[int], keys: UInt32s) -> None:
+        layout, counts = self._sweeper.spins, np.array(sweeps, np.int64)
         self._sweeper.for_each(
-            lambda block: spins.sweep_sparse(layout, self._state[block], thresholds, launch.keys[block]),
+            lambda block: spins.sweep_sparse(layout, self._state[block], tables, counts, keys[block]),
             range(self.blocks),
         )
 

@@ -34,14 +34,18 @@ def _field(u: int, spins: SparseSpins, state: Int8s) -> Vector:
 
 
 @kernel
-def sweep_sparse(spins: SparseSpins, state: Int8s, thresholds: Integers, keys: UInt32s) -> None:
-    """One block, whose state is [variables, LANES]."""
-    for key in keys:
-        for u in spins.order:
-            own = load(state, int64(u) * LANES, LANES)
-            sign = resized_for(own, thresholds)
-            flips = (_field(uint64(u), spins, state) ^ sign) - sign > load(thresholds, offset_of(key, u), LANES)
-            store(state, int64(u) * LANES, select(flips, own ^ -1, own))
+def sweep_sparse(spins: SparseSpins, state: Int8s, tables: Integers, sweeps: Int64s, keys: UInt32s) -> None:
+    """Sweep one block, whose state is [variables, LANES], so many times with each table of thresholds."""
+    done = 0
+    for stage in range(len(sweeps)):
+        thresholds = tables[stage]
+        for key in keys[done : done + sweeps[stage]]:
+            for u in spins.order:
+                own = load(state, int64(u) * LANES, LANES)
+                sign = resized_for(own, thresholds)
+                flips = (_field(uint64(u), spins, state) ^ sign) - sign > load(thresholds, offset_of(key, u), LANES)
+                store(state, int64(u) * LANES, select(flips, own ^ -1, own))
+        done += sweeps[stage]
 
 
 @kernel
@@ -65,7 +69,7 @@ def _add_row(matrix: Integers, u: int, fields: Integers, walker: int, sign: int)
 
 @kernel
 def fill_fields(matrix: Integers, state: Int8s, fields: Integers) -> None:
-    """They must hold the bias."""
+    """Add the couplings of the spins that are set to the fields, which must hold the bias."""
     for u in range(state.shape[1]):
         for walker in range(len(state)):
             if state[walker, u]:
