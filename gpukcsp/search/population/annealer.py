@@ -26,7 +26,8 @@ from gpukcsp.search.population.cooling import QUENCH_SWEEPS, Cooling, Temperatur
 from gpukcsp.search.population.model import model_of
 from gpukcsp.search.population.walkers import Sweeper, Totals
 
-_FEWEST_STAGES, _MOST_STAGES, _STAGE_SWEEPS = 16, 64, 16  # a stage is one launch, at one temperature
+_FEWEST_STAGES, _MOST_STAGES, _STAGE_SWEEPS = 16, 64, 16  # a stage has one temperature
+_LONGEST_CALL_TICKS = 2 * 10**8  # of several stages; Ctrl-C must wait for a call
 
 
 class Annealer(nn.Module):
@@ -70,7 +71,11 @@ class Annealer(nn.Module):
     @contextlib.contextmanager
     def _running(self) -> Iterator[Sweeper]:
         sweeper = self._sweeper()
-        with plain_torch(), single_threaded_libraries() if is_forked() else contextlib.nullcontext():
+        with (
+            plain_torch(),
+            single_threaded_libraries() if is_forked() else contextlib.nullcontext(),
+            sweeper.keeping_threads(),
+        ):
             yield sweeper
 
     @property
@@ -123,8 +128,10 @@ class Annealer(nn.Module):
         cooling = Cooling(sweeper.walkers(starts, everyone), temperatures, penalty, seed)
         warm = sweeps if given else sweeps - min(QUENCH_SWEEPS, (sweeps + 1) // 2)
         stages = min(warm, _MOST_STAGES, max(_FEWEST_STAGES, warm // _STAGE_SWEEPS))
-        for stage, done in enumerate(np.linspace(0, 1, stages)):
-            cooling.advance(done, warm * (stage + 1) // stages - cooling.sweeps)
+        counts = np.diff(warm * np.arange(stages + 1) // max(stages, 1)).tolist()
+        cooling.advance_through(
+            np.linspace(0, 1, stages).tolist(), counts, _LONGEST_CALL_TICKS // sweeper.sweep_ticks(len(starts))
+        )
         if warm < sweeps:
             cooling.quench(sweeps - warm)
         return self._completed(cooling.walkers.values(everyone).astype(np.int64))

@@ -67,6 +67,20 @@ class Cooling:
         self._done = done
         self._sweep(self._temperatures.at(done), self._penalty, sweeps)
 
+    def advance_through(self, points: list[float], sweeps: list[int], most_at_once: int) -> None:
+        """Advance to each of these points in turn. With no penalty to adapt, many stages go in one call."""
+        if self.walkers.model.most_penalty:
+            for done, count in zip(points, sweeps, strict=True):
+                self.advance(done, count)
+            return
+        stages = max(1, most_at_once // max(sweeps, default=1))
+        for first in range(0, len(points), stages):
+            own_points, own_sweeps = points[first : first + stages], sweeps[first : first + stages]
+            self.walkers.sweep_stages(
+                [self._temperatures.at(done) for done in own_points], own_sweeps, self._seed, self.sweeps
+            )
+            self.sweeps, self._done, self._totals = self.sweeps + sum(own_sweeps), own_points[-1], None
+
     def quench(self, sweeps: int = QUENCH_SWEEPS) -> None:
         self._sweep(0.0, self.walkers.model.most_penalty, sweeps)
 

@@ -1,5 +1,6 @@
 """What each backend provides. For the same calls, all give the same results."""
 
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -71,6 +72,10 @@ class Sweeper(ABC):
 
     def sweep_ticks(self, walkers: int) -> int:
         return self.model.sweep_ticks * parts_needed(walkers, LANES)
+
+    def keeping_threads(self) -> contextlib.AbstractContextManager[object]:
+        """Within this block, the calling thread's launches use the same threads, which are slow to start."""
+        return contextlib.nullcontext()
 
     @abstractmethod
     def walkers(self, starts: Integers, chosen: Int64s) -> Walkers:

@@ -1,22 +1,23 @@
 """Lays a model out for the CPU's kernels, and shares a population among threads."""
 
-from collections.abc import Callable, Iterable, Sequence
+import contextlib
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
 import numpy as np
 
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s, Integers, UInt32s, parts_needed, positions_in, rounded_up
-from gpukcsp.runtime.compiled.jit import kernel
 from gpukcsp.runtime.threads import Pool, aligned
 from gpukcsp.search.population.model import Model, SpinModel, TermModel
 from gpukcsp.search.population.noise import LANES, Launch, flip_thresholds, sweep_keys
 from gpukcsp.search.population.numba import spins, terms
+from gpukcsp.search.population.numba.lanes import copy_lanes, fill_lanes, read_lanes
 from gpukcsp.search.population.walkers import Sweeper, Walkers, whole_blocks
 
 Part = TypeVar("Part")
 DENSE_GROUP = 8  # walkers whose fields stay in the nearest cache together; it divides a block
-_COPIED_VARIABLES = 64
 
 
 def numba_sweeper(model: Model, threads: int = 1) -> Sweeper:
@@ -32,43 +33,42 @@ class _NumbaSweeper(Sweeper):
     def __init__(self, model: Model, threads: int) -> None:
         super().__init__(model)
         self._threads = threads
+        self._kept = threading.local()
+
+    @contextlib.contextmanager
+    def keeping_threads(self) -> Iterator[None]:
+        with Pool(self._threads) as self._kept.pool:
+            try:
+                yield
+            finally:
+                del self._kept.pool
 
     def for_each(self, work: Callable[[Part], None], parts: Iterable[Part]) -> None:
-        if self._threads == 1:
-            for part in parts:
-                work(part)
-            return
-        with Pool(self._threads) as pool:
+        """Outside `keeping_threads`, the calling thread does it all."""
+        pool: Pool | None = getattr(self._kept, "pool", None)
+        if pool is not None:
             pool.map(work, parts)
+            return
+        for part in parts:
+            work(part)
 
 
 class _InBlocks(Walkers):
     """Its state is [blocks, variables, LANES]."""
 
-    def __init__(self, model: Model, starts: Integers, chosen: Int64s, dtype: type[np.integer]) -> None:
-        super().__init__(model, len(chosen))
-        self._state = aligned((self.blocks, len(model.sizes), LANES), dtype)
-        for block, own in zip(self._state, whole_blocks(chosen), strict=True):
-            block[:] = starts[own].T
+    def __init__(self, sweeper: _NumbaSweeper, starts: Integers, chosen: Int64s, dtype: type[np.integer]) -> None:
+        super().__init__(sweeper.model, len(chosen))
+        self._state = aligned((self.blocks, starts.shape[1], LANES), dtype, zeroed=False)
+        rows, lanes = np.ascontiguousarray(starts, dtype), whole_blocks(chosen)
+        sweeper.for_each(lambda block: fill_lanes(self._state[block], rows, lanes[block]), range(self.blocks))
 
     def values(self, chosen: Int64s) -> Int32s:
-        return np.abs(self._state[chosen // LANES, :, chosen % LANES]).astype(np.int32, order="C")
+        rows = np.empty((len(chosen), self._state.shape[1]), np.int32)
+        read_lanes(self._state, np.ascontiguousarray(chosen), rows)
+        return rows
 
     def copy(self, sources: Int64s, targets: Int64s) -> None:
-        _copy_lanes(self._state, sources, targets)
-
-
-@kernel
-def _copy_lanes(state: Integers, sources: Int64s, targets: Int64s) -> None:
-    """A stretch of variables at a time, so that their rows stay in the cache."""
-    for begin in range(0, state.shape[1], _COPIED_VARIABLES):
-        for at in range(len(sources)):
-            source, target = (
-                state[sources[at] // LANES, :, sources[at] % LANES],
-                state[targets[at] // LANES, :, targets[at] % LANES],
-            )
-            for u in range(begin, min(begin + _COPIED_VARIABLES, state.shape[1])):
-                target[u] = source[u]
+        copy_lanes(self._state, sources, targets)
 
 
 class _SparseSweeper(_NumbaSweeper):
@@ -83,7 +83,7 @@ class _SparseSweeper(_NumbaSweeper):
 
 class _SparseWalkers(_InBlocks):
     def __init__(self, sweeper: _SparseSweeper, starts: Integers, chosen: Int64s) -> None:
-        super().__init__(sweeper.model, -starts.astype(np.int8), chosen, np.int8)
+        super().__init__(sweeper, -starts.astype(np.int8), chosen, np.int8)
         self._sweeper = sweeper
 
     def _launch(self, launch: Launch) -> None:
@@ -102,9 +102,8 @@ class _SparseWalkers(_InBlocks):
         )
 
     def _totals(self, per_unit: int, per_violation: int) -> Int64s:
-        doubled = np.zeros((self.blocks, LANES), np.int64)
-        for state, own in zip(self._state, doubled, strict=True):
-            spins.total_sparse(self._sweeper.spins, state, own)
+        doubled, layout = np.empty((self.blocks, LANES), np.int64), self._sweeper.spins
+        self._sweeper.for_each(lambda at: spins.total_sparse(layout, self._state[at], doubled[at]), range(self.blocks))
         return doubled.ravel() // 2 * per_unit
 
 
@@ -177,7 +176,7 @@ class _TermSweeper(_NumbaSweeper):
 
 class _TermWalkers(_InBlocks):
     def __init__(self, sweeper: _TermSweeper, starts: Integers, chosen: Int64s) -> None:
-        super().__init__(sweeper.model, starts, chosen, np.int32)
+        super().__init__(sweeper, starts, chosen, np.int32)
         self._sweeper, width = sweeper, rounded_up(sweeper.widest_table, terms.ROW_VECTOR)
         masks = aligned((self.blocks, len(sweeper.terms.variable_of), LANES), np.int8)
         self._blocks = [
@@ -202,8 +201,8 @@ class _TermWalkers(_InBlocks):
 
     def _totals(self, per_unit: int, per_violation: int) -> Int64s:
         totals = np.zeros((self.blocks, LANES), np.int64)
-        for block, own in zip(self._blocks, totals, strict=True):
-            terms.total(self._sweeper.terms, block, terms.Prices(per_unit, per_violation), own)
+        layout, prices = self._sweeper.terms, terms.Prices(per_unit, per_violation)
+        self._sweeper.for_each(lambda at: terms.total(layout, self._blocks[at], prices, totals[at]), range(self.blocks))
         return totals.ravel()
 
     def copy(self, sources: Int64s, targets: Int64s) -> None:
