@@ -46,11 +46,11 @@ class SpinGraph:
         return SpinGraph(links, bias, constant)
 
     def key(self, values: Int32s) -> int:
-        return self.constant + _doubled_gain(self.links, self.bias, values) // 2
+        return self.constant + doubled_gain(self.links, self.bias, values) // 2
 
 
 @kernel
-def _doubled_gain(links: Links, bias: Int64s, values: Int32s) -> int:
+def doubled_gain(links: Links, bias: Int64s, values: Int32s) -> int:
     total = 0
     for u in range(len(values)):
         if values[u]:

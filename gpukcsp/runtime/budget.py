@@ -38,6 +38,8 @@ class Clock:
         return self._depth > 0
 
     def now(self) -> float:
+        if not self._depth:  # every step of every task asks, so the usual case takes no lock
+            return time.monotonic() - self._skipped
         with self._own_lock():
             return (self._paused_at if self._depth else time.monotonic()) - self._skipped
 

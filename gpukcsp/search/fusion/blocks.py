@@ -10,12 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpukcsp.layouts.spins import Links, SpinGraph
+from gpukcsp.layouts.spins import SpinGraph
 from gpukcsp.runtime import costs
-from gpukcsp.runtime.arrays import Int32s, Int64s
-from gpukcsp.runtime.compiled.jit import kernel
+from gpukcsp.runtime.arrays import Bools, Int32s
 from gpukcsp.scheduling.task import Found, Step, Steps, TaskState
-from gpukcsp.search.fusion.coarsening import coarsened
+from gpukcsp.search.fusion.coarsening import Coarsener
 from gpukcsp.search.heat import Gaps
 from gpukcsp.search.population.cooling import QUENCH_SWEEPS, Temperatures, gaps_near
 from gpukcsp.search.population.model import SpinModel
@@ -38,16 +37,22 @@ _SAMPLED_COUPLINGS = 2048  # on which parents are compared
 
 class _Parent(NamedTuple):
     found: Found
-    cut: int  # a bit for each sampled coupling, which is set if its ends differ
+    cut: Bools  # for each sampled coupling, whether its ends differ
 
 
 class _Fuser:
     def __init__(self, graph: SpinGraph, gaps: Gaps, state: TaskState) -> None:
         self._state = state
+        self._coarsener = Coarsener(graph)
+        self._unreported_ticks = 0
         start, partners, _ = graph.links
         sampled = np.arange(0, len(partners), 1 + len(partners) // _SAMPLED_COUPLINGS)
-        self._sampled_ends = np.searchsorted(start, sampled, "right") - 1, partners[sampled].astype(np.int64)
+        self._sampled_ends = np.stack([np.searchsorted(start, sampled, "right") - 1, partners[sampled]])
         self._hot, self._cold = _HEAT * gaps.mean, min(gaps.small / 6, 0.15 * gaps.mean)
+
+    def step(self, found: Found | None = None) -> Step:
+        ticks, self._unreported_ticks = self._unreported_ticks, 0
+        return Step(ticks, found)
 
     def anneal(self, sweeper: Sweeper, sweeps: int, wanted: int) -> Generator[Step, None, Int32s]:
         """Anneal independent walkers from random states, and return the best few, best first."""
@@ -58,64 +63,45 @@ class _Fuser:
         cooling = Temperatures(self._hot * scale, self._cold * scale)
         temperatures = [4 * cooling.first, *(cooling.at(stage / max(stages - 1, 1)) for stage in range(stages)), 0.0]
         counts = [QUENCH_SWEEPS, *[sweeps // stages] * stages, QUENCH_SWEEPS]
-        per_step, done = max(1, costs.STEP_TICKS // (sweeps // stages * sweep_ticks)), 0
+        per_step, done = max(1, 2 * costs.STEP_TICKS // (sweeps // stages * sweep_ticks)), 0
         for first in range(0, len(counts), per_step):
             own = counts[first : first + per_step]
             walkers.sweep_stages(temperatures[first : first + per_step], own, seed, done)
             done += sum(own)
-            yield Step(sum(own) * sweep_ticks + 2 * costs.CALL_TICKS)
+            self._unreported_ticks += sum(own) * sweep_ticks + 2 * costs.CALL_TICKS
+            if self._unreported_ticks >= costs.STEP_TICKS:
+                yield self.step()
         return walkers.values(np.argsort(-walkers.totals().soft, kind="stable")[:wanted])
 
-    def fuse(
-        self, graph: SpinGraph, parents: list[Found], level: int, is_inner: bool = False
-    ) -> Generator[Step, None, Found]:
-        """A child that is no worse than any parent. Higher levels of the tournament are rarer, and get more sweeps."""
+    def fuse(self, graph: SpinGraph, parents: list[Found], level: int) -> Generator[Step, None, Found]:
+        """Return a child that is no worse than any parent. Higher levels of the tournament get more sweeps."""
         parents = sorted(parents, key=lambda it: -it.key)
-        coarse, block = coarsened(graph, parents)
-        yield Step(costs.fusing_ticks(len(graph.links.partners)))
-        sweeps = int(_SWEEPS_PER_PARENT * len(parents) * 2**level)
-        annealed = yield from self.anneal(numba_sweeper(SpinModel(coarse)), sweeps, 1 if is_inner else _RUNNERS)
-        flips = annealed[0]
-        if not is_inner and len(flips) > _FEWEST_BLOCKS:
-            runners = [Found(coarse.key(values), values) for values in annealed]
-            flips = (yield from self.fuse(coarse, runners, 0, is_inner=True)).values
-        flips = _winning_patches(coarse, flips)  # the run won in some places and lost in others
-        return Found(coarse.key(flips), parents[0].values ^ flips[block])
+        rows, sweeps = np.array([parent.values for parent in parents], np.int32), _SWEEPS_PER_PARENT * len(parents)
+        return (yield from self._fused(graph, rows, parents[0].key, sweeps * 2**level, fuses_runners=True))
+
+    def _fused(
+        self, graph: SpinGraph, parents: Int32s, first_key: int, sweeps: int, fuses_runners: bool
+    ) -> Generator[Step, None, Found]:
+        coarsening = self._coarsener.coarsened(graph, parents, first_key)
+        coarse = coarsening.graph
+        self._unreported_ticks += costs.fusing_ticks(len(graph.links.partners))
+        fuses_runners = fuses_runners and len(coarse.bias) > _FEWEST_BLOCKS
+        sweeper = numba_sweeper(SpinModel(coarse, for_cpu_only=True))
+        runners = yield from self.anneal(sweeper, sweeps, _RUNNERS if fuses_runners else 1)
+        flips = runners[0]
+        if fuses_runners:
+            sweeps = _SWEEPS_PER_PARENT * len(runners)
+            flips = (yield from self._fused(coarse, runners, coarse.key(flips), sweeps, fuses_runners=False)).values
+        return self._coarsener.child(coarsening, parents[0], flips)
 
     def are_enough(self, parents: list[_Parent]) -> bool:
         if len(parents) < _FEWEST_PARENTS or len(parents) >= _MOST_PARENTS:
             return len(parents) >= _FEWEST_PARENTS
-        disagreements = 0
-        for parent in parents[1:]:
-            disagreements |= parent.cut ^ parents[0].cut
-        return disagreements.bit_count() >= _OPEN_SHARE * len(self._sampled_ends[0])
+        cuts = np.array([parent.cut for parent in parents])
+        return np.count_nonzero((cuts != cuts[0]).any(axis=0)) >= _OPEN_SHARE * cuts.shape[1]
 
     def parent(self, found: Found) -> _Parent:
-        ends, others = self._sampled_ends
-        return _Parent(found, int.from_bytes(np.packbits(found.values[ends] != found.values[others]).tobytes()))
-
-
-def _winning_patches(graph: SpinGraph, flips: Int32s) -> Int32s:
-    """Connected patches of equal flips are turned as wholes while that gains, from the better of these and none."""
-    options = [Found(graph.key(flips), flips), Found(graph.constant, np.zeros_like(flips))]
-    options.sort(key=lambda it: -it.key)
-    patches, patch = coarsened(graph, options)
-    turned = np.zeros(len(patches.bias), np.int32)
-    _descend(patches.links, patches.bias.copy(), turned)
-    return options[0].values ^ turned[patch]
-
-
-@kernel
-def _descend(links: Links, field: Int64s, values: Int32s) -> None:
-    moved = True
-    while moved:
-        moved = False
-        for u in range(len(values)):
-            sign = 1 - 2 * values[u]
-            if sign * field[u] > 0:
-                values[u], moved = 1 - values[u], True
-                for at in range(links.start[u], links.start[u + 1]):
-                    field[links.partners[at]] += sign * links.weights[at]
+        return _Parent(found, np.not_equal(*found.values[self._sampled_ends]))
 
 
 def block_fusion(graph: SpinGraph, sweeper: Sweeper, state: TaskState) -> Steps:
@@ -137,9 +123,9 @@ def block_fusion(graph: SpinGraph, sweeper: Sweeper, state: TaskState) -> Steps:
             child = yield from fuser.fuse(graph, [parent.found for parent in parents], level)
             levels[level + 1].append(fuser.parent(child))
             parents.clear()
-            yield Step(0, child)
+            yield fuser.step(child)
         if turn % _FINAL_EVERY == 1:
             finalists = [parent.found for level in levels[::-1] for parent in level[::-1]][
                 : state.random.integers(3, _MOST_PARENTS)
             ]
-            yield Step(0, (yield from fuser.fuse(graph, [state.best, *finalists], 1)))
+            yield fuser.step((yield from fuser.fuse(graph, [state.best, *finalists], 1)))

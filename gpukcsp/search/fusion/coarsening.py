@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpukcsp.layouts.spins import Links, SpinGraph
+from gpukcsp.layouts.spins import Links, SpinGraph, doubled_gain
 from gpukcsp.runtime.arrays import Int32s, Int64s
 from gpukcsp.runtime.compiled.jit import helper, kernel
 from gpukcsp.scheduling.task import Found
@@ -20,30 +20,61 @@ class Coarsening(NamedTuple):
 
 
 class CoarseningScratch(NamedTuple):
-    """Each array has an entry for each variable."""
+    """Most arrays have an entry for each variable. The last three take the result."""
 
     pattern: Int32s  # a bit for each parent that differs from the first
     members: Int32s  # block by block
     place: Int64s  # of a block's link from the block that is being summed
+    pair: Int32s  # twice as long, for two parents
+    block_of: Int32s
+    links: Links
+    bias: Int64s
 
 
-def coarsened(graph: SpinGraph, parents: list[Found]) -> Coarsening:
-    """There may be up to 31 parents."""
-    count, (start, partners, weights) = len(graph.bias), graph.links
-    scratch = CoarseningScratch(np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count, np.int64))
-    links = Links(np.empty_like(start), np.empty_like(partners), np.empty_like(weights))
-    bias, block_of = np.empty(count, np.int64), np.empty(count, np.int32)
-    values = np.array([parent.values for parent in parents], np.int32)
-    blocks = _coarsen(graph.links, graph.bias, values, scratch, block_of, links, bias)
-    used = links.start[blocks]
-    coarse = Links(links.start[: blocks + 1], links.partners[:used], links.weights[:used])
-    return Coarsening(SpinGraph(coarse, bias[:blocks], parents[0].key), block_of)
+class Coarsener:
+    """It works on one graph, or on any that is no larger."""
+
+    def __init__(self, graph: SpinGraph) -> None:
+        count, (start, partners, weights) = len(graph.bias), graph.links
+        self._scratch = CoarseningScratch(
+            pattern=np.empty(count, np.int32),
+            members=np.empty(count, np.int32),
+            place=np.empty(count, np.int64),
+            pair=np.empty(2 * count, np.int32),
+            block_of=np.empty(count, np.int32),
+            links=Links(np.empty_like(start), np.empty_like(partners), np.empty_like(weights)),
+            bias=np.empty(count, np.int64),
+        )
+
+    def coarsened(self, graph: SpinGraph, parents: Int32s, first_key: int) -> Coarsening:
+        """parents: [up to 31, variables]."""
+        scratch = self._scratch
+        blocks = _coarsen(graph.links, graph.bias, parents, scratch)
+        start, partners, weights = scratch.links
+        links = Links(start[: blocks + 1].copy(), partners[: start[blocks]].copy(), weights[: start[blocks]].copy())
+        return Coarsening(
+            SpinGraph(links, scratch.bias[:blocks].copy(), first_key), scratch.block_of[: len(graph.bias)].copy()
+        )
+
+    def child(self, coarsening: Coarsening, first_parent: Int32s, flips: Int32s) -> Found:
+        """Flip these blocks of the first parent, but only in the connected patches where that gains."""
+        (graph, block_of), values = coarsening, np.empty_like(first_parent)
+        pair = self._scratch.pair[: 2 * len(flips)].reshape(2, -1)
+        gain = _flip_winning_patches(
+            graph.links, graph.bias, flips, pair, self._scratch, block_of, first_parent, values
+        )
+        return Found(graph.constant + gain, values)
 
 
 @helper
-def _label_blocks(links: Links, parents: Int32s, scratch: CoarseningScratch, block_of: Int32s) -> int:
+def _label_blocks(links: Links, parents: Int32s, scratch: CoarseningScratch) -> int:
     """Find the connected sets of equal pattern, breadth first, and return their number."""
-    pattern, members, place = scratch
+    pattern, members, place, block_of = (
+        scratch.pattern[: parents.shape[1]],
+        scratch.members,
+        scratch.place,
+        scratch.block_of,
+    )
     for u in range(len(pattern)):
         pattern[u], block_of[u], place[u] = 0, _UNSEEN, _UNSEEN
     for parent in range(1, len(parents)):
@@ -68,17 +99,10 @@ def _label_blocks(links: Links, parents: Int32s, scratch: CoarseningScratch, blo
 
 
 @kernel
-def _coarsen(
-    links: Links,
-    bias: Int64s,
-    parents: Int32s,
-    scratch: CoarseningScratch,
-    block_of: Int32s,
-    coarse: Links,
-    coarse_bias: Int64s,
-) -> int:
-    blocks = _label_blocks(links, parents, scratch, block_of)
-    first, members, place = parents[0], scratch.members, scratch.place
+def _coarsen(links: Links, bias: Int64s, parents: Int32s, scratch: CoarseningScratch) -> int:
+    blocks = _label_blocks(links, parents, scratch)
+    first, members, place = parents[0], scratch.members[: len(bias)], scratch.place
+    block_of, coarse, coarse_bias = scratch.block_of, scratch.links, scratch.bias
     member = end = 0
     for block in range(blocks):
         begin = coarse.start[block] = end
@@ -107,3 +131,38 @@ def _coarsen(
                 end += 1
     coarse.start[blocks] = end
     return blocks
+
+
+@kernel
+def _flip_winning_patches(
+    links: Links,
+    bias: Int64s,
+    flips: Int32s,
+    pair: Int32s,
+    scratch: CoarseningScratch,
+    block_of: Int32s,
+    parent: Int32s,
+    child: Int32s,
+) -> int:
+    """From the better of these flips and none, turn whole patches of equal flips while that gains. Returns the gain."""
+    gain = doubled_gain(links, bias, flips) // 2
+    better = 0 if gain >= 0 else 1
+    for block in range(len(flips)):
+        pair[better, block], pair[1 - better, block] = flips[block], 0
+    patches = _coarsen(links, bias, pair, scratch)
+    between, field, turned = scratch.links, scratch.bias, scratch.members[:patches]
+    for patch in range(patches):
+        turned[patch] = 0
+    gain, moved = max(gain, 0), True
+    while moved:
+        moved = False
+        for patch in range(patches):
+            sign = 1 - 2 * turned[patch]
+            if sign * field[patch] > 0:
+                turned[patch], moved = 1 - turned[patch], True
+                gain += sign * field[patch]
+                for at in range(between.start[patch], between.start[patch + 1]):
+                    field[between.partners[at]] += sign * between.weights[at]
+    for u in range(len(parent)):
+        child[u] = parent[u] ^ pair[0, block_of[u]] ^ turned[scratch.block_of[block_of[u]]]
+    return gain

@@ -41,5 +41,5 @@ def coloured_visits(neighbours: Neighbours, work: Integers) -> Visits:
     return Visits(np.lexsort((work, colours)).astype(np.uint32), starts_of(np.bincount(colours)))
 
 
-def visits_one_by_one(count: int) -> Visits:
-    return Visits(np.arange(count, dtype=np.uint32), np.arange(count + 1))
+def visits_one_by_one(order: Integers) -> Visits:
+    return Visits(order.astype(np.uint32), np.arange(len(order) + 1))

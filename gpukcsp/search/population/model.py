@@ -67,7 +67,8 @@ def _scaled(amounts: Integers, scale: float) -> Int32s:
 
 
 class SpinModel(Model):
-    def __init__(self, graph: SpinGraph, constant: int = 0) -> None:
+    def __init__(self, graph: SpinGraph, constant: int = 0, for_cpu_only: bool = False) -> None:
+        """for_cpu_only: the order of a sweep need not be that of a GPU, which spares the colouring."""
         (start, partners, weights), count = graph.links, len(graph.bias)
         self.sizes, self.constant = np.full(count, 2), constant
         largest = _largest_field(graph.links, graph.bias)
@@ -83,7 +84,9 @@ class SpinModel(Model):
         self.amounts = count + len(partners)
         self.is_dense = costs.spins_are_dense(count, len(partners))
         if self.is_dense:
-            self.visits = visits_one_by_one(count)
+            self.visits = visits_one_by_one(np.arange(count))
+        elif for_cpu_only:
+            self.visits = visits_one_by_one((start[1:] - start[:-1]).argsort(kind="stable"))
         else:
             degrees = np.diff(start)
             self.visits = coloured_visits(Neighbours(np.arange(count + 1), start, degrees, partners), degrees)
