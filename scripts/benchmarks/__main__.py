@@ -8,14 +8,16 @@ from benchmarks import (
     estimation,
     families,
     growth,
+    long_runs,
     pairing,
     population,
     processes,
     relaxation,
     rounding,
+    scaling,
 )
 from benchmarks.measure import Plan, machine
-from benchmarks.report import replace_section
+from benchmarks.report import replace_section, without_targets
 from gpukcsp import InputError
 
 SECTIONS = {
@@ -31,6 +33,8 @@ SECTIONS = {
     "families": families.measure,
     "ablation": answers.ablation,
     "engines": engines.measure,
+    "long-runs": long_runs.measure,
+    "scaling": scaling.measure,
     "growth": growth.measure,
     "processes": processes.measure,
 }
@@ -43,7 +47,7 @@ def main() -> None:
     parser.add_argument("--instances", type=Path, metavar="FOLDER", help="a folder with a MANIFEST.tsv")
     parser.add_argument("--only", default="", metavar="REGEX", help="only the manifest's files that match")
     parser.add_argument("--device", default="cpu", help="cpu or cuda[:N]")
-    parser.add_argument("--output", type=Path, metavar="FILE", help="a Markdown file whose sections are replaced")
+    parser.add_argument("--output", type=Path, metavar="FILE", help="replace sections here, without the targets")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - SECTIONS.keys():
         parser.error(f"unknown section {min(unknown)}")
@@ -51,9 +55,10 @@ def main() -> None:
     try:
         for name in arguments.sections or SECTIONS:
             body = "\n\n".join([*SECTIONS[name](plan), machine(plan)])
-            print(f"## {name.capitalize()}\n\n{body}\n", flush=True)
+            title = name.capitalize().replace("-", " ")
+            print(f"## {title}\n\n{body}\n", flush=True)
             if arguments.output:
-                replace_section(arguments.output, name.capitalize(), body)
+                replace_section(arguments.output, title, without_targets(body))
     except (InputError, OSError) as error:
         parser.exit(2, f"error: {error}\n")
 

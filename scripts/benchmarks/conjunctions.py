@@ -133,7 +133,7 @@ def _rates_row(case: Case, plan: Plan) -> list[object]:
 def measure(plan: Plan) -> Iterator[str]:
     peers_and_ours = ["Greedy pass", "CP-SAT", "Default solve", "`--no-polish`", "Both without `clauses` and `packing`"]
     yield table(
-        ["Nothing planted", *peers_and_ours, "Bound", "Both at least", "Met"], (_answers_row(it, plan) for it in _CASES)
+        ["Nothing planted", *peers_and_ours, "Bound", "Target: both", "Met"], (_answers_row(it, plan) for it in _CASES)
     )
     yield (
         f"The satisfied weight: medians over three instances, with each in brackets. {plan.seconds(_SECONDS):g} s for "
@@ -145,6 +145,6 @@ def measure(plan: Plan) -> Iterator[str]:
         "`packing`",
         "with vectors",
         "The slower ÷ `random`",
-        f"At least {_LEAST_RATE:.0%}",
+        f"Met: at least {_LEAST_RATE:.0%}",
     ]
     yield table(headers, (_rates_row(it, plan) for it in _CASES))

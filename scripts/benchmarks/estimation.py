@@ -18,5 +18,5 @@ def measure(plan: Plan) -> Iterator[str]:
         return [f"d=57 k={k} ρ={rho}", f"{exact:.2e}", estimate, f"{ratio:.2f}", f"{seconds:.1f}", verdict]
 
     cases = ((8, 1), (8, 0.5), (8, 0.2), (8, 0.1), (8, 0.05), (9, 0.03))
-    headers = ["Clause", "Exact", "`--rare`", "Ratio", "Seconds", "Within a factor of 2, in 10 s"]
+    headers = ["Clause", "Exact", "`--rare`", "Ratio", "Seconds", "Met: within a factor of 2, in 10 s"]
     yield table(headers, (row(*case) for case in cases[:: 3 if plan.quick else 1]))

@@ -117,5 +117,5 @@ def machine(plan: Plan) -> str:
     return (
         f"*{cpu}, {os.cpu_count()} cores, {torch.backends.cpu.get_cpu_capability()}, {bf16}{gpu}; "
         f"Python {platform.python_version()}, {versions('gpukcsp', 'torch', 'numba', 'numpy', 'scs')}."
-        f"{' Quick mode: the targets are for the full sizes and times.' * plan.quick}*"
+        f"{' Quick mode: a tenth of the sizes and times.' * plan.quick}*"
     )

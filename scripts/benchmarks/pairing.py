@@ -50,6 +50,6 @@ def rows_for(name: str, problem: gpukcsp.Problem, plan: Plan) -> Iterator[list[s
 
 
 def measure(plan: Plan) -> Iterator[str]:
-    headers = ["Problem", "Time", "Independent samples", "Best", "Paired samples", "Best", "No worse"]
+    headers = ["Problem", "Time", "Independent samples", "Best", "Paired samples", "Best", "Met: no worse"]
     yield table(headers, (row for name, problem in problems() for row in rows_for(name, problem, plan)))
     yield f"The `auto` scheme. Means over {len(_SEEDS)} seeds, with their standard errors."

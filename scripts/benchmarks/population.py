@@ -110,12 +110,12 @@ def measure(plan: Plan) -> Iterator[str]:
             "Median of five seeds",
             "`--sdp none --engines population`",
             f"dwave-samplers in {plan.seconds(_PEER_SECONDS):g} s",
-            "No worse",
+            "Met: no worse",
         ],
         (_race(*race, plan) for race in races),
     )
     yield table(
-        ["Updates a second", "Threads", "`Annealer`", "dwave-samplers", "Ratio", f"At least {_RATE_FACTOR}"],
+        ["Updates a second", "Threads", "`Annealer`", "dwave-samplers", "Ratio", f"Met: at least {_RATE_FACTOR}"],
         (row for name in _RATED if name in instances for row in _rates(instances[name], plan)),
     )
     shapes = {

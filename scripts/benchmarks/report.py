@@ -26,6 +26,17 @@ def met(condition: object) -> str:
     return "yes" if condition else "**no**"
 
 
+def without_targets(text: str) -> str:
+    """Drop the columns whose headers are "Target" or "Met", alone or before a colon. They are for developers."""
+
+    def stripped(found: re.Match[str]) -> str:
+        rows = [line[2:-2].split(" | ") for line in found[0].splitlines()]
+        kept = [at for at, header in enumerate(rows[0]) if header.partition(":")[0] not in ("Target", "Met")]
+        return "\n".join(_line([row[at] for at in kept]) for row in rows)
+
+    return re.sub(r"(?m)^\| .* \|(?:\n\| .* \|)*$", stripped, text)
+
+
 def replace_section(path: Path, title: str, body: str) -> None:
     text, section = path.read_text("utf-8") if path.exists() else "", f"## {title}\n\n{body}\n\n"
     text, found = re.subn(rf"(?ms)^## {title}\n.*?(?=^## |\Z)", lambda _: section, text)
