@@ -148,3 +148,33 @@ gpukcsp.solve(problem, callback=lambda it: it.stage == "round" and delays and ti
 def test_a_later_run_is_not_held_to_an_earlier_ones_timeout(files, tmp_path):
     (tmp_path / "runs.py").write_text(TWO_RUNS)
     assert subprocess.run([*torchrun()[:-2], tmp_path / "runs.py"], capture_output=True).returncode == 0
+
+
+TRADING = """
+import json, os, sys, gpukcsp
+from gpukcsp.solving.incumbent import Incumbent
+
+problem, hidden = gpukcsp.generate(300, 4, 8, 3000, planted=0.2, seed=1)
+rank, incumbents, begin = int(os.environ["RANK"]), [], Incumbent.__init__
+Incumbent.__init__ = lambda self, *given: (incumbents.append(self), begin(self, *given))[1]
+
+def watch(progress):
+    if rank and progress.stage == "polish":
+        incumbents[0].offer(hidden, "oracle")
+    return "oracle" in incumbents[0].better_answers if not rank else progress.seconds > 3 and progress.stage == "polish"
+
+options = dict(time_limit=3600, samples=64, scheme="random", engines="backtracking")
+options["relaxation"] = gpukcsp.relax(problem, sdp="none")
+result = gpukcsp.solve(problem, distributed=True, callback=watch, **options)
+with open(f"{sys.argv[1]}/{rank}.json", "w") as report:
+    json.dump([result.objective, result.methods], report)
+"""
+
+
+def test_workers_hear_of_each_others_answers_during_the_run_and_share_out_the_provers(files, tmp_path):
+    (tmp_path / "trade.py").write_text(TRADING)
+    subprocess.run([*torchrun()[:-2], tmp_path / "trade.py", tmp_path], capture_output=True, check=True, timeout=200)
+    (objective, first), (_, second) = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in range(2))
+    assert objective >= 600 and first["oracle"]["answer"] == 1  # or the first worker would have run for an hour
+    assert first["shifting"]["seconds"] > 0 == second.get("shifting", {"seconds": 0})["seconds"]
+    assert "cores" not in first or first["cores"]["seconds"] == 0

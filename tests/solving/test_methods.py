@@ -1,0 +1,72 @@
+"""What a solve tells of its methods, and how it spends a long time limit."""
+
+import itertools
+import json
+import math
+
+import pytest
+from oracle import hard_to_prove
+from processes import run
+
+import gpukcsp
+from gpukcsp.runtime import costs
+from gpukcsp.solving.pipeline import pass_seconds
+
+
+def test_the_methods_account_for_every_improvement(caplog):
+    with caplog.at_level("INFO", "gpukcsp"):
+        result = gpukcsp.solve(hard_to_prove(), samples=2000, seed=1)
+    methods, changes = result.methods, list(itertools.pairwise(result.history))
+    assert {"free_shift", "shifting", "sdp", "rounding", "annealing"} <= methods.keys()
+    assert sum(it.answer for it in methods.values()) == sum(old.best != new.best for old, new in changes)
+    assert sum(it.bound for it in methods.values()) == sum(old.bound != new.bound for old, new in changes)
+    assert result.found_by not in ("rounding", "trivial") and methods[result.found_by].seconds > 0
+    assert f"{result.found_by} improves the answer to {result.objective}" in caplog.messages
+    assert json.loads(result.to_json()).items() >= {"found_by": result.found_by, "methods": methods}.items()
+
+
+def test_an_answer_that_nothing_beats_stays_that_of_its_finder():
+    problem, hidden = gpukcsp.generate(60, 4, 6, 300, planted=0.3, seed=1)
+    options = {"samples": 10, "scheme": "random", "sdp": "none", "polish": False}
+    assert gpukcsp.solve(problem, initial=hidden, **options).found_by == "initial"
+    assert gpukcsp.solve(problem, **options).found_by == "rounding"
+
+
+def test_verbose_logs_to_standard_error(tmp_path):
+    gpukcsp.write(hard_to_prove(), tmp_path / "p.json")
+    done = run("solve", tmp_path / "p.json", "--samples", 64, "--seed", 1, "--verbose", "--json")
+    for words in ("rounding starts", "linear declines: ", "improves the bound", "improves the answer"):
+        assert words in done.stderr
+    assert json.loads(done.stdout)["found_by"] in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("limit", "expected"), [(1, []), (20, []), (21, [10]), (120, [10, 40]), (3600, [10, 40, 160, 640]), (math.inf, [])]
+)
+def test_passes_grow_and_the_last_is_the_longest(limit, expected):
+    assert pass_seconds(limit) == [*expected, math.inf]
+
+
+def test_a_long_run_polishes_early_and_comes_back_to_what_it_skipped(monkeypatch):
+    monkeypatch.setattr(costs, "DEFAULT_SECONDS", 0.2)
+    monkeypatch.setattr(costs, "ALWAYS_AFFORDABLE_SECONDS", 0)
+    monkeypatch.setattr("gpukcsp.relaxation.relax.useful_seconds", lambda *_: 0.1)  # too long for the first pass alone
+    stages = []
+
+    def watch(progress):
+        if stages[-1:] != [progress.stage]:
+            stages.append(progress.stage)
+        return progress.stage == "polish" and progress.bound_by == "sdp"
+
+    result = gpukcsp.solve(hard_to_prove(), time_limit=3600, seed=1, callback=watch)
+    assert stages[1:7] == ["relax", "round", "polish"] * 2
+    assert result.relaxation.solver == "lowrank" and result.warnings == ()
+    assert result.samples == sum(it.samples for it in result.schemes.values()) > result.best_sample
+    assert "sharpened" in result.schemes
+
+
+def test_with_no_time_for_any_layout_the_descent_gives_the_answer(monkeypatch):
+    monkeypatch.setattr(costs, "rounding_set_up_seconds", lambda _: 1e3)
+    result = gpukcsp.solve(hard_to_prove(), time_limit=15, sdp="none", callback=lambda it: it.stage == "polish")
+    assert (result.found_by, result.samples, result.best_rounded) == ("descent", 0, None)
+    assert "skipped rounding" in result.warnings[0]
