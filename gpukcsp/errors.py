@@ -47,7 +47,7 @@ def shown(thing: object) -> str:
 
 
 def first_line(error: BaseException) -> str:
-    """Of a library's message, which may run to pages."""
+    """Return the first line of a library's message, which may run to pages."""
     return str(error).strip().partition("\n")[0][:200] or type(error).__name__
 
 

@@ -9,8 +9,7 @@ from benchmarks.rounding import SHAPES
 
 from gpukcsp.kernels.interface import BLOCK
 from gpukcsp.kernels.pairing import PARENTS
-from gpukcsp.kernels.triton.backend import LEAST_SEGMENT, SEGMENT_TERMS, SINGLY_TILE
-from gpukcsp.runtime.costs import SINGLE_WEIGHT_OPERATIONS
+from gpukcsp.kernels.triton.backend import LEAST_SEGMENT, SEGMENT_TERMS, SINGLE_WEIGHT_OPERATIONS, SINGLY_TILE
 from gpukcsp.search.population.noise import LANES
 from gpukcsp.search.population.triton.backend import DENSE_TILE
 

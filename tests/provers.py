@@ -16,7 +16,6 @@ from gpukcsp.bounds.sat import prover as sat
 from gpukcsp.bounds.state import ProverState, SharedNetwork
 from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.ranking import rank
-from gpukcsp.runtime import costs
 from gpukcsp.scheduling.subproblem import Subproblem
 from gpukcsp.scheduling.task import Declined, TaskState
 
@@ -38,7 +37,7 @@ def _buckets_after(first, **sizes):
     def prover(state):
         yield from itertools.takewhile(lambda proof: not proof.stalled, first(state))
         # The tables are tiny, so that small problems are split too.
-        with mock.patch.multiple(costs, FIRST_BUCKET_TABLE=2, BUCKET_TABLE_GROWTH=3, **sizes):
+        with mock.patch.multiple("gpukcsp.bounds.buckets.prover", FIRST_BUCKET_TABLE=2, BUCKET_TABLE_GROWTH=3, **sizes):
             yield from mini_buckets(state)
 
     return prover

@@ -14,6 +14,10 @@ from gpukcsp.problem.numbers import exact_total
 from gpukcsp.runtime.arrays import Bools, Int64s, owners_of, ranges, reduce_rows
 
 
+def check_seconds(entries: int) -> float:
+    return 3e-4 + 1e-8 * entries
+
+
 class Checked(NamedTuple):
     least_loss: int
     shift: Shift  # as it was cut to what is allowed

@@ -42,7 +42,7 @@ def no_shift(network: Network) -> Shift:
 
 
 def highest_shifts(network: Network, listed_shift: Int64s) -> Int64s:
-    """For each edge of a listed table. A value with no slot has the shift 0."""
+    """Return the highest shift of each edge of a listed table. A value with no slot has the shift 0."""
     edges = network.listed.edges
     highest = reduce_rows(np.maximum, listed_shift, edges.first_slot, 0)
     has_every_value = np.diff(edges.first_slot) == np.diff(network.first)[edges.variable]

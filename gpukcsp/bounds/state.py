@@ -5,18 +5,32 @@ from collections.abc import Generator
 from functools import cached_property
 from typing import NamedTuple
 
-from gpukcsp.bounds.check import Checked, check
+from gpukcsp.bounds.check import Checked, check, check_seconds
 from gpukcsp.bounds.messages.passing import Passing
 from gpukcsp.bounds.shift import Proof, Shift, no_shift
 from gpukcsp.layouts.network import Network
 from gpukcsp.layouts.network_builder import Costs, network_of
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s
 from gpukcsp.runtime.budget import clock
 from gpukcsp.scheduling.subproblem import Subproblem
 from gpukcsp.scheduling.task import TaskState
 
 Prover = Generator[Proof, None, None]
+SIGNIFICANT_SHARE = 0.004  # of the gap; a smaller rise in the bound counts as stalling
+
+
+def network_seconds(clause_literals: int) -> float:
+    return 1e-3 + 1e-7 * clause_literals
+
+
+def first_shift_seconds(clause_literals: int, constraints: int) -> float:
+    """Model the time for the network, one sweep and its regrets."""
+    return network_seconds(clause_literals) + 6e-6 * constraints
+
+
+def survey_seconds(pass_seconds: float) -> float:
+    """Model the time to find a shift's regrets, decode it and score that."""
+    return 5e-4 + 4 * pass_seconds
 
 
 class DecodedShift(NamedTuple):
@@ -55,7 +69,7 @@ class SharedNetwork:
     def layout_seconds(self) -> float:
         """The modelled time until the first shift, which cannot be interrupted; 0 once the network is there."""
         problem = self.landscape.problem
-        seconds = costs.first_shift_seconds(len(problem.clauses.literals), problem.constraint_count)
+        seconds = first_shift_seconds(len(problem.clauses.literals), problem.constraint_count)
         return 0.0 if "network" in vars(self) else seconds
 
     @property
@@ -113,7 +127,7 @@ class ProverState:
     def significant_gain(self) -> float:
         """A smaller rise in the bound is not worth doubling a prover's time for."""
         proven_loss = self.shared.proven_loss
-        return costs.TELLING_SHARE * min(self.best_loss - proven_loss, proven_loss)
+        return SIGNIFICANT_SHARE * min(self.best_loss - proven_loss, proven_loss)
 
     def step_is_in_time(self) -> bool:
         """Under a deadline, a child that overruns its slice must not keep a thread from the other tasks."""
@@ -123,8 +137,8 @@ class ProverState:
         """Check a shift. If it is the best so far, find its regrets and decode it."""
         checked, passing = check(self.network, shift), self.shared.passing
         is_best = checked.least_loss >= self.shifted.least_loss
-        yield Proof(costs.check_seconds(self.network.entries), checked.least_loss)
+        yield Proof(check_seconds(self.network.entries), checked.least_loss)
         if is_best:
             self._own_shift = decoded = DecodedShift(checked, passing.regrets(checked), passing.decoded(checked))
-            yield Proof(costs.survey_seconds(passing.pass_seconds), None, decoded.values)
+            yield Proof(survey_seconds(passing.pass_seconds), None, decoded.values)
         return checked

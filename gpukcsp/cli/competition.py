@@ -18,7 +18,7 @@ def print_lines(lines: str) -> None:
 
 
 def _expected_format(file: str, format: str | None) -> str:
-    """As far as can be told without the content."""
+    """Name the format, as far as it can be told without the content."""
     from gpukcsp.formats.detection import format_by_flag, format_by_name
 
     return format_by_name(file) if format is None else format_by_flag(format)

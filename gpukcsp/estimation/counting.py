@@ -154,7 +154,7 @@ class Counter:
 def count_samples(
     counter: Counter, sampler: Sampler, backend: Backend, seed: int, span: range, budget: Budget, warn: Warn
 ) -> Counts:
-    """As many of the span as the budget and the memory allow."""
+    """Count as many samples of the span as the budget and the memory allow."""
     try:
         sampler.scan(backend, seed, span, budget, counter.add, counted=counter.clauses)
     except Exception as error:

@@ -31,6 +31,10 @@ from gpukcsp.solving.job import Job, start_job
 from gpukcsp.solving.options import Options
 
 _ENDLESS = 2**61
+RELAX_SHARE_OF_ESTIMATE = 0.5
+COUNT_SHARE_BEFORE_RARE = 0.3
+THOROUGHNESS_OF_ESTIMATE = 3  # the guarantees depend on the vectors
+ESTIMATE_SAMPLES = 10**6
 
 
 def estimate(
@@ -68,7 +72,7 @@ def estimate(
     if not 0 < confidence < 1:
         raise InputError(f"the confidence must lie between 0 and 1, not {shown(confidence)}")
     if samples is None:
-        samples = costs.ESTIMATE_SAMPLES if time_limit is None else _ENDLESS
+        samples = ESTIMATE_SAMPLES if time_limit is None else _ENDLESS
     span = sample_span(samples, start, 1)
     options = Options(
         samples=len(span),
@@ -117,7 +121,7 @@ def _relax(problem: Problem, scheme: str, job: Job, budget: Budget, watch: _Watc
     if job.given is not None:
         return job.given
     solver = replace(job.solver, needs_clause_values=True)
-    thoroughness, share = costs.THOROUGHNESS_OF_ESTIMATE, costs.RELAX_SHARE_OF_ESTIMATE
+    thoroughness, share = THOROUGHNESS_OF_ESTIMATE, RELAX_SHARE_OF_ESTIMATE
 
     def solved() -> Relaxation:
         believes = scheme == "marginal" and solver.sdp != "none"
@@ -139,7 +143,7 @@ def _count(
         ranking = rank_clauses(problem)
         sampler = Sampler(problem, ranked_clauses(problem, ranking), mixture.parts).to(machine.device)
         counter = Counter(problem, ranking, rows.extra_clauses, machine.device)
-        own_budget = budget.share(costs.COUNT_SHARE_BEFORE_RARE if rare else 1.0)
+        own_budget = budget.share(COUNT_SHARE_BEFORE_RARE if rare else 1.0)
         if not budget.timed:
             watch.fraction = lambda: min(1.0, counter.samples * team.size / len(span))
         counts, *others = team.split(

@@ -47,7 +47,7 @@ class Moments(NamedTuple):
         return Moments(samples, mean, self.squares + other.squares + between)
 
     def half_width(self, confidence: float) -> float:
-        """Of Student's interval."""
+        """Return half the width of Student's interval."""
         if self.samples < 2:
             return math.inf
         quantile = float(scipy.special.stdtrit(self.samples - 1, (1 + confidence) / 2))

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from gpukcsp.formats.text import Text
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Bools, Int64s, starts_of
 from gpukcsp.runtime.limits import require_memory
 
@@ -31,6 +30,7 @@ _WORD = re.compile(r'"(?:[^"]|"")*+"(?!\S)|\S+')
 _OPENING = re.compile(r"[(\[{]")
 _SPECIAL = re.compile(r'["#%(\[{]')
 _NUMERAL = re.compile(r"[-+.,0-9][-+.,0-9eE]*+")
+BYTES_PER_ROW = 300  # of an edge list
 
 
 class Row(NamedTuple):
@@ -83,7 +83,7 @@ def table_of(text: Text, content: str, usual_separator: str = "") -> CellGrid:
     else:
         lines = content.split("\n")
         separator = _separator_of(lines, usual_separator)
-    require_memory(costs.BYTES_PER_ROW * len(lines), f"a table of {len(lines):,} lines")
+    require_memory(BYTES_PER_ROW * len(lines), f"a table of {len(lines):,} lines")
     split = _spaced_rows(lines) if separator == SPACES else _separated_rows(text, lines, separator)
     numbers = defaultdict[str, int](itertools.count(1).__next__, {"": 0})
     cells, row_widths, row_lines = (array.array("q") for _ in range(3))

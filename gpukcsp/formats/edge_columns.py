@@ -77,7 +77,7 @@ def _has_numbers(rows: Iterable[Row]) -> bool:
 
 
 def _titles(row: Row) -> list[str]:
-    """Without case, punctuation, and endings such as that of source_id."""
+    """Return the titles without case, punctuation, and endings such as that of source_id."""
     plain = (re.sub(r"[\W_]", "", cell.casefold()) for cell in row.cells)
     return [re.sub(r"(?<=..)(?:nodeid|node|vertex|id|name)$", "", title) for title in plain]
 

@@ -160,7 +160,7 @@ def _weights(text: Text, rows: CellGrid, column: int | None) -> Weights:
 
 
 def _weight(given: str) -> Number:
-    """From a number, or from networkx's dictionary of attributes."""
+    """Read a weight from a number, or from networkx's dictionary of attributes."""
     if given in ("", "{}"):
         return 1
     if len(given) < _LONGEST_NUMBER and (match := _WEIGHT.fullmatch(given)):

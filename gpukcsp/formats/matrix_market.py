@@ -57,7 +57,7 @@ def parse(text: Text, colors: int) -> Problem:
 
 
 def _with_repeats_added(ends: Int64s, weights: Weights, rows: int, is_symmetric: bool) -> tuple[Int64s, Weights, Bools]:
-    """And which entries are left."""
+    """Add up the repeated entries, and say which entries are left."""
     places = np.sort(ends, axis=1) if is_symmetric else ends
     keys = places[:, 0] * rows + places[:, 1]
     kept = first_occurrences(keys)

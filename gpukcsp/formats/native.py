@@ -37,7 +37,7 @@ _MOST_EXPANDED = 16  # rows that are written for one that leaves variables untes
 
 class _Builder(ProblemBuilder):
     def add_cases(self, scope: Json, cases: Json, default: Json = 0, name: Json = None) -> None:
-        """As `add_scores`, with rows that name only the variables that they test."""
+        """Add a table as `add_scores` does, with rows that name only the variables that they test."""
         variables = self._scope(scope)
         if len(set(variables)) < len(variables) or not isinstance(cases, list | tuple):
             raise InputError("'cases' must be a list, on a scope of distinct variables")

@@ -97,7 +97,7 @@ def _statements(text: Text) -> Iterator[tuple[int, str]]:
 
 
 def _plainly(name: str) -> str:
-    """In lower case, and without invisible characters or the zeros of x01."""
+    """Return the word in lower case, and without invisible characters or the zeros of x01."""
     visible = "".join(filter(str.isprintable, unicodedata.normalize("NFKC", name)))
     return re.sub(r"(?<=^x)0++(?=[1-9])", "", visible.casefold())
 

@@ -142,7 +142,7 @@ def competition_text(
 
 
 def unsolved_text(format: str, is_unsupported: bool) -> tuple[str, int | None]:
-    """As `competition_text`, for a run that ended before it had a problem."""
+    """Return the competition's lines for a run that ended before it had a problem."""
     if format in ("wcsp", "cfn", "uai", "lg", "qubo"):  # their solvers print no status line
         return "", None
     if is_unsupported and format in ("xcsp3", "opb", "wbo"):

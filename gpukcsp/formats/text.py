@@ -15,7 +15,6 @@ from dataclasses import dataclass, field
 from typing import Protocol, runtime_checkable
 
 from gpukcsp.errors import InputError, located
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.files import PathLike, path_name
 from gpukcsp.runtime.limits import TooLarge, memory_budget
 
@@ -27,6 +26,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+BYTES_PER_CHARACTER = 14  # of a file that is read
 
 
 @runtime_checkable
@@ -121,7 +122,7 @@ def _size_on_disk(source: Source) -> int:
 
 def _read_within_budget(stream: OpenFile, name: str, expected: int = 0) -> bytes:
     """What is `expected` comes in one piece, which spares a copy."""
-    most = memory_budget() // costs.BYTES_PER_CHARACTER
+    most = memory_budget() // BYTES_PER_CHARACTER
     chunks: list[bytes] = []
     size = 0
     while piece := stream.read(max(_CHUNK, min(expected, int(most) + 1) - size)):

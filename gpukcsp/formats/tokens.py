@@ -37,7 +37,7 @@ def without_remarks(text: Text) -> Text:
 
 
 def without_lookalikes(text: Text) -> Text:
-    """With plain spaces and minus signs in place of typographic ones."""
+    """Return the text with plain spaces and minus signs in place of typographic ones."""
     return replace(text, data=_plain(text.data))
 
 
@@ -114,7 +114,7 @@ class Tokens:
         return starts[np.diff(starts, prepend=-1) > 0]
 
     def first_line_length(self) -> int:
-        """In tokens."""
+        """Count the tokens of the first line."""
         line_end = self.text.data.find(b"\n", self._offset(0))
         return len(self) if line_end < 0 else bisect.bisect_left(range(len(self)), line_end, key=self._offset)
 

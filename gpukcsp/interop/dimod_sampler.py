@@ -13,7 +13,6 @@ from gpukcsp.problem.numbers import as_weight, as_weights
 from gpukcsp.problem.quadratic import SPINS, Quadratic, quadratic_constraints
 from gpukcsp.problem.rules import expressions as e
 from gpukcsp.problem.rules.book import RuleBook, naming_the_rule
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Integers
 from gpukcsp.runtime.limits import MAX_TOP
 from gpukcsp.solving.solve import solve
@@ -26,6 +25,8 @@ _ADVICE = (
     (dimod.DiscreteQuadraticModel, "this sampler has no sample_dqm, so use gpukcsp.ProblemBuilder and add_scores"),
     (dict, "use sample_qubo, sample_ising, sample_hubo or sample_hising"),
 )
+
+SAMPLER_SAMPLES = 2**16  # of a dimod sampler that has no time limit
 
 
 class DimodSampler(dimod.Sampler, dimod.PolySampler):
@@ -93,7 +94,7 @@ class DimodSampler(dimod.Sampler, dimod.PolySampler):
         def energy(values: Integers) -> float:
             return problem.score(values).objective
 
-        samples = costs.SAMPLER_SAMPLES if time_limit is None else None
+        samples = SAMPLER_SAMPLES if time_limit is None else None
         initial = min(starts, key=energy, default=None)
         result = solve(
             problem, time_limit=time_limit, samples=samples, top=min(reads, MAX_TOP), initial=initial, **options
@@ -117,7 +118,7 @@ def _require_kind(model: Foreign, kind: type, method: str) -> None:
 
 
 def _starts(initial_states: Foreign, names: Sequence[Hashable]) -> list[Integers]:
-    """As value indices, from bits or from spins."""
+    """Return the initial states as value indices, from bits or from spins."""
     states, labels = dimod.as_samples(initial_states)
     if set(labels) != set(names) or not np.isin(states, (-1, 0, 1)).all():
         raise InputError("initial_states must give a bit or a spin to just the model's variables")

@@ -15,12 +15,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Float64s, Int64s, Integers, owners_of, starts_of
 
 BLOCK = 512  # samples
 T = TypeVar("T")
 Module = TypeVar("Module", bound=nn.Module)
+HOST_BATCH_BYTES = 2**29
 
 
 def register_arrays(module: nn.Module, **arrays: NDArray[np.generic]) -> None:
@@ -183,7 +183,7 @@ class Backend(ABC):
 def free_memory(device: torch.device) -> int:
     """Bytes that batches may take."""
     if device.type != "cuda":
-        return costs.HOST_BATCH_BYTES
+        return HOST_BATCH_BYTES
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return (torch.cuda.mem_get_info(device)[0] + cached) // 2
 

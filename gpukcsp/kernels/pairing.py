@@ -21,7 +21,7 @@ def drawn_count(sources: Tensor, paired: bool) -> int:
 
 
 def children(numbers: Tensor) -> Tensor:
-    """From [..., parents] to [..., samples]."""
+    """Combine [..., parents] into [..., samples]."""
     by_block = numbers.unflatten(-1, (numbers.shape[-1] // PARENTS, 2, SIDE))
     first, second = by_block[..., 0, :, None], by_block[..., 1, None, :]
     return torch.cat([first + second, first - second], dim=-1).flatten(-3)

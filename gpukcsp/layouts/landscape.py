@@ -42,7 +42,7 @@ class Index(NamedTuple):
 
 
 class Losses(NamedTuple):
-    """For every case, clauses first and then defaults."""
+    """The loss of every case, clauses first and then defaults."""
 
     units: Int64s  # that it loses against its constraint's best
     forbidden: Bools

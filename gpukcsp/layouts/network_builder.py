@@ -15,7 +15,6 @@ from gpukcsp.layouts.network import FORBIDDEN, LOSS_BITS, DenseTables, Edges, Li
 from gpukcsp.problem.clauses import Clauses
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import Number
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import (
     Bools,
     Int64s,
@@ -28,6 +27,15 @@ from gpukcsp.runtime.arrays import (
     starts_of,
 )
 from gpukcsp.runtime.limits import require_memory
+
+LONGEST_DENSE_SCOPE = 12
+BYTES_PER_NETWORK_ENTRY = 120  # of the clauses, for the provers
+BYTES_PER_DENSE_COST = 40
+
+
+def dense_entries_per_row(arity: int) -> int:
+    """A table is dense if it is at most this many times as large as its rows. Dense pairs are the quickest to pass."""
+    return 64 if arity == 2 else 16
 
 
 class Costs:
@@ -86,12 +94,12 @@ class _Scopes(NamedTuple):
 
 def network_of(cases: Costs) -> Network:
     problem = cases.problem
-    require_memory(costs.BYTES_PER_NETWORK_ENTRY * len(problem.clauses.literals), "cost shifting", "use --sdp none")
+    require_memory(BYTES_PER_NETWORK_ENTRY * len(problem.clauses.literals), "cost shifting", "use --sdp none")
     arity = _arities(problem)
     tabled = [
         _dense_scopes(cases, members, length)
         for length, members in groups_of(arity)
-        if 2 <= length <= costs.LONGEST_DENSE_SCOPE
+        if 2 <= length <= LONGEST_DENSE_SCOPE
     ]
     sparse = (np.diff(problem.first_clause) > 0) & (arity != 1)
     for scopes in tabled:
@@ -144,7 +152,7 @@ def _dense_scopes(cases: Costs, constraints: Int64s, arity: int) -> _Scopes:
     only_forbids = np.bincount(scope, soft_rows & regular, len(examples)) == 0
     size = problem.sizes[rising[examples]].prod(axis=1, dtype=float)
     few_forbidden = only_forbids & (rows * arity < size - rows)  # nogoods suit the LP and SAT solvers better
-    dense = (rows > 1) & (size <= costs.dense_entries_per_row(arity) * rows) & ~few_forbidden
+    dense = (rows > 1) & (size <= dense_entries_per_row(arity) * rows) & ~few_forbidden
 
     chosen = regular & dense[scope]
     kept, number = np.repeat(chosen, counts), np.cumsum(dense) - 1
@@ -190,7 +198,7 @@ def _dense_tables(cases: Costs, tabled: list[_Scopes]) -> DenseTables:
         variables.append(scopes.variables.ravel())
         arities.append(np.full(len(shapes), shapes.shape[1]))
         sizes.append(shapes.prod(axis=1))
-        require_memory(costs.BYTES_PER_DENSE_COST * float(sizes[-1].sum()), "cost shifting", "use --sdp none")
+        require_memory(BYTES_PER_DENSE_COST * float(sizes[-1].sum()), "cost shifting", "use --sdp none")
         tables.append(_summed(cases, scopes))
         opens.append(np.count_nonzero(np.diff(shapes, axis=0, prepend=0), axis=1) > 0)
     variable, arity = np.concatenate(variables), np.concatenate(arities)

@@ -13,6 +13,8 @@ from gpukcsp.runtime.limits import require_memory
 
 TABLE_PADDING = 16  # entries after the last table, so that a row can be read in whole vectors
 _LONGEST_COPIED = 4  # of the rests that are laid out in the order in which they are read
+MOST_TABLE_ENTRIES_PER_ROW = 12
+BYTES_PER_TERM = 90
 
 
 class Worth(NamedTuple):
@@ -53,7 +55,7 @@ class Terms(NamedTuple):
 
 def terms_of(problem: Problem, ranking: Ranking) -> Terms:
     clauses, worth = problem.clauses, Worth(ranking.soft, ranking.hard.astype(np.int32))
-    require_memory(costs.BYTES_PER_TERM * len(clauses.literals), "a table of each value's gains")
+    require_memory(BYTES_PER_TERM * len(clauses.literals), "a table of each value's gains")
     single = np.flatnonzero(clauses.lengths == 1)
     unary = Worth(np.zeros(problem.literal_count, np.int64), np.zeros(problem.literal_count, np.int32))
     for totals, amounts in zip(unary, worth, strict=True):
@@ -101,7 +103,7 @@ def _dense_rows(problem: Problem) -> _Rows:
     distinct, scope = np.unique(codes[runs], return_inverse=True)
     scope, ends = np.repeat(scope, np.diff(runs, append=len(codes))), np.stack(np.divmod(distinct, count), axis=1)
     rows = np.bincount(scope, minlength=len(ends))
-    dense = (rows >= costs.LEAST_TABLE_ROWS) & (rows * costs.MOST_TABLE_ENTRIES_PER_ROW >= sizes[ends].prod(axis=1))
+    dense = (rows >= costs.LEAST_TABLE_ROWS) & (rows * MOST_TABLE_ENTRIES_PER_ROW >= sizes[ends].prod(axis=1))
     kept, number = np.flatnonzero(dense[scope]), np.cumsum(dense) - 1
     return _Rows(pairs[kept], number[scope[kept]], ends[dense])
 

@@ -6,15 +6,15 @@ import numpy as np
 import scipy.sparse
 
 from gpukcsp.layouts.dense import ABSENT
-from gpukcsp.presolve.steps import Rewrite, Tabulated, rewritten, tabulated
+from gpukcsp.presolve.steps import LARGEST_PRESOLVE_TABLE, Rewrite, Tabulated, rewritten, tabulated
 from gpukcsp.problem.clauses import Outcomes
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.tables import UNTESTED, Tables, assemble
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s, positions_in
 
 _LOWEST = np.iinfo(np.int64).min  # stands for a forbidden entry
 _SPARE_ROWS = 4  # by which a table may more than double the rows that it replaces
+MOST_PRESOLVE_ENTRIES = 2**22  # of one round's tables
 
 
 def _candidates(problem: Problem, scopes: scipy.sparse.csr_array) -> Int64s:
@@ -31,8 +31,8 @@ def _candidates(problem: Problem, scopes: scipy.sparse.csr_array) -> Int64s:
     triples[:, 1:].sort(axis=1)
     entries = np.where(triples == ABSENT, 1.0, problem.sizes[triples]).prod(axis=1)
     triples, entries = (
-        triples[entries <= costs.LARGEST_PRESOLVE_TABLE],
-        entries[entries <= costs.LARGEST_PRESOLVE_TABLE],
+        triples[entries <= LARGEST_PRESOLVE_TABLE],
+        entries[entries <= LARGEST_PRESOLVE_TABLE],
     )
     # Of two neighbours the one with fewer neighbours goes first. Shuffled ties shorten a chain by a third each time.
     priority = np.full(count + 1, np.inf)
@@ -40,7 +40,7 @@ def _candidates(problem: Problem, scopes: scipy.sparse.csr_array) -> Int64s:
         len(triples)
     ) / (len(triples) + 1)
     first = priority[triples[:, 0]] < priority[triples[:, 1:]].min(axis=1)
-    return triples[first][np.cumsum(entries[first]) <= costs.MOST_PRESOLVE_ENTRIES]
+    return triples[first][np.cumsum(entries[first]) <= MOST_PRESOLVE_ENTRIES]
 
 
 class _Eliminated(NamedTuple):
@@ -53,7 +53,7 @@ class _Eliminated(NamedTuple):
 
 
 def _eliminated(triples: Int64s, sums: Tabulated, rows: Int64s) -> _Eliminated:
-    """Without those whose tables would have many more rows than they had."""
+    """Eliminate these variables, except those whose tables would have many more rows than they had."""
     options = np.where(sums.forbidden, _LOWEST, sums.gains)
     gains = options.max(axis=1)
     flat = np.sort(gains.reshape(len(gains), -1), axis=1)

@@ -12,9 +12,15 @@ from gpukcsp.problem.clauses import Outcomes
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.ranking import Ranking
 from gpukcsp.problem.scopes import scopes_of
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Float64s, Int32s, Integers
 from gpukcsp.runtime.budget import Effort
+
+SIGNIFICANT_PRESOLVE_ROUND = 0.004  # of the literals; after a round that drops fewer, it ends
+
+
+def presolve_step_seconds(literals: int) -> float:
+    """Model one step, on a problem with this many literals in and out of clauses."""
+    return 1e-3 + 6e-8 * literals
 
 
 class Presolved:
@@ -37,14 +43,14 @@ class Presolved:
                 self._ways_back.append(step.widened)
                 if self.problem.default.forbidden[-1]:
                     raise Infeasible
-            if self.problem.literal_count >= (1 - costs.TELLING_PRESOLVE_ROUND) * before:
+            if self.problem.literal_count >= (1 - SIGNIFICANT_PRESOLVE_ROUND) * before:
                 return
 
     def _round(self, effort: Effort, keeps_clauses: bool) -> Iterator[Rewrite]:
         scoped, scopes = None, None
         for rewrite in (None,) if keeps_clauses else (None, substitute, eliminate):
             problem = self.problem
-            seconds = costs.presolve_step_seconds(len(problem.clauses.literals) + problem.literal_count)
+            seconds = presolve_step_seconds(len(problem.clauses.literals) + problem.literal_count)
             if seconds > effort.left() or not problem.variable_count:
                 return
             effort.spend(seconds)

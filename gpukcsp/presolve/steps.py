@@ -11,6 +11,8 @@ from gpukcsp.problem.model import Problem
 from gpukcsp.problem.tables import Constraints
 from gpukcsp.runtime.arrays import Bools, Int32s, Int64s, groups_of, ranges
 
+LARGEST_PRESOLVE_TABLE = 2**17
+
 
 class Rewrite(NamedTuple):
     """Each assignment of `problem` without violations has the gain of its widened form, which has none either."""

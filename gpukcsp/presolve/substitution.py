@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from gpukcsp.presolve.steps import Rewrite, clauses_of, rewritten, tabulated
+from gpukcsp.presolve.steps import LARGEST_PRESOLVE_TABLE, Rewrite, clauses_of, rewritten, tabulated
 from gpukcsp.problem.clauses import Outcomes
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.tables import Tables, assemble
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import (
     Bools,
     Int32s,
@@ -40,7 +39,7 @@ def _functions(problem: Problem, scopes: scipy.sparse.csr_array) -> Iterator[_Fu
     # Rows that test only one of the two are undercounted, which can only miss a function.
     listed = reduce_rows(np.add, problem.listed.forbidden.astype(np.int64), problem.first_clause, 0)[on_pairs]
     ruled_out = listed + problem.default.forbidden[on_pairs] * (cells - np.diff(problem.first_clause)[on_pairs])
-    hard = (ruled_out > 0) & (cells <= costs.LARGEST_PRESOLVE_TABLE)
+    hard = (ruled_out > 0) & (cells <= LARGEST_PRESOLVE_TABLE)
     codes, scope = np.unique(ends[hard] @ [count, 1], return_inverse=True)
     pairs = np.stack(np.divmod(codes, count), axis=1)
     sizes = problem.sizes[pairs]

@@ -28,7 +28,7 @@ class Leaders(Generic[Merit]):
 
     @property
     def merit_to_beat(self) -> Merit | None:
-        """None while there is room."""
+        """The merit of the last one kept, or None while fewer are kept than are wanted."""
         return self._worst_first[0][0] if len(self) >= self.count else None
 
     def would_take(self, merit: Merit) -> bool:

@@ -31,7 +31,7 @@ from gpukcsp.problem.numbers import (
 )
 from gpukcsp.problem.quadratic import SPINS, quadratic_constraints, quadratic_labels, quadratic_of
 from gpukcsp.problem.trie import covers_everything
-from gpukcsp.runtime import costs, html
+from gpukcsp.runtime import html
 from gpukcsp.runtime.arrays import (
     Bools,
     Int32s,
@@ -48,6 +48,11 @@ Sense = Literal["max", "min"]
 Assignment = Labelled | ArrayLike  # values by name, or each variable's value index
 
 Amount = TypeVar("Amount")  # a number, an array or a tensor
+
+
+def exact_scoring_batch(entries: int) -> int:
+    """Assignments to score at once, if each needs this many array entries: about a million in all."""
+    return 1 + 2**20 // (entries + 64)
 
 
 class Score(NamedTuple):
@@ -154,7 +159,7 @@ class Problem:
         return HiddenVariable(self.first_literal, self.clauses, self.listed, self.default) if self.hides_last else None
 
     def solving_indices(self, assignment: Assignment) -> Int64s:
-        """As `indices`, for the problem that is solved."""
+        """Return value indices as `indices` does, for the problem that is solved."""
         indices, hidden = self.indices(assignment), self.for_solving.hidden
         return indices if hidden is None else hidden.completed(np.append(indices, 0) if self.extended else indices)
 
@@ -235,7 +240,7 @@ class Problem:
 
     @property
     def scoring_batch(self) -> int:
-        return costs.exact_scoring_batch(len(self.clauses.literals) + self.literal_count + self.constraint_count)
+        return exact_scoring_batch(len(self.clauses.literals) + self.literal_count + self.constraint_count)
 
     def violated(self, assignment: Assignment) -> list[dict[str, Json]]:
         """The constraints that miss their best value: `index`, `name`, `hard`, and the objective `lost` on each.

@@ -61,7 +61,7 @@ def joined_weights(parts: Sequence[Weights]) -> Weights:
 
 
 def are_whole(weights: Weights) -> bool:
-    """For an array that `as_weights` made."""
+    """Say whether an array that `as_weights` made holds whole numbers."""
     if weights.dtype == object:
         return not any(isinstance(weight, Fraction) for weight in weights[:1])
     return weights.dtype.kind != "f"

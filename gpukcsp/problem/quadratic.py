@@ -53,7 +53,7 @@ def quadratic_labels(
 
 
 def quadratic_of(given: object) -> tuple[Quadratic, Sequence[Hashable]]:
-    """And the variables' names."""
+    """Read a QUBO from a mapping or a matrix, and return it with the variables' names."""
     if isinstance(given, Mapping) and not hasattr(given, "tocoo"):
         numbers: dict[Hashable, int] = {}
         for key in given:

@@ -61,11 +61,11 @@ class Ranking:
         return self.key(max(units, -(self.violation_price // 2)), 0)
 
     def feasible_key(self, gain: int) -> int:
-        """Of an assignment without violations. Only where the ranking is exact."""
+        """Return the key of an assignment without violations. The ranking must be exact."""
         return self.key((gain - int(self.scale.offset)) // int(self.scale.unit), 0)
 
     def exact_gain(self, units: int) -> int:
-        """Only where the ranking is exact."""
+        """Return the gain of so many units. The ranking must be exact."""
         return int(self.scale.offset) + units * int(self.scale.unit)
 
 

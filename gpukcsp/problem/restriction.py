@@ -46,7 +46,7 @@ class Restriction:
         return (literals - self._whole.first_literal[:-1]).astype(np.int32)
 
     def narrowed(self, values: Integers) -> Int32s | None:
-        """None for an assignment that has a value that is ruled out."""
+        """Convert an assignment of the whole. Return None for an assignment that has a value that is ruled out."""
         literals = self._whole.first_literal[:-1] + values
         if not self.alive[literals].all():
             return None

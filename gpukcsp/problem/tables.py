@@ -167,7 +167,7 @@ def single_rows(start: Int64s, variables: Int64s, values: Integers | Bools, outc
 
 
 def equal_values(edges: Int64s, colors: int, gain: Weights) -> Tables:
-    """For each edge, the rows on which its ends agree."""
+    """Return, for each edge, the rows on which its ends agree."""
     count = len(edges)
     require_memory(
         2 * costs.BYTES_PER_BUILT_LITERAL * count * colors, f"a graph of {count} edges with {colors} colours"

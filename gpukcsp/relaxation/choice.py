@@ -9,11 +9,19 @@ import torch
 from gpukcsp.errors import InputError, one_of, whole_number
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.numbers import Number
+from gpukcsp.relaxation.pairwise.mixing import BYTES_PER_PAIRWISE_ENTRY, sweep_seconds
 from gpukcsp.relaxation.paper import lowrank, scs
+from gpukcsp.relaxation.paper.lowrank import BYTES_PER_LOW_RANK_ENTRY, step_overhead_seconds
+from gpukcsp.relaxation.paper.objective import clause_step_seconds
+from gpukcsp.relaxation.paper.program import BYTES_PER_PROGRAM_ENTRY
+from gpukcsp.relaxation.paper.scs import BYTES_PER_SCS_ENTRY
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Float64s, Int64s
 
 SOLVERS = ("auto", "scs", "lowrank", "pairwise", "none")
+SECONDS_PER_PAIR = 6e-7  # to lay out the pairwise program
+SECONDS_PER_CLAUSE_ENTRY = 3e-7  # to lay out the paper's
+BYTES_PER_PAIR = 200
 
 
 @dataclass(frozen=True)
@@ -59,15 +67,15 @@ def memory_estimates(problem: Problem) -> dict[str, float]:
     """Rough bytes for each solver that suits the problem, at the rank that it would start from."""
     counts, widths = _reduced_sizes(problem)
     literals, rank = problem.literal_count, max(costs.FIRST_RANK, problem.largest_domain)
-    program = 2 * costs.BYTES_PER_PROGRAM_ENTRY * float(counts @ widths)  # the certificate has a copy
+    program = 2 * BYTES_PER_PROGRAM_ENTRY * float(counts @ widths)  # the certificate has a copy
     estimates = {
         "none": 0.0,
-        "lowrank": program + costs.BYTES_PER_LOW_RANK_ENTRY * literals * rank,
-        "scs": costs.BYTES_PER_SCS_ENTRY * (literals**2 + float(counts @ np.square(widths, dtype=float))),
+        "lowrank": program + BYTES_PER_LOW_RANK_ENTRY * literals * rank,
+        "scs": BYTES_PER_SCS_ENTRY * (literals**2 + float(counts @ np.square(widths, dtype=float))),
     }
     if problem.clauses.longest <= 2:
-        vectors = costs.BYTES_PER_PAIRWISE_ENTRY * costs.FIRST_RANK * literals
-        estimates["pairwise"] = costs.BYTES_PER_PAIR * len(problem.clauses) + vectors
+        vectors = BYTES_PER_PAIRWISE_ENTRY * costs.FIRST_RANK * literals
+        estimates["pairwise"] = BYTES_PER_PAIR * len(problem.clauses) + vectors
     return estimates
 
 
@@ -75,14 +83,14 @@ def useful_seconds(problem: Problem, solver: str, rank: int | None = None) -> fl
     """A model of the least time in which a solver gives something of use."""
     pairs, literals = len(problem.clauses), problem.literal_count
     if solver == "pairwise":
-        sweep = costs.sweep_seconds(2 * pairs, literals, rank or costs.USEFUL_RANK)
-        return costs.SECONDS_PER_PAIR * pairs + costs.USEFUL_STEPS * sweep
+        sweep = sweep_seconds(2 * pairs, literals, rank or costs.USEFUL_RANK)
+        return SECONDS_PER_PAIR * pairs + costs.USEFUL_STEPS * sweep
     rank = rank or max(costs.USEFUL_RANK, problem.largest_domain)
     counts, widths = _reduced_sizes(problem)
     distinct, inverse = np.unique(widths, return_inverse=True)
     step = sum(
-        costs.clause_step_seconds(count, float(width), rank)
+        clause_step_seconds(count, float(width), rank)
         for count, width in zip(np.bincount(inverse, counts), distinct, strict=True)
     )
-    step += costs.step_overhead_seconds(literals, rank, problem.largest_domain)
-    return costs.SECONDS_PER_CLAUSE_ENTRY * float(counts @ widths) + costs.USEFUL_STEPS * step
+    step += step_overhead_seconds(literals, rank, problem.largest_domain)
+    return SECONDS_PER_CLAUSE_ENTRY * float(counts @ widths) + costs.USEFUL_STEPS * step

@@ -212,7 +212,7 @@ def fingerprinted(relaxation: Relaxation, problem: Problem) -> Relaxation:
 
 
 def with_beliefs(relaxation: Relaxation, beliefs: Float64s | None) -> Relaxation:
-    """With None, they stay even."""
+    """Give a relaxation these beliefs. With None, they stay even."""
     return relaxation if beliefs is None else replace(relaxation, _beliefs=beliefs)
 
 

@@ -30,6 +30,12 @@ from gpukcsp.scheduling.scheduler import Scheduler
 from gpukcsp.scheduling.shares import Group
 from gpukcsp.scheduling.subproblem import Subproblem
 
+THOROUGHNESS_OF_RELAX = 10  # it is solved once and saved
+
+
+def untimed_relaxation_seconds(useful_seconds: float, thoroughness: float) -> float:
+    return min(60.0, thoroughness * (0.5 + 25 * useful_seconds))
+
 
 def relax(
     problem: Problem,
@@ -62,7 +68,7 @@ def relax(
         if callback and callback(Progress("relax", clock.now() - began, bound=bound, compiling=clock.paused)):
             budget.stop.set()
 
-    options, thoroughness = options.checked(problem), costs.THOROUGHNESS_OF_RELAX
+    options, thoroughness = options.checked(problem), THOROUGHNESS_OF_RELAX
     beliefs = None if sdp == "none" else find_beliefs(problem, budget, thoroughness, warnings.append, poll)
     relaxation = with_beliefs(
         relax_within(problem, options, budget, thoroughness, report=bounds.append, poll=poll), beliefs
@@ -117,7 +123,7 @@ def _relax(
     if solver == "none":
         return no_relaxation(problem)
     needed = useful_seconds(problem, solver, options.rank)
-    effort = Effort(budget, costs.untimed_relaxation_seconds(needed, thoroughness))
+    effort = Effort(budget, untimed_relaxation_seconds(needed, thoroughness))
     if budget.timed and options.device.type == "cuda":
         needed /= costs.HOPED_GPU_SPEED_UP
     if options.sdp == "auto" and needed > max(effort.seconds, costs.ALWAYS_AFFORDABLE_SECONDS):

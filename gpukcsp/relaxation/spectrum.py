@@ -13,6 +13,25 @@ from gpukcsp.runtime.arrays import Float64s, Floats
 from gpukcsp.runtime.budget import Effort
 
 FAILURE_PROBABILITY = 1e-13  # for each Lanczos run; a solve makes far fewer than 10⁴
+MOST_LANCZOS_STEPS = 20_000
+
+
+def dense_eigenvalue_seconds(order: int) -> float:
+    return 2e-4 + 2e-7 * order**2 + 1e-10 * order**3
+
+
+def dense_eigenvector_seconds(order: int) -> float:
+    return 3 * dense_eigenvalue_seconds(order)
+
+
+def eigenvalue_seconds(order: int, product: float) -> float:
+    """Model the time for a modestly accurate bound on the largest eigenvalue."""
+    return dense_eigenvalue_seconds(order) if order <= costs.DENSE_ORDER else 150 * product
+
+
+def affords_dense_matrix(order: int, product: float, allowed: float) -> bool:
+    """Forming it takes a product for each column. A small overrun is better than a loose bound."""
+    return order <= costs.DENSE_ORDER and product * order < 4 * allowed + costs.ALWAYS_AFFORDABLE_SECONDS
 
 
 class Operator(NamedTuple):
@@ -40,8 +59,8 @@ def uses_whole_rank(vectors: Floats) -> bool:
 def largest_eigenvalue(operator: Operator, accuracy: float, effort: Effort, starts: Starts) -> float:
     """An upper bound, within `accuracy` if the effort allows; infinite if there was no time for any."""
     order = operator.order
-    if costs.affords_dense_matrix(order, operator.seconds, effort.seconds):
-        effort.spend(costs.dense_eigenvalue_seconds(order))
+    if affords_dense_matrix(order, operator.seconds, effort.seconds):
+        effort.spend(dense_eigenvalue_seconds(order))
         eigenvalues = scipy.linalg.eigvalsh(operator.apply(np.eye(order)))
         return float(eigenvalues[-1] + ROUND_OFF * (np.abs(eigenvalues).max() + abs(operator.floor)))
     return lanczos_bound(operator, accuracy, effort, starts)
@@ -69,7 +88,7 @@ def lanczos_bound(operator: Operator, accuracy: float, effort: Effort, starts: S
             top = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside, "i", (steps - 1, steps - 1))[0]
             shortfall = 0.0 if beta == 0 else (needed / (2 * steps - 1)) ** 2
             margin = (top - operator.floor) * shortfall / (1 - shortfall) if shortfall < 1 else math.inf
-            if out_of_time or margin <= max(accuracy, 0.05 * top) or steps >= costs.MOST_LANCZOS_STEPS:
+            if out_of_time or margin <= max(accuracy, 0.05 * top) or steps >= MOST_LANCZOS_STEPS:
                 return float(top + margin + ROUND_OFF * (abs(top) + abs(operator.floor)))
         beside.append(beta)
         previous, vector = vector, image / beta
@@ -102,7 +121,7 @@ def tighten(
         linear, matrix, pull_back = family(multipliers)
         eigenvalues, vectors = scipy.linalg.eigh(matrix, driver="evd")
         eigenvalues = eigenvalues.astype(np.float64)
-        effort.spend(costs.dense_eigenvector_seconds(len(matrix)))
+        effort.spend(dense_eigenvector_seconds(len(matrix)))
         if linear + trace * eigenvalues[-1] < lowest:
             best, lowest = multipliers.copy(), linear + trace * eigenvalues[-1]
         if not softness or lowest <= goal or effort.left() <= reserve:

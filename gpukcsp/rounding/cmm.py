@@ -27,6 +27,10 @@ from gpukcsp.runtime.limits import require_memory
 
 _SHARE_ACCURACY = 1e-3
 _COSH_OVER_SQUARE = 0.9308  # min cosh(t)/t², rounded down
+UNTIMED_RESTRICTIONS, MOST_RESTRICTIONS = 8, 64  # of the cmm scheme
+UNTIMED_RESTRICTION_SECONDS = 2.0
+RESTRICTION_SHARE = 0.25
+RESTRICTION_PROOF_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,17 +70,15 @@ def restrictions(setting: Setting, budget: Budget, seed: int) -> list[Restrictio
     """As many as the budget allows; one, where every domain size is a power of two and nothing is left out."""
     sizes, random = setting.problem.sizes, np.random.default_rng(0)  # samples depend on the restrictions
     starts = random_starts(seed, setting.problem.fingerprint)
-    wanted = costs.MOST_RESTRICTIONS if budget.timed else costs.UNTIMED_RESTRICTIONS
+    wanted = MOST_RESTRICTIONS if budget.timed else UNTIMED_RESTRICTIONS
     if (np.bitwise_count(sizes) == 1).all():
         wanted = 1
-    share = max(1 / wanted, costs.RESTRICTION_SHARE)
+    share = max(1 / wanted, RESTRICTION_SHARE)
     found: list[Restriction] = []
     took = 0.0
     while len(found) < wanted and not (found and budget.remaining() <= took):
         began = clock.now()
-        found.append(
-            _restricted(setting, random, Effort(budget.share(share), costs.UNTIMED_RESTRICTION_SECONDS), starts)
-        )
+        found.append(_restricted(setting, random, Effort(budget.share(share), UNTIMED_RESTRICTION_SECONDS), starts))
         took = clock.now() - began
     return found
 
@@ -127,7 +129,7 @@ def _restricted(setting: Setting, random: np.random.Generator, effort: Effort, s
     row_counts, seed = np.ones(order - 1, np.int64), int(random.integers(2**32))
     ascent = Mixing(matrix, row_counts, effort, seed, _fixed_start).solve(None, lambda _: None)
     value, multipliers = max(0.0, ascent.value + constant), ascent.multipliers
-    proof_seconds = effort.seconds * costs.RESTRICTION_PROOF_SHARE
+    proof_seconds = effort.seconds * RESTRICTION_PROOF_SHARE
 
     def solved_share() -> float:
         prover = Certificate(matrix, Blocks(row_counts), Effort(Budget(), proof_seconds), starts)

@@ -72,7 +72,7 @@ class Draw:
 
     @cached_property
     def in_head(self) -> Bools:
-        """For each literal."""
+        """Say, for each literal, whether it is in its variable's head."""
         problem = self.setting.problem
         in_head = np.empty(problem.literal_count, bool)
         in_head[self.literal] = positions_in(problem.sizes) < self.head[problem.variable_of]

@@ -22,11 +22,12 @@ from gpukcsp.rounding.draws import Setting
 from gpukcsp.rounding.sampler import Sampler, ranked_clauses
 from gpukcsp.rounding.schemes import SCHEMES, Context
 from gpukcsp.rounding.tally import Tally, soft_units
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.budget import Budget
 from gpukcsp.runtime.limits import require_memory
 from gpukcsp.runtime.threads import single_threaded_libraries, thread_count
 from gpukcsp.runtime.torch_state import is_forked, never_compiled, plain_torch
+
+LEADERS_FOR_ROUNDED_KEYS = 16  # exact scores decide among them
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +164,7 @@ class Rounder(nn.Module):
 
     def _best(self, backend: Backend, span: range, seed: int) -> BestSample:
         # Where the keys are rounded, exact scores decide among the leaders.
-        tally = Tally(self._ranking, 1 if self._ranking.exact else costs.LEADERS_FOR_ROUNDED_KEYS, backend.device)
+        tally = Tally(self._ranking, 1 if self._ranking.exact else LEADERS_FOR_ROUNDED_KEYS, backend.device)
         self._sampler.scan(backend, seed, span, Budget(), tally.add)
         indices = sorted(leader.sample for leader in tally.summary().leaders)
         values, _ = self._sampler.assignments(backend, seed, torch.tensor(indices, device=backend.device))

@@ -17,11 +17,12 @@ from gpukcsp.problem.ranking import Ranking
 from gpukcsp.rounding.hidden import Completion
 from gpukcsp.rounding.packing import PackingRule
 from gpukcsp.rounding.schemes import Parts
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int64s, parts_needed
 from gpukcsp.runtime.budget import Budget
 from gpukcsp.runtime.limits import is_out_of_memory
 from gpukcsp.runtime.threads import Pool
+
+VALUE_ENTRIES = 2**23  # of a batch that is held as values, at 8 bytes each, and not as planes
 
 
 class Drawer(Protocol):
@@ -109,7 +110,7 @@ class Sampler(nn.Module):
     def assignments(self, backend: Backend, seed: int, samples: Tensor) -> tuple[Tensor, Tensor]:
         """Value indices [samples, variables], and keys."""
         values, keys = samples.new_empty(len(samples), len(self.first_literal) - 1), torch.empty_like(samples)
-        step = max(64, costs.VALUE_ENTRIES // (self._literal_count + 1))
+        step = max(64, VALUE_ENTRIES // (self._literal_count + 1))
         for at in range(0, len(samples), step):
             for rule, places in self._by_rule(backend, seed, samples[at : at + step]):
                 planes = self._planes(rule, backend, seed, samples[at + places])
@@ -126,7 +127,7 @@ class Sampler(nn.Module):
             return size
         if isinstance(rule := self.rules[0], PackingRule):  # it holds the planes twice, and reads its own clauses
             return whole_blocks(size / max(2, len(rule.packing.literals) / (entries + 1)))
-        return whole_blocks(costs.VALUE_ENTRIES / (self._literal_count + entries / 4 + 1), size)
+        return whole_blocks(VALUE_ENTRIES / (self._literal_count + entries / 4 + 1), size)
 
     def scan(
         self,

@@ -169,7 +169,7 @@ def _auto(setting: Setting, context: Context) -> Mixture:
 
 
 def auto_setting(setting: Setting) -> Setting:
-    """Without the slack, which is only noise to one who wants good samples."""
+    """Drop the slack, which is only noise to one who wants good samples."""
     return Setting(setting.problem, setting.relaxation, with_slack=False)
 
 

@@ -168,7 +168,7 @@ class Effort:
 
     @contextlib.contextmanager
     def portion(self, fraction: float) -> Iterator["Effort"]:
-        """Of what is left. What it does not use stays here."""
+        """Hand out a fraction of what is left. What it does not use stays here."""
         part = Effort(self.budget.share(fraction), fraction * self.left())
         yield part
         self.spend(part._modelled)

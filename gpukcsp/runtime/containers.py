@@ -16,7 +16,7 @@ def local_workers() -> int:
 
 
 def memory_caps() -> Iterator[int]:
-    """In bytes."""
+    """Return the containers' memory limits, in bytes."""
     for folder in _folders("memory"):
         for name in ("memory.max", "memory.limit_in_bytes"):
             with contextlib.suppress(OSError, ValueError):  # "max" is no limit

@@ -13,7 +13,7 @@ def after_fork(reset: Callable[[], None]) -> None:
 
 
 def hold_during_fork(acquire: Callable[[], object], release: Callable[[], object]) -> None:
-    """For a lock whose holder leaves things half done: a fork waits for it."""
+    """Make a fork wait for a lock whose holder leaves things half done."""
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(before=acquire, after_in_parent=release, after_in_child=release)
 

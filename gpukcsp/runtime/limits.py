@@ -9,7 +9,7 @@ import sys
 from collections.abc import Iterator
 
 from gpukcsp.errors import InputError, Warn, first_line, real_number, shown
-from gpukcsp.runtime import containers, costs
+from gpukcsp.runtime import containers
 
 MAX_LITERALS = 2**31 - 2  # literals and clauses are indexed by int32
 MAX_WEIGHT = 1e100  # sums and squares of weights must stay finite in float64
@@ -22,6 +22,10 @@ MAX_RULE_TERMS = 50_000
 MAX_EXPRESSION_NESTING = 60
 
 _gigabytes: contextvars.ContextVar[float | None] = contextvars.ContextVar("memory_limit", default=None)
+
+
+def domain_bytes(variables: int, literals: int) -> int:
+    return 100 * variables + 40 * literals
 
 
 @contextlib.contextmanager
@@ -108,4 +112,4 @@ def require_domains(variables: int, values: int) -> None:
     counts = f"{shown(variables)} variables with {shown(values)} values in all"
     if max(variables, values) > MAX_LITERALS:
         raise TooLarge(f"{counts} are past the limit of {MAX_LITERALS} values")
-    require_memory(costs.domain_bytes(variables, values), f"a problem of {counts}")
+    require_memory(domain_bytes(variables, values), f"a problem of {counts}")

@@ -4,6 +4,16 @@ import importlib
 
 from gpukcsp.errors import first_line
 
+CORE_SLICE_CONFLICTS = 2000
+
+
+def encoding_seconds(entries: int) -> float:
+    return 1e-6 * entries
+
+
+def sat_seconds(calls: int, conflicts: int, propagations: int) -> float:
+    return 1e-4 * calls + 2e-5 * conflicts + 1e-7 * propagations
+
 
 class SatUnavailable(Exception):
     """Its message is the same for every method that needs python-sat, so a run warns once."""

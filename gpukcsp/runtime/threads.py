@@ -52,7 +52,7 @@ class Pool(contextlib.AbstractContextManager["Pool"]):
 
 
 def spans(begin: int, end: int, count: int) -> list[slice]:
-    """At most `count` even parts of a range."""
+    """Cut a range into at most `count` even parts."""
     cuts = [begin + (end - begin) * share // count for share in range(count + 1)]
     return [slice(low, high) for low, high in itertools.pairwise(cuts) if low < high]
 

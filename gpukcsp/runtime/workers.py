@@ -12,11 +12,21 @@ import torch
 import torch.distributed as dist
 
 from gpukcsp.errors import InputError, WorkerError, first_line
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.budget import Budget, clock
 from gpukcsp.runtime.limits import is_out_of_memory
 
 T = TypeVar("T")
+LOOSE_SHARE = 0.25  # of a round, which goes to whichever worker is free
+
+
+def worker_patience_seconds(seconds_left: float) -> float:
+    """How long to wait for another worker before taking it for dead."""
+    return 1800 if seconds_left == math.inf else 60 + 2 * seconds_left
+
+
+def loose_pieces(round_seconds: float) -> int:
+    """Return the number of pieces for each worker. A piece must be long enough to hide the asking for it."""
+    return min(12, int(round_seconds * LOOSE_SHARE / 0.03))
 
 
 class ShareOut(Protocol):
@@ -49,7 +59,7 @@ class Team:
             return
         if not dist.is_initialized() and "WORLD_SIZE" not in os.environ:
             raise InputError("a distributed run must be started by torchrun, or have its process group set up")
-        patience = costs.worker_patience_seconds(budget.remaining() if budget.timed else math.inf)
+        patience = worker_patience_seconds(budget.remaining() if budget.timed else math.inf)
         with _talking(), clock.stopped():
             if not dist.is_initialized():
                 dist.init_process_group("gloo")
@@ -105,8 +115,8 @@ class Team:
     def share_out(self, span: range, work: Callable[[range], T], goes_on: Callable[[T], bool]) -> list[T]:
         """As `split`, but the end of a long span goes in pieces to whoever is free, while its last result `goes_on`."""
         began = clock.now()
-        pieces = 0 if self.alone else self.size * costs.loose_pieces(self._seconds_per_item * len(span))
-        cut = len(span) - int(len(span) * costs.LOOSE_SHARE) if pieces else len(span)
+        pieces = 0 if self.alone else self.size * loose_pieces(self._seconds_per_item * len(span))
+        cut = len(span) - int(len(span) * LOOSE_SHARE) if pieces else len(span)
         results = [work(_part(span[:cut], self.rank, self.size))]
         self._share_outs += 1
         while pieces and goes_on(results[-1]) and (piece := self._claim()) < pieces:

@@ -20,7 +20,7 @@ from gpukcsp.search.elimination.engine import PrimalGraph, elimination, eliminat
 from gpukcsp.search.fusion.blocks import block_fusion
 from gpukcsp.search.fusion.pool import pool_fusion
 from gpukcsp.search.population.engine import population, population_bytes
-from gpukcsp.search.population.model import Model, model_of
+from gpukcsp.search.population.model import Model, model_of, spins_are_dense, term_block_ticks
 from gpukcsp.search.population.numba.backend import numba_sweeper
 from gpukcsp.search.population.walkers import Sweeper
 from gpukcsp.search.sat_walk.engine import formula_of, sat_walk
@@ -74,12 +74,21 @@ _PRIORS: dict[str, dict[str, float]] = {
         "fusion": 0.15,
     },
 }
+ENGINE_SET_UP_SHARE = 0.05  # a further engine joins only if its tables cost less
+AMPLE_POPULATION_SWEEPS = 10_000  # with time for fewer, it gets less of the time
+MOST_POPULATION_VALUES = 8  # on average; with more, few visits move, and a walker that keeps its gains is faster
+LEAST_PROPAGATION_SECONDS = 1.5  # of the search; a shorter one is not worth a child process
+LONGEST_FUSED_CLAUSE = 16  # on average; a move reads the whole of each of its clauses
+
+
+def engine_set_up_seconds(clause_literals: int) -> float:
+    return 100 * costs.TICK_SECONDS * clause_literals
 
 
 def _kind_of(landscape: Landscape) -> str:
     problem, clauses = landscape.problem, landscape.problem.clauses
     if landscape.is_on_spins:
-        return "dense spins" if costs.spins_are_dense(problem.variable_count, 2 * problem.constraint_count) else "spins"
+        return "dense spins" if spins_are_dense(problem.variable_count, 2 * problem.constraint_count) else "spins"
     if Cover.of(landscape):
         return "cover"
     if clauses.longest <= 2 and len(clauses) > costs.LEAST_TABLE_ROWS * problem.constraint_count:
@@ -88,23 +97,19 @@ def _kind_of(landscape: Landscape) -> str:
         return "wide tables"
     if problem.has_hard:
         return "hard"
-    return (
-        "soft"
-        if problem.literal_count <= costs.MOST_POPULATION_VALUES * problem.variable_count
-        else "soft, many values"
-    )
+    return "soft" if problem.literal_count <= MOST_POPULATION_VALUES * problem.variable_count else "soft, many values"
 
 
 def priors_of(landscape: Landscape, seconds: float) -> dict[str, float]:
     """Return the claims of the engines that suit the problem, and that would get far enough in a search this long."""
     problem, clauses = landscape.problem, landscape.problem.clauses
     rest_literals = 0 if landscape.is_on_spins else int(np.square(clauses.lengths).sum())
-    sweep_seconds = costs.term_block_ticks(problem.literal_count, 0, rest_literals, 0) * costs.TICK_SECONDS
+    sweep_seconds = term_block_ticks(problem.literal_count, 0, rest_literals, 0) * costs.TICK_SECONDS
     sweeps = math.inf if landscape.is_on_spins else seconds / sweep_seconds
     worth = {
-        "population": min(1, sweeps / costs.AMPLE_POPULATION_SWEEPS) if sweeps >= costs.FEWEST_POPULATION_SWEEPS else 0,
-        "fusion": rest_literals <= costs.LONGEST_FUSED_CLAUSE * len(clauses.literals),
-        "propagation": seconds >= costs.LEAST_PROPAGATION_SECONDS,
+        "population": min(1, sweeps / AMPLE_POPULATION_SWEEPS) if sweeps >= costs.FEWEST_POPULATION_SWEEPS else 0,
+        "fusion": rest_literals <= LONGEST_FUSED_CLAUSE * len(clauses.literals),
+        "propagation": seconds >= LEAST_PROPAGATION_SECONDS,
     }
     priors = _PRIORS[_kind_of(landscape)]
     if "clauses" in priors:
@@ -122,7 +127,7 @@ class Engines:
     def __init__(self, landscape: Landscape) -> None:
         self._landscape = landscape
         self._starters: dict[str, Starter | None] = {}
-        self._layout_seconds = costs.engine_set_up_seconds(len(landscape.problem.clauses.literals))
+        self._layout_seconds = engine_set_up_seconds(len(landscape.problem.clauses.literals))
 
     @cached_property
     def model(self) -> Model:
@@ -170,7 +175,7 @@ class Engines:
 
     def _steps(self, name: str, is_essential: bool, state: TaskState) -> Steps:
         if name not in self._starters:
-            if not is_essential and self._layout_seconds >= costs.ENGINE_SET_UP_SHARE * state.seconds_left:
+            if not is_essential and self._layout_seconds >= ENGINE_SET_UP_SHARE * state.seconds_left:
                 raise Declined("its tables would take too long to lay out")
             self._starters[name] = self.prepare(name)
             if self._starters[name] is not None:

@@ -15,7 +15,7 @@ class Gaps(NamedTuple):
 
 
 def gaps_at(values: Int32s, first: Int64s, soft: Int64s, hard: Int64s, unit: float = 1.0) -> Gaps:
-    """From each literal's gain and violations."""
+    """Measure the gaps from each literal's gain and violations."""
     own = np.repeat(first[:-1] + values, np.diff(first))
     change, legal = soft - soft[own], hard == hard[own]
     least = np.minimum.reduceat(np.where(legal & (change < 0), -change, np.inf), first[:-1])

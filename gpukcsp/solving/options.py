@@ -14,6 +14,11 @@ if TYPE_CHECKING:
     from gpukcsp.relaxation.model import Relaxation
 
 
+def top_scoring_share(top: int, literals: int, seconds_left: float) -> float:
+    """What drawing and scoring `top` answers will take."""
+    return min(0.6, (top - 1) * costs.answer_seconds(literals) / max(seconds_left, 1e-9))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """Those that solving and estimating share."""
@@ -53,4 +58,4 @@ class SolveOptions(Options):
 
     def top_share(self, problem: Problem, budget: Budget) -> float:
         """Return the share of the remaining time that each stage keeps back for collecting `top` answers."""
-        return costs.top_share(self.top, len(problem.clauses.literals) + problem.literal_count, budget.remaining())
+        return top_scoring_share(self.top, len(problem.clauses.literals) + problem.literal_count, budget.remaining())

@@ -16,7 +16,6 @@ from texts import read
 
 from gpukcsp.bounds.provers import cores_method
 from gpukcsp.bounds.sat import cores, prover
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.budget import Budget, clock
 
 
@@ -54,7 +53,7 @@ def test_many_distinct_weights_do_not_stall_it():
 
 
 def test_nor_do_many_at_most_ones(monkeypatch):
-    monkeypatch.setattr(costs, "AT_MOST_ONE_GROUP", 100)
+    monkeypatch.setattr("gpukcsp.bounds.sat.cores.AT_MOST_ONE_GROUP", 100)
     problem = independent_set(3000, [(u, u + 1) for u in range(2999)]).build()
     assert python_calls_before_reports(problem, 2) < 3000**2 / 10
 
@@ -62,7 +61,7 @@ def test_nor_do_many_at_most_ones(monkeypatch):
 @given(st.integers(0, 2**48))
 def test_at_most_ones_in_small_groups_still_reach_the_optimum(seed):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(costs, "AT_MOST_ONE_GROUP", 3)
+        patch.setattr("gpukcsp.bounds.sat.cores.AT_MOST_ONE_GROUP", 3)
         bound, optimum = check_prover("cores", random_plain(seed, 6, hard=0.05))
     assert bound == optimum
 

@@ -9,7 +9,6 @@ from texts import read, xcsp
 
 import gpukcsp
 from gpukcsp.problem.rules import expressions
-from gpukcsp.runtime import costs
 
 
 def on_bits(count, constraint):
@@ -94,7 +93,7 @@ def test_a_rule_with_many_terms_to_keep_is_refused_within_the_limit():
 
 
 def test_the_work_of_a_rules_last_variable_is_limited_too(monkeypatch):
-    monkeypatch.setattr(costs, "most_rule_work", lambda arity: 2 * 10**6)
+    monkeypatch.setattr("gpukcsp.problem.rules.tree.most_rule_work", lambda arity: 2 * 10**6)
     assert read("p.xml", on_a_pair("in(dist(x[0],x[1]),set(1,2))")).constraint_count == 1
     with pytest.raises(gpukcsp.InputError, match="too large"):
         read("p.xml", on_a_pair(f"in(dist(x[0],x[1]),set({','.join(map(str, range(0, 200, 2)))}))"))

@@ -133,13 +133,13 @@ def test_every_option_has_a_spelling_that_torchrun_lets_through():
 
 
 TWO_RUNS = """
-import os, time, gpukcsp, gpukcsp.runtime.costs
+import os, time, gpukcsp, gpukcsp.runtime.workers
 problem = gpukcsp.generate(12, 2, 2, 40, seed=1)[0]
 options = dict(samples=10, seed=1, sdp="none", polish=False, distributed=True)
 gpukcsp.Rounder(problem, None, "random").best(10)
-gpukcsp.runtime.costs.worker_patience_seconds = lambda seconds_left: 4
+gpukcsp.runtime.workers.worker_patience_seconds = lambda seconds_left: 4
 gpukcsp.solve(problem, **options)
-gpukcsp.runtime.costs.worker_patience_seconds = lambda seconds_left: 300
+gpukcsp.runtime.workers.worker_patience_seconds = lambda seconds_left: 300
 delays = [5 * int(os.environ["RANK"])]
 gpukcsp.solve(problem, callback=lambda it: it.stage == "round" and delays and time.sleep(delays.pop()), **options)
 """

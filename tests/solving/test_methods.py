@@ -66,7 +66,7 @@ def test_a_long_run_polishes_early_and_comes_back_to_what_it_skipped(monkeypatch
 
 
 def test_with_no_time_for_any_layout_the_descent_gives_the_answer(monkeypatch):
-    monkeypatch.setattr(costs, "rounding_set_up_seconds", lambda _: 1e3)
+    monkeypatch.setattr("gpukcsp.solving.stages.rounding.rounding_set_up_seconds", lambda _: 1e3)
     result = gpukcsp.solve(hard_to_prove(), time_limit=15, sdp="none", callback=lambda it: it.stage == "polish")
     assert (result.found_by, result.samples, result.best_rounded) == ("descent", 0, None)
     assert "skipped rounding" in result.warnings[0]

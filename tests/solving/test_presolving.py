@@ -56,7 +56,9 @@ def test_an_infeasible_problem_still_gets_its_least_broken_answer():
 
 @pytest.mark.parametrize("options", [{"samples": 1}, {"time_limit": 60}])
 def test_components_are_proved_apart(monkeypatch, options):
-    monkeypatch.setattr(costs, "LARGEST_REGION", 8)  # so that elimination cannot prove the whole
+    monkeypatch.setattr(
+        "gpukcsp.search.elimination.engine.LARGEST_REGION", 8
+    )  # so that elimination cannot prove the whole
     monkeypatch.setattr(costs, "untimed_polish_seconds", lambda _: 10)
     sizes = [5, 6, 7, 5, 8]
     firsts = np.cumsum([0, *sizes]).tolist()

@@ -23,7 +23,6 @@ from provers import any_plain
 import gpukcsp
 from gpukcsp import InputError
 from gpukcsp.bounds.sat import prover as sat
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.children import ChildFailed
 from gpukcsp.search import engines
 from gpukcsp.solving import subproblems
@@ -33,7 +32,7 @@ from gpukcsp.solving import subproblems
 def annealing_alone(monkeypatch):
     """It proves nothing, and presolve is off, so every proof is a prover's."""
     monkeypatch.setattr(engines, "priors_of", lambda *_: {"annealing": 1})
-    monkeypatch.setattr(costs, "LEAST_PRESOLVE_GAIN", 1)
+    monkeypatch.setattr("gpukcsp.solving.stages.preparing.LEAST_PRESOLVE_GAIN", 1)
 
 
 def torus(side, seed):
@@ -61,7 +60,7 @@ def test_the_run_ends_when_a_provers_bound_meets_the_answer(options, annealing_a
     "options", [{"samples": 64}, {"time_limit": 60, "sdp": "none"}, {"samples": 64, "polish": False}]
 )
 def test_the_sat_solver_proves_infeasibility(options, annealing_alone, monkeypatch):
-    monkeypatch.setattr(costs, "BUCKETS_SET_UP_SHARE", 0)  # or mini-buckets would be first
+    monkeypatch.setattr("gpukcsp.bounds.buckets.prover.BUCKETS_SET_UP_SHARE", 0)  # or mini-buckets would be first
     result = gpukcsp.solve(pigeonhole(6).build(), seed=1, **{"sdp": "lowrank", **options})
     assert (result.status, result.bound_by, result.gap) == ("infeasible", "sat", None)
 
@@ -105,7 +104,7 @@ def test_an_untimed_run_with_provers_is_the_same_on_any_number_of_threads():
 def test_a_solve_that_prunes_at_every_chance_is_true(seed):
     plain = any_plain(seed)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(costs, "PRUNED_SHARE", 0.99)
+        patch.setattr("gpukcsp.solving.stages.polishing.PRUNED_SHARE", 0.99)
         score, optimum = check_against_enumeration(plain, gpukcsp.solve(plain.build(), samples=4, seed=1, threads=1))
     assert score[1] == optimum[1]
 

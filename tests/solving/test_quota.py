@@ -5,11 +5,10 @@ import pytest
 import gpukcsp
 from gpukcsp import InputError, Rounder
 from gpukcsp.rounding.draws import Setting
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.budget import Budget
 from gpukcsp.solving.incumbent import Incumbent
 from gpukcsp.solving.options import SolveOptions
-from gpukcsp.solving.stages.quota import Quota
+from gpukcsp.solving.stages.quota import MOST_ROUND_SHARES, Quota
 
 PROBLEM = gpukcsp.generate(30, 3, 3, 400, seed=1)[0]
 
@@ -64,10 +63,10 @@ def test_a_fast_device_draws_on_until_its_samples_stop_gaining(relaxation):
     quota.note(10**7, gpukcsp.Score(40, 0))
     quota.note(10**8, gpukcsp.Score(40, 0))
     assert quota.samples > 10**12
-    assert not quota.is_barren(10**8) and quota.is_barren(2 * 10**8)
+    assert not quota.has_stalled(10**8) and quota.has_stalled(2 * 10**8)
 
 
-@pytest.mark.parametrize(("earlier_shortfall", "expected"), [(0, 0), (10, costs.MOST_ROUND_SHARES - 1)])
+@pytest.mark.parametrize(("earlier_shortfall", "expected"), [(0, 0), (10, MOST_ROUND_SHARES - 1)])
 def test_rounding_gets_more_time_only_while_it_closes_the_gap(relaxation, earlier_shortfall, expected):
     quota, incumbent = quota_of(relaxation)
     incumbent.make_sure_of_an_answer()

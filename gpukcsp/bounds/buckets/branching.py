@@ -11,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpukcsp.bounds.buckets.elimination import Elimination
-from gpukcsp.bounds.buckets.tables import CostTable
+from gpukcsp.bounds.buckets.tables import CostTable, bucket_seconds
 from gpukcsp.bounds.shift import Proof
 from gpukcsp.bounds.state import Prover
-from gpukcsp.runtime import costs
 
 
 class _Branch(NamedTuple):
@@ -47,7 +46,7 @@ class Branching:
         sizes = [len(domains.get(variable, range(size))) for variable, size in enumerate(self._sizes)]
         tables = [self._restricted(table, domains) for table in self._tables]
         fixed = sum(int(table.costs[0]) for table in tables if not table.scope)
-        yield Proof(costs.bucket_seconds(len(tables), 0))
+        yield Proof(bucket_seconds(len(tables), 0))
         elimination = Elimination(sizes, [table for table in tables if table.scope], self._table_limit)
         residual = yield from elimination.run(keep_messages=False)
         return _Branch(

@@ -9,7 +9,7 @@ from collections.abc import Generator
 
 import numpy as np
 
-from gpukcsp.bounds.buckets.tables import Arithmetic, CostTable
+from gpukcsp.bounds.buckets.tables import Arithmetic, CostTable, bucket_seconds
 from gpukcsp.bounds.shift import Proof
 from gpukcsp.layouts.network import FORBIDDEN
 from gpukcsp.runtime import costs
@@ -52,7 +52,7 @@ class Elimination:
                     self._buckets[part.scope[1]].append(CostTable(part.scope[1:], message))
                 else:
                     total += int(message[0])
-            seconds = costs.bucket_seconds(arithmetic.calls, arithmetic.entries) - reported
+            seconds = bucket_seconds(arithmetic.calls, arithmetic.entries) - reported
             if seconds > costs.PROVING_SLICE_SECONDS or variable == len(self._buckets) - 1:
                 reported += seconds
                 yield Proof(seconds)

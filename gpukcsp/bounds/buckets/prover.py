@@ -5,10 +5,9 @@ import numpy as np
 from gpukcsp.bounds.buckets.branching import Branching
 from gpukcsp.bounds.buckets.elimination import Elimination
 from gpukcsp.bounds.buckets.residues import residues
-from gpukcsp.bounds.buckets.tables import CostTable
+from gpukcsp.bounds.buckets.tables import CostTable, bucket_seconds
 from gpukcsp.bounds.shift import Proof
 from gpukcsp.bounds.state import Prover, ProverState
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int64s
 from gpukcsp.runtime.limits import memory_budget
 from gpukcsp.scheduling.task import Declined
@@ -18,40 +17,52 @@ from gpukcsp.search.elimination.engine import PrimalGraph, empty_plan
 _LARGEST_BRANCHING_TABLE = 2**19  # more branches gain more than larger tables, which leave the cache
 _WIDEST_PLAN = kernels.Limits(2**60, 2**62, noise=0.0)
 _MOST_CROWDED = 0.1  # of the variables, that would not fit even that
+BUCKETS_SET_UP_SHARE = 0.15
+LARGEST_RESIDUE = 2**12  # a sparse table that would be larger is left out of the mini-buckets
+FIRST_BUCKET_TABLE, BUCKET_TABLE_GROWTH, LARGEST_BUCKET_TABLE = 2**13, 8, 2**22
+MOST_DECODED_ENTRIES = 2**25  # of messages that are kept for decoding
+BYTES_PER_BUCKET_ENTRY = 256  # the parts of one bucket, and the messages that wait
+
+
+def bucket_orders(variables: int) -> int:
+    """How many to try. One takes time in the square of the variables."""
+    return max(1, min(32, int(3e7 / (variables + 1) ** 2)))
+
+
+def buckets_set_up_seconds(variables: int, tables: int) -> float:
+    return 2e-9 * variables**2 * bucket_orders(variables) + 3e-5 * tables
 
 
 def buckets_bytes() -> float:
-    return min(costs.LARGEST_BUCKET_TABLE * costs.BYTES_PER_BUCKET_ENTRY, memory_budget() / 4)
+    return min(LARGEST_BUCKET_TABLE * BYTES_PER_BUCKET_ENTRY, memory_budget() / 4)
 
 
 def mini_buckets(state: ProverState) -> Prover:
     problem = state.landscape.problem
-    set_up_seconds = costs.buckets_set_up_seconds(
-        problem.variable_count, problem.variable_count + problem.constraint_count
-    )
-    if set_up_seconds >= costs.BUCKETS_SET_UP_SHARE * state.task.seconds_left:
+    set_up_seconds = buckets_set_up_seconds(problem.variable_count, problem.variable_count + problem.constraint_count)
+    if set_up_seconds >= BUCKETS_SET_UP_SHARE * state.task.seconds_left:
         raise Declined("an elimination order would take too long to find")
     order = _best_order(state)
     if order is None:
         raise Declined("the treewidth is far too large")
     checked, turn = state.shifted, np.argsort(order)
-    parts = residues(state.network, checked, costs.LARGEST_RESIDUE)
+    parts = residues(state.network, checked, LARGEST_RESIDUE)
     tables = [_in_turn(variables, table, turn) for variables, table in parts if table.size > 1]
-    yield Proof(costs.buckets_set_up_seconds(problem.variable_count, len(tables)))
-    table_limit, growth, message_entries = costs.FIRST_BUCKET_TABLE, costs.BUCKET_TABLE_GROWTH, 0
+    yield Proof(buckets_set_up_seconds(problem.variable_count, len(tables)))
+    table_limit, growth, message_entries = FIRST_BUCKET_TABLE, BUCKET_TABLE_GROWTH, 0
     best_residual = 0
     while True:
         elimination = Elimination(problem.sizes[order].tolist(), tables, table_limit)
-        decodes = growth * message_entries <= min(costs.MOST_DECODED_ENTRIES, memory_budget() / 32)
+        decodes = growth * message_entries <= min(MOST_DECODED_ENTRIES, memory_budget() / 32)
         residual = yield from elimination.run(keep_messages=decodes)
         best_residual = max(best_residual, residual)
         values = elimination.decoded()[turn] if decodes else None
-        yield Proof(costs.bucket_seconds(len(tables), 0), checked.least_loss + residual, values)
+        yield Proof(bucket_seconds(len(tables), 0), checked.least_loss + residual, values)
         arithmetic, message_entries = elimination.arithmetic, elimination.message_entries
         if not elimination.was_split:
             return
-        next_seconds = costs.bucket_seconds(arithmetic.calls, growth * arithmetic.entries)
-        fits = growth * table_limit * costs.BYTES_PER_BUCKET_ENTRY <= buckets_bytes()
+        next_seconds = bucket_seconds(arithmetic.calls, growth * arithmetic.entries)
+        fits = growth * table_limit * BYTES_PER_BUCKET_ENTRY <= buckets_bytes()
         if not fits or next_seconds > state.task.seconds_left / 3:
             break
         table_limit *= growth
@@ -69,7 +80,7 @@ def _best_order(state: ProverState) -> Int64s | None:
     region, local = structure.movable, np.full(len(sizes), kernels.OUTSIDE)
     local[region] = np.arange(len(region))
     work, random, plans = empty_plan(len(region)), state.task.random.integers(1, 2**63, 1, np.uint64), []
-    for _ in range(costs.bucket_orders(len(sizes))):
+    for _ in range(bucket_orders(len(sizes))):
         free, _ = kernels.plan(structure.graph, sizes, region, local, _WIDEST_PLAN, work, random)
         if free < (1 - _MOST_CROWDED) * len(region):
             return None

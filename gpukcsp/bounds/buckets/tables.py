@@ -14,6 +14,10 @@ Scope = tuple[int, ...]
 _INNER_ENTRIES = 512  # their offsets stay in the cache
 
 
+def bucket_seconds(calls: int, entries: int) -> float:
+    return 2e-5 * calls + 1.5e-9 * entries
+
+
 class CostTable(NamedTuple):
     scope: Scope
     costs: Int64s  # flat

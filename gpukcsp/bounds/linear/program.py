@@ -78,7 +78,7 @@ class LinearProgram:
         return scipy.sparse.csr_array(entries, (width, int((~implied).sum()))), implied.astype(np.float64)
 
     def clique_rows(self, cliques: LiteralSets) -> tuple[scipy.sparse.csr_array, Float64s]:
-        """And their upper limits."""
+        """Return the cliques' rows, and their upper limits."""
         members = _membership(*cliques, len(self._constant))
         return members @ self._expansion, 1 - members @ self._constant
 
@@ -90,7 +90,7 @@ class LinearProgram:
         return self._shift_by(np.nan_to_num(duals) * self._unit, cliques)
 
     def refutation_of(self, ray: Float64s, cliques: LiteralSets) -> Shift:
-        """From a dual ray, which has a direction and no size."""
+        """Make a shift from a dual ray, which has a direction and no size."""
         return self._shift_by(ray * (_LARGEST_RAY_AMOUNT / np.abs(ray).max(initial=1e-300)), cliques)
 
     def _shift_by(self, row_amounts: Float64s, cliques: LiteralSets) -> Shift:

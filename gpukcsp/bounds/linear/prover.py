@@ -2,7 +2,7 @@
 
 import contextlib
 
-from gpukcsp.bounds.check import refutes
+from gpukcsp.bounds.check import check_seconds, refutes
 from gpukcsp.bounds.shift import Proof, Proposal
 from gpukcsp.bounds.state import Prover, ProverState
 from gpukcsp.layouts.network import FORBIDDEN
@@ -14,6 +14,11 @@ from gpukcsp.scheduling.task import Declined
 _BYTES_PER_LITERAL = 600  # of the program, and of HiGHS's copies and factors
 
 
+def linear_program_seconds(entries: int) -> float:
+    """The least in which it could be of use."""
+    return costs.CHILD_SECONDS + 2e-5 * entries
+
+
 def linear_program_bytes(problem: Problem) -> float:
     return costs.CHILD_BYTES + _BYTES_PER_LITERAL * (len(problem.clauses.literals) + problem.literal_count)
 
@@ -21,7 +26,7 @@ def linear_program_bytes(problem: Problem) -> float:
 def linear_program(state: ProverState) -> Prover:
     if not (state.network.nogood_costs >= FORBIDDEN).any():
         raise Declined("there are no sparse hard constraints")
-    if costs.linear_program_seconds(state.network.entries) > state.task.seconds_left:
+    if linear_program_seconds(state.network.entries) > state.task.seconds_left:
         raise Declined("the program is too large for the time that is left")
     return solved_by_simplex(state)
 
@@ -37,4 +42,4 @@ def solved_by_simplex(state: ProverState) -> Prover:
             if not is_refutation:
                 yield from state.propose(shift)
             elif refutes(state.network, shift):
-                yield Proof(costs.check_seconds(state.network.entries), FORBIDDEN)
+                yield Proof(check_seconds(state.network.entries), FORBIDDEN)

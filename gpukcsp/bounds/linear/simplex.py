@@ -14,11 +14,16 @@ from gpukcsp.bounds.linear.cliques import Clique, Conflicts
 from gpukcsp.bounds.linear.program import LinearProgram
 from gpukcsp.bounds.shift import Proposal, Shift
 from gpukcsp.layouts.network import LiteralSets, Network
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Float64s, starts_of
 
 _Status = highspy.HighsModelStatus
 _IDLE_ROUNDS = 3  # after which a slack clique is dropped
+SIMPLEX_SLICE_SECONDS = 0.2  # longer, since HiGHS factorises afresh for each
+CLIQUE_VISIT_SECONDS = 1e-7
+
+
+def simplex_step_seconds(rows: int, entries: int) -> float:
+    return 1e-5 + 3e-8 * rows + 2e-9 * entries
 
 
 class _Simplex:
@@ -42,8 +47,8 @@ class _Simplex:
     def run(self) -> tuple[highspy.HighsModelStatus, float]:
         """One slice, and its modelled seconds."""
         highs = self._highs
-        each = costs.simplex_step_seconds(highs.getNumRow(), highs.getNumNz())
-        highs.setOptionValue("simplex_iteration_limit", max(100, int(costs.SIMPLEX_SLICE_SECONDS / each)))
+        each = simplex_step_seconds(highs.getNumRow(), highs.getNumNz())
+        highs.setOptionValue("simplex_iteration_limit", max(100, int(SIMPLEX_SLICE_SECONDS / each)))
         highs.run()
         return highs.getModelStatus(), each * (100 + highs.getInfo().simplex_iteration_count)
 
@@ -83,7 +88,7 @@ def propose_shifts(network: Network, seed: int, report: Callable[[Proposal], Non
     simplex, conflicts = _Simplex(LinearProgram(network)), Conflicts(network, seed)
     while True:
         status, seconds = simplex.run()
-        seconds += costs.CLIQUE_VISIT_SECONDS * conflicts.visits
+        seconds += CLIQUE_VISIT_SECONDS * conflicts.visits
         conflicts.visits = 0
         if status == _Status.kModelEmpty:
             return

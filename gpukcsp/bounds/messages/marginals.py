@@ -31,7 +31,7 @@ class ListedState(NamedTuple):
 
 @inlined
 def _sums_of_shifts(edges: Edges, low: int, high: int, shift: Int64s, sums: Int64s) -> int:
-    """For each row of the axes low..high − 1. Returns their number."""
+    """Sum the shifts of each row of the axes low..high − 1, and return the number of rows."""
     sums[0], count = 0, 1
     for edge in range(high - 1, low - 1, -1):
         base, size = edges.first_slot[edge], edges.first_slot[edge + 1] - edges.first_slot[edge]

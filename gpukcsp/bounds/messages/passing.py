@@ -7,8 +7,12 @@ from gpukcsp.bounds.messages.kernels import Incidence, Members, Messages, pass_m
 from gpukcsp.bounds.messages.marginals import ListedState, MarginalScratch
 from gpukcsp.bounds.shift import Shift, highest_shifts, no_shift, row_excesses
 from gpukcsp.layouts.network import Network, variable_of
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s, grouped, owners_of
+
+
+def message_pass_seconds(dense_entries: int, listed_entries: int, nogood_values: int, edges: int) -> float:
+    each_edge = 1.2e-7 if edges < 10**5 else 4e-7  # once they outgrow the cache
+    return 1e-9 * dense_entries + 6e-9 * listed_entries + 6e-9 * nogood_values + each_edge * edges + 2e-6
 
 
 class Passing:
@@ -28,7 +32,7 @@ class Passing:
         listed_work = int(np.diff(listed.first_row) @ np.diff(listed.edges.first_edge))
         nogood_work = int(np.diff(network.first)[self._incidence.variable_of[nogoods.literals]].sum())
         edge_count = len(dense.edges.variable) + len(listed.edges.variable)
-        self.pass_seconds = costs.message_pass_seconds(dense_work, listed_work, nogood_work, edge_count)
+        self.pass_seconds = message_pass_seconds(dense_work, listed_work, nogood_work, edge_count)
 
     def messages_from(self, checked: Checked) -> Messages:
         network, shift = self.network, checked.shift

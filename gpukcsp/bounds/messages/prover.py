@@ -3,13 +3,15 @@
 from gpukcsp.bounds.check import Checked
 from gpukcsp.bounds.messages.kernels import Messages
 from gpukcsp.bounds.shift import Proof
-from gpukcsp.bounds.state import Prover, ProverState
+from gpukcsp.bounds.state import Prover, ProverState, network_seconds
 from gpukcsp.runtime import costs
 from gpukcsp.scheduling.task import Declined
 
 _EARLY_SWEEPS = 8  # until about here a small gain is no sign of a stall, since costs take time to travel
 _LEVELS = 8  # of a cooling; each halves the softness
 _FIRST_SWEEPS_PER_LEVEL, _SLOWING = 3, 3
+SOFT_SWEEP_FACTOR = 2  # against a sharp one
+COOLING_SHARE = 0.4  # of the provers' time, for one cooling of soft messages
 
 
 def message_passing(state: ProverState) -> Prover:
@@ -17,7 +19,7 @@ def message_passing(state: ProverState) -> Prover:
         raise Declined("there are no clauses")
     messages = state.shared.passing.messages_from(state.shared.unshifted)
     checked, sweeps = state.shared.unshifted, 1
-    yield Proof(costs.network_seconds(len(state.landscape.problem.clauses.literals)), checked.least_loss)
+    yield Proof(network_seconds(len(state.landscape.problem.clauses.literals)), checked.least_loss)
     while sweeps == 1 or (
         2 * sweeps * state.shared.passing.pass_seconds < state.task.seconds_left and not state.is_settled
     ):
@@ -30,10 +32,8 @@ def message_passing(state: ProverState) -> Prover:
     if state.is_settled or _is_symmetric(state, checked):
         return
     sweeps = _FIRST_SWEEPS_PER_LEVEL
-    cooling_seconds = (
-        2 * (_LEVELS * costs.SOFT_SWEEP_FACTOR + 2) * state.shared.passing.pass_seconds
-    )  # at one sweep a level
-    while sweeps * cooling_seconds < costs.COOLING_SHARE * state.task.seconds_left:
+    cooling_seconds = 2 * (_LEVELS * SOFT_SWEEP_FACTOR + 2) * state.shared.passing.pass_seconds  # at one sweep a level
+    while sweeps * cooling_seconds < COOLING_SHARE * state.task.seconds_left:
         before, softest = checked.least_loss, _softest_bits(state)
         for bits in range(softest, max(softest - _LEVELS, 0), -1):
             yield from _sweeps(state, messages, bits, sweeps)
@@ -47,7 +47,7 @@ def message_passing(state: ProverState) -> Prover:
 
 
 def _sweeps(state: ProverState, messages: Messages, bits: int, count: int) -> Prover:
-    each = 2 * state.shared.passing.pass_seconds * (costs.SOFT_SWEEP_FACTOR if bits else 1)
+    each = 2 * state.shared.passing.pass_seconds * (SOFT_SWEEP_FACTOR if bits else 1)
     step = max(1, int(costs.PROVING_SLICE_SECONDS / each))
     for done in range(0, count, step):
         state.shared.passing.sweep(messages, bits, min(step, count - done))

@@ -16,9 +16,10 @@ from gpukcsp.bounds.sat.meter import Meter, Report
 from gpukcsp.bounds.shift import Proof
 from gpukcsp.layouts.cnf import Encoding
 from gpukcsp.layouts.network import FORBIDDEN, Network
-from gpukcsp.runtime import costs
+from gpukcsp.runtime.sat import CORE_SLICE_CONFLICTS
 
 _OVERRIDDEN = ("adapt_am1", "next_level", "finish_level")
+AT_MOST_ONE_GROUP = 2048  # soft clauses among which RC2 seeks at-most-ones at once, in quadratic time
 
 
 def _solver_name() -> str:
@@ -43,7 +44,7 @@ class _SlicedSolver:
         return self._solver.accum_stats()["conflicts"]
 
     def conf_budget(self, budget: int = -1) -> None:
-        """For all later calls together; -1 lifts it."""
+        """Set a budget for all later calls together; -1 lifts it."""
         self._give_up_at = self._conflicts() + budget if budget > 0 else math.inf
 
     def solve(self, assumptions: Sequence[int] = ()) -> bool | None:
@@ -52,7 +53,7 @@ class _SlicedSolver:
 
     def solve_limited(self, assumptions: Sequence[int] = (), expect_interrupt: bool = False) -> bool | None:
         while True:
-            self._solver.conf_budget(max(1, min(costs.CORE_SLICE_CONFLICTS, self._give_up_at - self._conflicts())))
+            self._solver.conf_budget(max(1, min(CORE_SLICE_CONFLICTS, self._give_up_at - self._conflicts())))
             satisfiable = self._solver.solve_limited(assumptions)
             self._after_call(True)
             if satisfiable is not None or self._conflicts() >= self._give_up_at:
@@ -90,8 +91,8 @@ class _SlicedCores(RC2Stratified):
     def adapt_am1(self) -> None:
         """In groups, since RC2 takes time in the square of their size, with no call of the solver to pause at."""
         selectors, adapted = self.sels, []
-        for first in range(0, len(selectors), costs.AT_MOST_ONE_GROUP):
-            self.sels = selectors[first : first + costs.AT_MOST_ONE_GROUP]
+        for first in range(0, len(selectors), AT_MOST_ONE_GROUP):
+            self.sels = selectors[first : first + AT_MOST_ONE_GROUP]
             self.sels_set = set(self.sels)
             super().adapt_am1()
             adapted += self.sels

@@ -6,8 +6,10 @@ from pysat.solvers import Solver
 
 from gpukcsp.bounds.shift import Proof
 from gpukcsp.runtime import costs
+from gpukcsp.runtime.sat import sat_seconds
 
 Report = Callable[[Proof], None]
+ASSUMPTION_SECONDS = 5e-8  # for each of RC2's, around each call of its SAT solver
 
 
 class Meter:
@@ -20,8 +22,8 @@ class Meter:
 
     def _seconds(self) -> float:
         counts = self._solver.accum_stats()
-        solving = costs.sat_seconds(self._calls, counts["conflicts"], counts["propagations"])
-        return solving + costs.ASSUMPTION_SECONDS * self._assumptions - self._reported
+        solving = sat_seconds(self._calls, counts["conflicts"], counts["propagations"])
+        return solving + ASSUMPTION_SECONDS * self._assumptions - self._reported
 
     def after_call(self, least_loss: int | None, assumptions: int = 0, searched: bool = True) -> None:
         """`assumptions` counts those that Python goes through around the call."""

@@ -9,8 +9,10 @@ from gpukcsp.bounds.sat.meter import Meter, Report
 from gpukcsp.bounds.shift import Proof
 from gpukcsp.layouts.cnf import Encoding
 from gpukcsp.layouts.network import FORBIDDEN, Network
-from gpukcsp.runtime import costs
 from gpukcsp.search.sat_walk.walk import hopeful_solver
+
+SATISFYING_SLICE_CONFLICTS = 30_000  # CaDiCaL begins its schedule afresh in each
+HOPEFUL_SLICES = 3
 
 
 def satisfy(network: Network, report: Report) -> None:
@@ -20,7 +22,7 @@ def satisfy(network: Network, report: Report) -> None:
         report(Proof(0, FORBIDDEN))
         return
     for solver, meter in _turns(encoding, report):
-        solver.conf_budget(costs.SATISFYING_SLICE_CONFLICTS)
+        solver.conf_budget(SATISFYING_SLICE_CONFLICTS)
         satisfiable = solver.solve_limited()
         meter.after_call(None)
         if satisfiable is not None:
@@ -33,6 +35,6 @@ def _turns(encoding: Encoding, report: Report) -> Iterator[tuple[Solver, Meter]]
     solver = hopeful_solver()
     solver.append_formula(encoding.hard)
     hopeful = solver, Meter(solver, report)
-    yield from [hopeful] * costs.HOPEFUL_SLICES
+    yield from [hopeful] * HOPEFUL_SLICES
     solver = Solver(name="cadical195", bootstrap_with=encoding.hard)
     yield from itertools.cycle([(solver, Meter(solver, report)), hopeful])

@@ -90,7 +90,7 @@ def _flattened(group: Group, counted_depth: int, depth: int = 0) -> Iterator[str
 
 
 class _Parameters:
-    """In the order of a wcsp file."""
+    """A keyword's parameters, in the order of a wcsp file."""
 
     def __init__(self, keyword: str, group: Group, names: _Names, decimals: int, top: int) -> None:
         self.flat = Group(group.line, list(_flattened(group, _COUNTED_DEPTH.get(keyword, 2))))

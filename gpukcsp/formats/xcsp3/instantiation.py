@@ -45,7 +45,7 @@ def parse(problem: Problem, text: Text) -> dict[Label, Label]:
 
 
 def _shapes_by_names(names: Mapping[Label, Label]) -> dict[str, tuple[int, ...]]:
-    """For a problem that came by way of another format."""
+    """Infer the arrays' shapes for a problem that came by way of another format."""
     shapes: dict[str, tuple[int, ...]] = {}
     for match in filter(None, (_CELL.fullmatch(str(name)) for name in names)):
         extents = tuple(int(index) + 1 for index in re.findall(r"[0-9]+", match[2]))

@@ -36,7 +36,7 @@ class Parts:
         return self._bind(child.text)
 
     def start(self, attribute: str) -> int:
-        """Of a child that was taken."""
+        """Return the start index of a child that was taken."""
         word = self._attributes.get(attribute, "0")
         if not word.removeprefix("-").isdecimal() or len(word) > 18:
             raise InputError(f"{attribute} must be a whole number, not {shown(word)}")

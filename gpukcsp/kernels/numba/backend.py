@@ -22,9 +22,14 @@ from gpukcsp.kernels.numba.draw import (
 from gpukcsp.kernels.numba.packing import PackingOrder, PackingScratch, pack_clauses
 from gpukcsp.kernels.numba.streams import LANES, WORD
 from gpukcsp.kernels.pairing import PARENTS, drawn_count
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Bytes, UInt64s, owners_of, parts_needed, positions_in, rounded_up
 from gpukcsp.runtime.threads import aligned
+
+
+def numba_batch(literals: int, rank: int, clause_literals: int) -> float:
+    """Long enough to hide Python, and short enough to share out evenly, to stop on time and to stay in the cache."""
+    cycles = literals * (rank + 8) / 32 + clause_literals / 128 + 1
+    return min(6e7 / cycles, 8 * 2**23 / (literals + 1), 2**15)
 
 
 class NumbaBackend(Backend):
@@ -35,7 +40,7 @@ class NumbaBackend(Backend):
         self.threads = threads
 
     def batch_size(self, literals: int, rank: int, clauses: ClauseSet) -> int:
-        return whole_blocks(costs.numba_batch(literals, rank, len(clauses.literals)))
+        return whole_blocks(numba_batch(literals, rank, len(clauses.literals)))
 
     def coins(self, seed: int, samples: Tensor) -> Tensor:
         padded = _padded(samples)

@@ -203,7 +203,7 @@ def _contest_children(
 
 @kernel
 def project_paired(layout: Tiles, seed: np.uint64, parents: UInt64s, scratch: PairedScratch, planes: Int64s) -> None:
-    """As `project`, at one addition for each literal and sample."""
+    """Project as `project` does, at one addition for each literal and sample."""
     gaussians, leaders, noise_scratch, projections = scratch
     for first in range(0, len(planes) * PARENTS, BROOD):
         for lane in range(0, BROOD, LANES):

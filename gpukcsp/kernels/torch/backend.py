@@ -22,12 +22,18 @@ from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import groups_of, parts_needed
 from gpukcsp.runtime.torch_state import full_product
 
+GPU_CHUNK_FACTOR = 16  # a GPU wants this much more work in each operation
+
+
+def torch_batch(free_bytes: int, literals: int, rank: int, on_cpu: bool) -> float:
+    return min(free_bytes / (80 * (literals + rank + 1)), 2**15 if on_cpu else 2**20)
+
 
 class TorchBackend(Backend):
     name = "torch"
 
     def batch_size(self, literals: int, rank: int, clauses: ClauseSet) -> int:
-        return whole_blocks(costs.torch_batch(free_memory(self.device), literals, rank, self._on_cpu))
+        return whole_blocks(torch_batch(free_memory(self.device), literals, rank, self._on_cpu))
 
     @property
     def _on_cpu(self) -> bool:
@@ -90,7 +96,7 @@ class TorchBackend(Backend):
 
     def score(self, clauses: ClauseSet, planes: Tensor, count: int, hits: Tensor | None = None) -> Tensor:
         keys = torch.zeros(count, dtype=torch.int64, device=self.device)
-        step = max(1, costs.TORCH_CHUNK_ENTRIES * (1 if self._on_cpu else costs.GPU_CHUNK_FACTOR) // count)
+        step = max(1, costs.TORCH_CHUNK_ENTRIES * (1 if self._on_cpu else GPU_CHUNK_FACTOR) // count)
         for members, literals in self.laid_out(clauses, self._clauses_by_length):
             for chunk, chunk_literals in zip(members.split(step), literals.split(step), strict=True):
                 conjunction = planes[:, chunk_literals[:, 0]]

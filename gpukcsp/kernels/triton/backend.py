@@ -24,7 +24,6 @@ from gpukcsp.kernels.interface import (
 from gpukcsp.kernels.pairing import PARENTS, drawn_count
 from gpukcsp.kernels.triton import kernels as triton_kernels
 from gpukcsp.kernels.triton.packing import pack_clauses
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import parts_needed, positions_in, ranges, rounded_up, stable_order, starts_of
 
 OPTIONS = {"enable_fp_fusion": True}
@@ -35,10 +34,19 @@ COIN_TILE = {"SAMPLES": 1024, "num_warps": 4}
 SEGMENT_TERMS = 1024  # at most 8·255, or the kernel's byte-wide counters overflow
 LEAST_SEGMENT = 8  # fewer clauses of one weight are not worth their own counters
 Constants = Mapping[str, int | str]  # of a kernel, at compile time
+BUSY_GPU_PROGRAMS = 1024  # enough to fill a large GPU
+SINGLE_WEIGHT_OPERATIONS = 3  # for each sample, to add a clause's weight on its own on a GPU
+
+
+def triton_batch(free_bytes: int, literals: int, rank: int, clause_literals: int, single_weights: int) -> float:
+    """What fits the memory, and takes a fraction of a second."""
+    by_memory = free_bytes / (literals / 8 + 4 * rank + 96)
+    operations = 2 * literals * (rank + 64) + 4 * clause_literals + SINGLE_WEIGHT_OPERATIONS * single_weights + 1
+    return min(by_memory, 2e12 / operations, 2**24)
 
 
 def _depth(rank: int) -> int:
-    """Of a tile of the product: a power of two, from 16 to 64."""
+    """Choose the depth of a tile of the product: a power of two, from 16 to 64."""
     return min(64, max(16, 1 << (rank - 1).bit_length()))
 
 
@@ -137,9 +145,7 @@ class TritonBackend(Backend):
 
     def batch_size(self, literals: int, rank: int, clauses: ClauseSet) -> int:
         singles = len(self.laid_out(clauses, terms_of).singles)
-        return whole_blocks(
-            costs.triton_batch(free_memory(self.device), literals, rank, len(clauses.literals), singles)
-        )
+        return whole_blocks(triton_batch(free_memory(self.device), literals, rank, len(clauses.literals), singles))
 
     def coins(self, seed: int, samples: Tensor) -> Tensor:
         coins = torch.empty_like(samples)
@@ -228,10 +234,10 @@ class TritonBackend(Backend):
 
     def _splits(self, programs: int, most: int) -> int:
         """Into how many shares to cut the inner loop so that a small batch still fills the device."""
-        return min(most, 2 if self._vendor == "interpreter" else parts_needed(costs.BUSY_GPU_PROGRAMS, programs))
+        return min(most, 2 if self._vendor == "interpreter" else parts_needed(BUSY_GPU_PROGRAMS, programs))
 
     def _seed(self, seed: int) -> Tensor:
-        """As a tensor, since Triton would compile again for each width of a scalar."""
+        """Pass the seed as a tensor, since Triton would compile again for each width of a scalar."""
         same_bits = seed if seed < 2**63 else seed - 2**64
         return torch.full((1,), same_bits, dtype=torch.int64, device=self.device)
 

@@ -46,7 +46,7 @@ def _interleaved(a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor) -> tl.t
 
 @triton.jit
 def _children(numbers: tl.tensor) -> tl.tensor:
-    """From [rows, parents] to [rows, samples], for one block."""
+    """Combine [rows, parents] into [rows, samples], for one block."""
     rows: tl.constexpr = numbers.shape[0]
     first, second = tl.split(tl.permute(tl.reshape(numbers, (rows, 2, _SIDE)), (0, 2, 1)))
     first, second = first[:, :, None, None], second[:, None, None, :]

@@ -19,6 +19,7 @@ from gpukcsp.runtime.arrays import Int64s, Integers, owners_of
 from gpukcsp.runtime.limits import TooLarge, require_memory
 
 Gain = Number | None  # None forbids
+BYTES_PER_RULE = 400  # of its scope, its default and its name, as Python objects
 
 
 @contextlib.contextmanager
@@ -39,7 +40,7 @@ def index_domains(sizes: Sequence[int]) -> list[Int64s]:
 def require_room_for_pairs(groups: Sequence[Sequence[Expression]], domains: Sequence[Int64s]) -> None:
     """Refuse at once if a rule for each pair within a group would not fit the memory. Making them could take hours."""
     sizes = (len(domains[item.numbers[0]]) if item.operation == "variable" else 1 for it in groups for item in it)
-    rule_bytes = costs.BYTES_PER_RULE + 2 * costs.BYTES_PER_BUILT_LITERAL * min(sizes, default=0)
+    rule_bytes = BYTES_PER_RULE + 2 * costs.BYTES_PER_BUILT_LITERAL * min(sizes, default=0)
     pairs = sum(math.comb(len(group), 2) for group in groups)
     require_memory(pairs * rule_bytes, f"a rule for each of its {pairs:,} pairs")
 
@@ -168,7 +169,7 @@ def _renumbered(expression: Expression, places: dict[int, int]) -> Expression:
 
 
 def _products(factors: Weights, leaf_costs: Weights) -> Weights:
-    """Of each with each, without overflow."""
+    """Multiply each number with each, without overflow."""
     if float(np.abs(factors).max()) * float(np.abs(leaf_costs).max(initial=0)) >= INT64_SAFE:
         factors, leaf_costs = factors.astype(object), leaf_costs.astype(object)
     return np.outer(factors, leaf_costs).ravel()

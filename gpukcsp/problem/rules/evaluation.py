@@ -17,6 +17,7 @@ _NEVER = 2**62
 _OPEN_TERM_WORK = 6  # against a term that is known
 _CALL_WORK = 600  # entries that take as long as one call of NumPy
 _TERMS_BETWEEN_CHECKS = 4  # of the memory
+BYTES_PER_RULE_VALUE = 24  # of a term at a branch: in this turn, in the one before, and a copy
 
 
 def too_large_a_rule() -> TooLarge:
@@ -92,7 +93,7 @@ class Turn:
         self.work = 0
 
     def _require_room_for(self, terms: int) -> None:
-        entry_bytes = costs.BYTES_PER_WORD if self._values.dtype == object else costs.BYTES_PER_RULE_VALUE
+        entry_bytes = costs.BYTES_PER_WORD if self._values.dtype == object else BYTES_PER_RULE_VALUE
         require_memory(terms * len(self._values) * entry_bytes, "its decision tree")
 
     def _spend(self, work: int) -> None:

@@ -38,7 +38,7 @@ def applied(operation: str, *operands: Expression, is_truth: bool = False) -> Ex
 
 
 def _folded(operation: str, operands: Iterable[Expression], empty: Expression, is_truth: bool = False) -> Expression:
-    """As a balanced tree, so that giving one variable a value touches few terms."""
+    """Fold the terms as a balanced tree, so that giving one variable a value touches few terms."""
     level, terms = [], 0
     for operand in operands:  # counted as they come, since there may be millions
         level.append(operand)

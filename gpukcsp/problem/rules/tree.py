@@ -9,9 +9,17 @@ from gpukcsp.problem.numbers import Weights
 from gpukcsp.problem.rules.evaluation import Term, TermEvaluator, Turn, too_large_a_rule
 from gpukcsp.problem.rules.expressions import Expression
 from gpukcsp.problem.tables import UNTESTED
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Bools, Int32s, Int64s, owners_of, positions_in
 from gpukcsp.runtime.limits import MAX_RULE_BRANCHES, MAX_RULE_ROWS, require_memory
+
+RULE_TURN_FACTOR = 10  # one variable's turn may take this many times as much, since it may finish the tree
+BYTES_PER_RULE_BRANCH = 60  # of its decision tree
+BYTES_PER_RULE_ENTRY = 20  # of a table whose rows may leave variables untested
+
+
+def most_rule_work(arity: int) -> int:
+    """Array entries that one rule's tree may work on: about a second's worth, and a little for each variable."""
+    return 250_000_000 + 50_000 * arity
 
 
 class Tree(NamedTuple):
@@ -36,18 +44,18 @@ class _Level(NamedTuple):
 
 
 def tree_of(holds: Expression, cost: Expression, domains: Sequence[Int64s]) -> Tree:
-    """For expressions on the variables 0, 1, ..., whose values these are."""
+    """Build the decision tree of expressions on the variables 0, 1, ..., whose values these are."""
     terms, levels, known = TermEvaluator([holds, cost], domains), list[_Level](), dict[Term, Weights]()
     needed, branches, work = np.zeros(1, bool), 0, 0
-    most_work = costs.most_rule_work(len(domains))
+    most_work = most_rule_work(len(domains))
     for number, domain in enumerate([np.zeros(1, np.int64), *domains], start=-1):  # the root tests nothing
         counts = np.where(needed, len(domain), 1)
         branches += int(counts.sum())
         if branches > MAX_RULE_BRANCHES or work > most_work:
             raise too_large_a_rule()
-        require_memory(costs.BYTES_PER_RULE_BRANCH * branches, "its decision tree")
+        require_memory(BYTES_PER_RULE_BRANCH * branches, "its decision tree")
         parents, values = owners_of(counts), positions_in(counts).astype(np.int32)
-        turn = Turn(number, domain.astype(terms.dtype)[values], known, parents, costs.RULE_TURN_FACTOR * most_work)
+        turn = Turn(number, domain.astype(terms.dtype)[values], known, parents, RULE_TURN_FACTOR * most_work)
         (truth, truth_needs), (price, price_needs) = map(turn.outlook, terms.roots)
         forbidden = np.broadcast_to(truth.high == 0, parents.shape)
         is_leaf = forbidden | ((truth.low == 1) & (price.low == price.high))
@@ -77,7 +85,7 @@ def _unusual_leaves(levels: list[_Level], arity: int) -> Tree:
     count = sum(map(len, listed))
     if count > MAX_RULE_ROWS:
         raise too_large_a_rule()
-    require_memory(costs.BYTES_PER_RULE_ENTRY * count * arity, "its table")
+    require_memory(BYTES_PER_RULE_ENTRY * count * arity, "its table")
     rows, places = np.full((count, arity), UNTESTED, np.int32), np.zeros(0, np.int64)
     for column in range(len(levels) - 2, -1, -1):  # from the deepest leaves back to the root
         level = levels[column + 1]

@@ -14,11 +14,18 @@ import scipy.sparse
 
 from gpukcsp.problem.scale import ROUND_OFF
 from gpukcsp.relaxation import spectrum
+from gpukcsp.relaxation.spectrum import dense_eigenvalue_seconds
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Float64s, Int64s, owners_of, starts_of
 from gpukcsp.runtime.budget import Effort
 
 _COOLING = spectrum.Cooling(softness=1 / 8, evaluations=40)
+PAIRWISE_TIGHTENING_SHARE = 0.7
+PAIRWISE_TIGHTENING_SOLVES = 40  # dense ones; with time for fewer it gains nothing
+
+
+def pairwise_product_seconds(entries: int, order: int, centred: bool) -> float:
+    return 2e-9 * entries + (4e-8 if centred else 1.5e-8) * order + 5e-5
 
 
 class Blocks:
@@ -56,7 +63,7 @@ class Certificate:
         self._origin_scale = float(fields.sum()) + carried / 4 + 1e-3
         centred_squares = np.where(blocks.counts > 1, 4 * (blocks.counts - 1) / blocks.counts, 1)
         self._trace = self._origin_scale + float(self._scales @ centred_squares)
-        self._product_seconds = costs.pairwise_product_seconds(matrix.nnz, self._order, blocks.any_wide)
+        self._product_seconds = pairwise_product_seconds(matrix.nnz, self._order, blocks.any_wide)
 
     def _spread(self, inner: Float64s) -> Float64s:
         """B·inner."""
@@ -92,7 +99,7 @@ class Certificate:
         return float(multipliers.sum() + self._trace * excess + slop)
 
     def tightened(self, multipliers: Float64s, goal: float) -> Float64s | None:
-        needed = costs.PAIRWISE_TIGHTENING_SOLVES * costs.dense_eigenvalue_seconds(self._order)
+        needed = PAIRWISE_TIGHTENING_SOLVES * dense_eigenvalue_seconds(self._order)
         if self._order > costs.DENSE_ORDER or self.effort.left() < needed:
             return None
         identity = np.eye(self._order)
@@ -105,5 +112,5 @@ class Certificate:
             return float(current.sum()), matrix, lambda state: units * (1 - (self._spread(state) * spread).sum(axis=1))
 
         return multipliers + units * spectrum.tighten(
-            family, np.zeros(self._order), self._trace, goal, _COOLING, self.effort, costs.PAIRWISE_TIGHTENING_SHARE
+            family, np.zeros(self._order), self._trace, goal, _COOLING, self.effort, PAIRWISE_TIGHTENING_SHARE
         )

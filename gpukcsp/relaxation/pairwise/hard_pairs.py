@@ -37,7 +37,7 @@ class HardPairs:
 
     @property
     def round_off(self) -> float:
-        """In forming that matrix."""
+        """A limit on the round-off in forming the priced matrix."""
         return ROUND_OFF * float(np.abs(self.arrays.multipliers).sum(dtype=np.float64))
 
     def _vectors(self, end: int) -> scipy.sparse.csr_array:

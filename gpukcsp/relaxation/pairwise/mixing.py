@@ -12,10 +12,11 @@ import torch
 
 from gpukcsp.relaxation import spectrum
 from gpukcsp.relaxation.pairwise import mixing_kernel
-from gpukcsp.relaxation.pairwise.certificate import Blocks, Certificate
+from gpukcsp.relaxation.pairwise.certificate import Blocks, Certificate, pairwise_product_seconds
 from gpukcsp.relaxation.pairwise.hard_pairs import HardPairs, no_hard_pairs
 from gpukcsp.relaxation.pairwise.mixing_kernel import MixingState, SparseRows
 from gpukcsp.relaxation.pairwise.torch_sweeps import TorchSweeps
+from gpukcsp.relaxation.spectrum import eigenvalue_seconds
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Float32s, Float64s, Floats, Int64s, parts_needed, rounded_up
 from gpukcsp.runtime.budget import Effort, clock
@@ -24,6 +25,25 @@ from gpukcsp.runtime.threads import aligned
 
 TOLERANCE = 2e-4  # the gap, relative to what the vectors gain over independent ones, at which a solve ends
 _MOMENTUM = 0.85
+SWEEP_SLICE_SECONDS = 0.05  # between looks at the clock
+PLANNED_SWEEPS_WITH_PAIRS = 100
+PLANNED_SWEEPS = 300  # the first rank must leave time for this many
+FIRST_SWEEPS, MOST_SWEEPS = 25, 50_000  # between certificates
+TRIAL_SWEEPS = 4  # to time a device
+SLOWEST_DEVICE_SWEEP = 0.5  # as a share of the time on the CPU, where a sweep gains more
+ENTRIES_PER_HARD_PAIR = 10  # what it costs a sweep
+PAIRWISE_CERTIFICATE_SHARE = 0.03
+BYTES_PER_PAIRWISE_ENTRY = 60
+
+
+def sweep_seconds(entries: float, rows: float, rank: int) -> float:
+    """The kernel takes the rank 16 at a time."""
+    return (entries * 1.2e-9 + rows * 1.5e-8) * math.ceil(rank / 16) + rows * 4e-8 + 1e-6
+
+
+def pairwise_reserve_seconds(allowed: float, certificate: float) -> float:
+    """Return the time to keep back for the last certificate."""
+    return min(0.4 * allowed, 0.1 * allowed + 6 * certificate)
 
 
 class Ascent(NamedTuple):
@@ -51,28 +71,28 @@ class Mixing:
         self._sweeps: Callable[[Float32s, Float32s, float, int], None] = self._sweep_in_numba
         self._pace = 1.0  # the time for a sweep, as a share of the model's
         self._baseline = float(self._blocks.mean @ (matrix @ self._blocks.mean))
-        self._product_seconds = costs.pairwise_product_seconds(matrix.nnz, self._order, self._blocks.any_wide)
+        self._product_seconds = pairwise_product_seconds(matrix.nnz, self._order, self._blocks.any_wide)
 
     def move_to(self, device: torch.device) -> None:
         """Sweep in torch on this device, if that is much faster. Under a deadline it is timed, and else hoped."""
-        modelled = costs.sweep_seconds(self._swept_entries, self._order, costs.FIRST_RANK)
+        modelled = sweep_seconds(self._swept_entries, self._order, costs.FIRST_RANK)
         if modelled < costs.GPU_STEP_SECONDS:
             return
         sweeps = TorchSweeps(self.matrix, self._pairs.arrays, self._blocks, self._stiffness, device)
         pace = self._seconds_for(sweeps) / modelled if self.effort.budget.timed else 1 / costs.HOPED_GPU_SPEED_UP
-        if pace <= costs.SLOWEST_DEVICE_SWEEP:
+        if pace <= SLOWEST_DEVICE_SWEEP:
             self._sweeps, self._pace = sweeps, pace
 
     def _seconds_for(self, sweeps: TorchSweeps) -> float:
         vectors, prices = self._start(costs.FIRST_RANK)
         sweeps(vectors, prices, 0.0, 1)  # loads the device's kernels
         began = clock.now()
-        sweeps(vectors, prices, 0.0, costs.TRIAL_SWEEPS)
+        sweeps(vectors, prices, 0.0, TRIAL_SWEEPS)
         self._pairs.arrays.multipliers[:] = 0
-        return max(clock.now() - began, 1e-6) / costs.TRIAL_SWEEPS
+        return max(clock.now() - began, 1e-6) / TRIAL_SWEEPS
 
     def _sweep_seconds(self, rank: int) -> float:
-        return self._pace * costs.sweep_seconds(self._swept_entries, self._order, rank)
+        return self._pace * sweep_seconds(self._swept_entries, self._order, rank)
 
     def _start(self, rank: int) -> tuple[Float32s, Float32s]:
         return self._widened(np.zeros((self._order, 0)), np.zeros((len(self._blocks.counts), 0)), rank)
@@ -83,9 +103,9 @@ class Mixing:
         grows = rank is None
         rank = rank or min(enough, self._first_rank())
         vectors, prices = self._start(rank)
-        certificate = costs.eigenvalue_seconds(self._order, self._product_seconds)
-        reserve = costs.pairwise_reserve_seconds(effort.seconds, certificate)
-        bound, value, sweeps = math.inf, -math.inf, costs.FIRST_SWEEPS
+        certificate = eigenvalue_seconds(self._order, self._product_seconds)
+        reserve = pairwise_reserve_seconds(effort.seconds, certificate)
+        bound, value, sweeps = math.inf, -math.inf, FIRST_SWEEPS
         while True:
             each = self._sweep_seconds(rank)
             in_time = self._sweep(vectors, prices, sweeps, each, reserve)
@@ -93,9 +113,9 @@ class Mixing:
             multipliers = self._multipliers(priced, vectors, prices)
             previous, value = value, float(multipliers.sum())
             tolerance = TOLERANCE * abs(value - self._baseline) * (10 if self._is_priced else 1) + 1e-9
-            last = not in_time or sweeps > costs.MOST_SWEEPS or min(value, previous) > ceiling
+            last = not in_time or sweeps > MOST_SWEEPS or min(value, previous) > ceiling
             settled = abs(value - previous) < tolerance
-            cheap = certificate < max(sweeps * each, costs.PAIRWISE_CERTIFICATE_SHARE * effort.left())
+            cheap = certificate < max(sweeps * each, PAIRWISE_CERTIFICATE_SHARE * effort.left())
             if last or (settled and cheap):
                 bound = min(bound, self._bound(priced, multipliers, tolerance / 2))
                 report(bound)
@@ -118,15 +138,15 @@ class Mixing:
         """Hard pairs that crowd too few dimensions drive their multipliers far from those of the best bound."""
         rank = rounded_up(max(costs.FIRST_RANK, 3 * len(self._pairs) // self._order), mixing_kernel.LANES)
         while rank > costs.FIRST_RANK:
-            if costs.PLANNED_SWEEPS_WITH_PAIRS * self._sweep_seconds(rank) < self.effort.seconds:
+            if PLANNED_SWEEPS_WITH_PAIRS * self._sweep_seconds(rank) < self.effort.seconds:
                 return rank
             rank -= mixing_kernel.LANES
-        planned = costs.PLANNED_SWEEPS * self._sweep_seconds(costs.FIRST_RANK)
+        planned = PLANNED_SWEEPS * self._sweep_seconds(costs.FIRST_RANK)
         return costs.FIRST_RANK if planned < self.effort.seconds else costs.USEFUL_RANK
 
     @property
     def _swept_entries(self) -> int:
-        return self.matrix.nnz + costs.ENTRIES_PER_HARD_PAIR * len(self._pairs)
+        return self.matrix.nnz + ENTRIES_PER_HARD_PAIR * len(self._pairs)
 
     @property
     def _is_priced(self) -> bool:
@@ -153,7 +173,7 @@ class Mixing:
     def _sweep(self, vectors: Float32s, prices: Float32s, sweeps: int, seconds_each: float, reserve: float) -> bool:
         """Returns whether more than the reserve is left."""
         momentum = 0.0 if self._is_priced else _MOMENTUM  # overshooting unsettles the prices
-        step = max(1, min(sweeps, int(costs.SWEEP_SLICE_SECONDS / seconds_each)))
+        step = max(1, min(sweeps, int(SWEEP_SLICE_SECONDS / seconds_each)))
         for _ in range(parts_needed(sweeps, step)):
             self._sweeps(vectors, prices, momentum, step)
             self.effort.spend(step * seconds_each)
@@ -170,7 +190,7 @@ class Mixing:
 
     def _widened(self, vectors: Floats, prices: Floats, rank: int) -> tuple[Float32s, Float32s]:
         width, old = rounded_up(rank, mixing_kernel.LANES), vectors.shape[1]
-        require_memory(costs.BYTES_PER_PAIRWISE_ENTRY * self._order * width, f"rank {rank}", "use a smaller --rank")
+        require_memory(BYTES_PER_PAIRWISE_ENTRY * self._order * width, f"rank {rank}", "use a smaller --rank")
         wide, wide_prices = aligned((self._order, width), np.float32), aligned((len(prices), width), np.float32)
         wide[1:, :rank] = self._random.standard_normal((self._order - 1, rank), np.float32) * (0.1 / math.sqrt(rank))
         wide[:, :old] += vectors

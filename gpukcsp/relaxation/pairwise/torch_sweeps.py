@@ -105,7 +105,7 @@ class TorchSweeps:
         )
 
     def __call__(self, vectors: Float32s, prices: Float32s, momentum: float, sweeps: int) -> None:
-        """In place, as are the multipliers of the hard pairs."""
+        """Sweep the vectors in place, and so too the multipliers of the hard pairs."""
         arrays = (vectors, prices, self._pairs.multipliers)
         state = [self._real(array) for array in arrays]
         for _ in range(sweeps):

@@ -16,11 +16,28 @@ import scipy.sparse
 
 from gpukcsp.relaxation import spectrum
 from gpukcsp.relaxation.paper.program import Program
+from gpukcsp.relaxation.spectrum import dense_eigenvalue_seconds, eigenvalue_seconds
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Float32s, Float64s, groups_of, ranges, reduce_rows, starts_of
 from gpukcsp.runtime.budget import Effort
 
 _COOLING = spectrum.Cooling(softness=1 / 16, evaluations=20)
+LEAST_CERTIFICATE_PRODUCTS = 60  # to form the matrix, and for enough Lanczos steps to say anything
+PAPER_TIGHTENING_SOLVES = 30  # dense ones; with time for fewer it gains nothing
+
+
+def paper_product_seconds(entries: int) -> float:
+    """One product with the matrix of the paper's certificate."""
+    return 4e-9 * entries + 5e-5
+
+
+def paper_certificate_seconds(order: int, product: float) -> float:
+    """Forming the matrix costs 20 products."""
+    return eigenvalue_seconds(order, product) + 20 * product
+
+
+def paper_dense_matrix_seconds(order: int, product: float) -> float:
+    return product * (20 + order / 8)
 
 
 class Multipliers(NamedTuple):
@@ -48,9 +65,9 @@ class Certifier:
         # y_C = b/|C| makes Λ ⪯ diag(loads), so this bound needs no eigenvalue.
         self.simple_bound = float(heaviest.sum())
         self.scales = np.maximum(reduce_rows(np.add, loads, problem.first_literal, 0), 1e-12)
-        self._product_seconds = costs.paper_product_seconds(len(self._columns) + len(self._block_rows))
-        self.least_seconds = costs.LEAST_CERTIFICATE_PRODUCTS * self._product_seconds
-        self.seconds = costs.paper_certificate_seconds(self._order, self._product_seconds)
+        self._product_seconds = paper_product_seconds(len(self._columns) + len(self._block_rows))
+        self.least_seconds = LEAST_CERTIFICATE_PRODUCTS * self._product_seconds
+        self.seconds = paper_certificate_seconds(self._order, self._product_seconds)
 
     def first_guess(
         self, rows: Float64s, slack_squares: Float64s, pull: Float64s, mixes: list[Float64s]
@@ -85,7 +102,7 @@ class Certifier:
         return blocks
 
     def _normalised(self, mixes: Float64s) -> Float64s:
-        """With bᵀy = 1 restored; a y that is past repair becomes b/|C|."""
+        """Restore bᵀy = 1; a y that is past repair becomes b/|C|."""
         widths = np.diff(self._start)
         sums = np.add.reduceat(mixes * self._wanted, self._start[:-1])
         sound = (sums > 1e-6) & (np.add.reduceat(np.abs(mixes), self._start[:-1]) < 1e4 * sums)
@@ -122,7 +139,7 @@ class Certifier:
 
     def tightened(self, multipliers: Multipliers, goal: float, effort: Effort, share: float) -> Multipliers:
         """Better y, M and λ, where there is time for many dense eigenvalue problems."""
-        needed = costs.PAPER_TIGHTENING_SOLVES * costs.dense_eigenvalue_seconds(self._order)
+        needed = PAPER_TIGHTENING_SOLVES * dense_eigenvalue_seconds(self._order)
         if self._order > costs.DENSE_ORDER or share * effort.left() < needed:
             return multipliers
         problem, widths = self.program.problem, np.diff(self._start)
@@ -141,7 +158,7 @@ class Certifier:
         start = multipliers._replace(mixes=self._normalised(multipliers.mixes))
 
         def along_constraint(change: Float64s) -> Float64s:
-            """In place."""
+            """Project onto the constraint, in place."""
             change[wanted_entries] -= (np.bincount(wanting, change[wanted_entries]) / lengths)[wanting]
             return change
 
@@ -166,7 +183,7 @@ class Certifier:
             blocks = np.where(on_diagonal, current.diagonal[owner], current.blocks) / self.scales[owner] / 2
             matrix[self._block_rows, self._block_columns] -= blocks
             matrix[self._block_columns, self._block_rows] -= blocks
-            effort.spend(costs.paper_dense_matrix_seconds(self._order, self._product_seconds))
+            effort.spend(paper_dense_matrix_seconds(self._order, self._product_seconds))
 
             def pull_back(state: Float64s) -> Float64s:
                 by_mix = (mixes @ state.astype(np.float32)).take(places) * (2 * factors)

@@ -35,6 +35,22 @@ _COARSE_SHARES = (0.3, 0.1)  # these levels only lead the way: their value is to
 _FINE_SHARES = (0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5)
 _LEAST_SINGLE_SHARE = 1e-3  # in float32
 _TIGHTENED_SHARE = 1e-3  # from here down, the gap is more the multipliers' fault than the level's
+PLANNED_STEPS = 250  # the rank is chosen to leave time for this many
+WANTED_RANK_PER_LITERAL = 0.3
+SHORT_RANK = 2  # a rank is short while its square is below this many times the literals
+LOW_RANK_CERTIFICATE_SHARE = 0.1  # one on the way may take this much
+LOW_RANK_TIGHTENING_SHARE = 0.3
+BYTES_PER_LOW_RANK_ENTRY = 220  # of the point: its copies, gradients and the history
+
+
+def step_overhead_seconds(literals: int, rank: int, largest_domain: int) -> float:
+    """One step's cost outside the clauses."""
+    return 7e-4 + literals * rank * (4e-8 + largest_domain * 5e-10)
+
+
+def low_rank_reserve_seconds(allowed: float, certificate: float, step: float) -> float:
+    """Kept back for the solution in float64, and for the last certificates unless they would take most of the time."""
+    return 3 * step + (0 if certificate > 0.6 * allowed else min(0.25 * allowed, 4 * certificate + 0.05 * allowed))
 
 
 class _State(NamedTuple):
@@ -65,10 +81,8 @@ class _Climb:
 def checked_rank(rank: int, largest_domain: int, literal_count: int) -> int:
     if rank < largest_domain:
         raise InputError(f"the rank must be at least the largest domain size, {largest_domain}, not {rank}")
-    fits = int(memory_budget() / costs.BYTES_PER_LOW_RANK_ENTRY / max(literal_count, 1))
-    require_memory(
-        costs.BYTES_PER_LOW_RANK_ENTRY * float(literal_count) * rank, f"rank {rank}", f"use a --rank below {fits}"
-    )
+    fits = int(memory_budget() / BYTES_PER_LOW_RANK_ENTRY / max(literal_count, 1))
+    require_memory(BYTES_PER_LOW_RANK_ENTRY * float(literal_count) * rank, f"rank {rank}", f"use a --rank below {fits}")
     return rank
 
 
@@ -87,9 +101,7 @@ class LowRank:
 
     def step_seconds(self, rank: int) -> float:
         problem = self.program.problem
-        return self.objective.seconds(rank) + costs.step_overhead_seconds(
-            problem.literal_count, rank, problem.largest_domain
-        )
+        return self.objective.seconds(rank) + step_overhead_seconds(problem.literal_count, rank, problem.largest_domain)
 
     def measure_pace(self) -> None:
         """Time a step on this device. The first one also loads its kernels."""
@@ -104,7 +116,7 @@ class LowRank:
         problem = self.program.problem
         least = max(problem.largest_domain, min(costs.USEFUL_RANK, problem.literal_count))
         most = min(
-            wanted, problem.literal_count, memory_budget() / costs.BYTES_PER_LOW_RANK_ENTRY / problem.literal_count / 2
+            wanted, problem.literal_count, memory_budget() / BYTES_PER_LOW_RANK_ENTRY / problem.literal_count / 2
         )
         rank = rounded_up(least, 8)
         while rank < most and steps * self.pace * self.step_seconds(rank + 8) < self.effort.left():
@@ -117,14 +129,12 @@ class LowRank:
         """Stop early once the value passes the gain `ceiling`, above which a bound is of no use."""
         problem, effort = self.program.problem, self.effort
         grows = rank is None
-        rank = rank or self.affordable_rank(costs.WANTED_RANK_PER_LITERAL * problem.literal_count, costs.PLANNED_STEPS)
+        rank = rank or self.affordable_rank(WANTED_RANK_PER_LITERAL * problem.literal_count, PLANNED_STEPS)
         checked_rank(rank, problem.largest_domain, problem.literal_count)
-        shares = (
-            (_SHORT_RANK_SHARE,) * (rank**2 < costs.SHORT_RANK * problem.literal_count) + _COARSE_SHARES + _FINE_SHARES
-        )
+        shares = (_SHORT_RANK_SHARE,) * (rank**2 < SHORT_RANK * problem.literal_count) + _COARSE_SHARES + _FINE_SHARES
         # The first evaluation always runs to its end, so that there is something to return.
         first = self.evaluate(self.random_point(rank), shares[0], Budget())
-        reserve = costs.low_rank_reserve_seconds(effort.seconds, self.certifier.seconds, self.step_seconds(rank))
+        reserve = low_rank_reserve_seconds(effort.seconds, self.certifier.seconds, self.step_seconds(rank))
         climb = _Climb(first, first, reserve)
         with contextlib.suppress(OutOfTime), surviving_lack_of_memory("the relaxation", warn):
             for share in shares:
@@ -163,12 +173,12 @@ class LowRank:
     def _certify_and_widen(self, climb: _Climb, grows: bool, report: Callable[[float], None]) -> None:
         """While the gap looks like the rank's fault and there is time, raise the rank and climb on."""
         share = climb.state.share
-        while self.certifier.seconds < costs.LOW_RANK_CERTIFICATE_SHARE * self.effort.left():
+        while self.certifier.seconds < LOW_RANK_CERTIFICATE_SHARE * self.effort.left():
             climb.certified = state = climb.state
             gap = self.certify(state, tighten=share <= _TIGHTENED_SHARE)
             report(self.program.scale.gain_bound(self.bound))
             rank = state.point.shape[1] - 1
-            wider = self.affordable_rank(1.5 * rank, costs.PLANNED_STEPS // 2) if grows else rank
+            wider = self.affordable_rank(1.5 * rank, PLANNED_STEPS // 2) if grows else rank
             if gap < 5 * share + TOLERANCE or wider <= rank or not uses_whole_rank(_to_numpy(state.point[:, :-1])):
                 return
             widened = self.evaluate(self._widened(state.point, wider), share, self.effort.budget)
@@ -242,7 +252,7 @@ class LowRank:
         self.bound = min(self.bound, self.certifier.bound(multipliers, accuracy, self.effort))
         if tighten and self.bound > (1 + TOLERANCE) * value:
             tighter = self.certifier.tightened(
-                multipliers, (1 + 0.9 * TOLERANCE) * value, self.effort, costs.LOW_RANK_TIGHTENING_SHARE
+                multipliers, (1 + 0.9 * TOLERANCE) * value, self.effort, LOW_RANK_TIGHTENING_SHARE
             )
             if tighter is not multipliers:
                 self.bound = min(self.bound, self.certifier.bound(tighter, accuracy, self.effort))

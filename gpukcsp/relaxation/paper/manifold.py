@@ -8,10 +8,11 @@ from torch import Tensor
 
 from gpukcsp.problem.model import Problem
 from gpukcsp.relaxation.paper import manifold_kernel
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int64s, groups_of
 from gpukcsp.runtime.threads import Pool, spans
 from gpukcsp.runtime.torch_state import full_product
+
+SHARED_POINT_ENTRIES = 2**17  # nor are smaller points
 
 
 class Manifold:
@@ -35,7 +36,7 @@ class Manifold:
         return result
 
     def _in_shares(self, pool: Pool, work: Callable[[Int64s], None], entries: int) -> None:
-        first, shares = self._problem.first_literal, pool.threads if entries > costs.SHARED_POINT_ENTRIES else 1
+        first, shares = self._problem.first_literal, pool.threads if entries > SHARED_POINT_ENTRIES else 1
         pool.map(work, [first[own.start : own.stop + 1] for own in spans(0, len(first) - 1, shares)])
 
     def nearby(self, point: Tensor) -> Tensor:

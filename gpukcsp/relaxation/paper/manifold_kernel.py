@@ -14,7 +14,7 @@ _TINY = 1e-30
 
 @inlined
 def _dot(first: Float32s, second: Float32s) -> float:
-    """Of two rows' vectors, without their private parts."""
+    """Return the inner product of two rows' vectors, without their private parts."""
     rank, products = len(first) - 1, zeros_like(first, _LANES)
     for at in range(0, rank - _LANES + 1, _LANES):
         products = fma(load(first, at, _LANES), load(second, at, _LANES), products)
@@ -35,7 +35,7 @@ def _subtract(row: Float32s, factor: float, other: Float32s) -> None:
 
 @kernel
 def make_feasible(first: Int64s, point: Float32s, squares: Float32s) -> None:
-    """In place. `squares` is scratch, as long as the largest domain."""
+    """Make a point feasible, in place. `squares` is scratch, as long as the largest domain."""
     for u in range(len(first) - 1):
         block, size, whole = point[first[u] : first[u + 1]], first[u + 1] - first[u], float32(0)
         for i in range(size):
@@ -58,7 +58,7 @@ def make_feasible(first: Int64s, point: Float32s, squares: Float32s) -> None:
 
 @kernel
 def make_tangent(first: Int64s, point: Float32s, direction: Float32s, products: Float32s) -> None:
-    """In place. `products` is scratch, [largest domain + 1, largest domain]."""
+    """Make a direction tangent, in place. `products` is scratch, [largest domain + 1, largest domain]."""
     squares = products[len(products) - 1]
     for u in range(len(first) - 1):
         block, moves = point[first[u] : first[u + 1]], direction[first[u] : first[u + 1]]

@@ -11,11 +11,22 @@ from torch import Tensor
 
 from gpukcsp.relaxation.paper import clause_kernel
 from gpukcsp.relaxation.paper.program import Group, Program
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Float64s, Floats, Int32s, rounded_up
 from gpukcsp.runtime.budget import Budget
 from gpukcsp.runtime.threads import Pool, aligned, spans
 from gpukcsp.runtime.torch_state import full_product
+
+KERNEL_WIDTH = 64  # of a clause; past this, LAPACK on each one wins
+CLAUSE_CHUNK_ENTRIES = 2**20
+SHARED_STEP_SECONDS = 5e-4  # shorter ones are not worth handing to other threads
+GROUP_SECONDS = 1e-4  # for each width of clause, in each step
+
+
+def clause_step_seconds(count: float, width: float, rank: int) -> float:
+    """These clauses' part in one evaluation."""
+    if width <= KERNEL_WIDTH:
+        return count * width * (width * (rank / 60 + width / 120 + 0.2) + rank / 2 + 25) * 4e-10
+    return count * (width * rank * (min(width, rank) + 150) + min(width, rank) ** 3) * 3e-11
 
 
 class Evaluation(NamedTuple):
@@ -73,12 +84,11 @@ class Objective:
 
     def seconds(self, rank: int) -> float:
         return sum(
-            costs.clause_step_seconds(len(group.rows), group.rows.shape[1], rank) + costs.GROUP_SECONDS
-            for group in self.groups
+            clause_step_seconds(len(group.rows), group.rows.shape[1], rank) + GROUP_SECONDS for group in self.groups
         )
 
     def __call__(self, vectors: Tensor, diagonal: Tensor, budget: Budget) -> Evaluation:
-        """In the precision of the vectors."""
+        """Evaluate the objective in the precision of the vectors."""
         rank = vectors.shape[1]
         shape = (len(vectors), rounded_up(max(rank, 1), clause_kernel.LANES))
         padded, pull = self._zeros(shape, vectors), self._zeros(shape, vectors)
@@ -89,7 +99,7 @@ class Objective:
             values.append(vectors.new_empty(len(rows)))
             mixes.append(self._zeros(tuple(rows.shape), vectors))
             outputs = _Outputs(values[-1], mixes[-1], pull, on_diagonal)
-            if self._compiled and rows.shape[1] <= costs.KERNEL_WIDTH:
+            if self._compiled and rows.shape[1] <= KERNEL_WIDTH:
                 self._in_numba(group, padded.numpy(), diagonal.numpy(), outputs, budget)
             else:
                 self._in_torch(rows, wanted, weights.to(vectors.dtype), padded, diagonal, outputs, budget)
@@ -111,7 +121,7 @@ class Objective:
         budget: Budget,
     ) -> None:
         values, mixes, pull, on_diagonal = outputs
-        entries = costs.CLAUSE_CHUNK_ENTRIES // 8 if self.device.type == "cpu" else 64 * costs.CLAUSE_CHUNK_ENTRIES
+        entries = CLAUSE_CHUNK_ENTRIES // 8 if self.device.type == "cpu" else 64 * CLAUSE_CHUNK_ENTRIES
         step = max(1, entries // (rows.shape[1] * vectors.shape[1]))
 
         def solve(chunk: slice) -> Tensor:
@@ -135,8 +145,8 @@ class Objective:
     def _in_numba(self, group: Group, vectors: Floats, diagonal: Floats, outputs: _Outputs, budget: Budget) -> None:
         values, mixes, pull, on_diagonal = (tensor.numpy() for tensor in outputs)
         (count, width), rank = group.rows.shape, vectors.shape[1]
-        step, dtype = max(64, costs.CLAUSE_CHUNK_ENTRIES // max(rank, width)), vectors.dtype.type
-        worth_sharing = costs.clause_step_seconds(min(count, step), width, rank) > costs.SHARED_STEP_SECONDS
+        step, dtype = max(64, CLAUSE_CHUNK_ENTRIES // max(rank, width)), vectors.dtype.type
+        worth_sharing = clause_step_seconds(min(count, step), width, rank) > SHARED_STEP_SECONDS
         shares = self._pool.threads if worth_sharing else 1
         mixed, weights = aligned((min(count, step), rank), dtype, zeroed=False), group.weights.astype(dtype)
         least_pivot, lanes = 4 * float(np.finfo(dtype).eps), clause_kernel.LANES

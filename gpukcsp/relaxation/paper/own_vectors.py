@@ -18,6 +18,7 @@ from gpukcsp.runtime.threads import Pool, single_threaded_libraries
 from gpukcsp.runtime.torch_state import plain_torch
 
 _TOLERANCE = 1e-5  # float32 vectors pass
+OWN_VECTORS_CERTIFICATE_SECONDS = 2.0
 
 
 def solution_from_vectors(problem: Problem, given_vectors: object, given_slack: object) -> Solution:
@@ -45,7 +46,7 @@ def solution_from_vectors(problem: Problem, given_vectors: object, given_slack: 
                 rows, diagonal, evaluation.pull.numpy(), [it.numpy() for it in evaluation.mixes]
             )
             bound = certifier.bound(
-                guess, 1e-3 * float(evaluation.value), Effort(Budget(), costs.OWN_VECTORS_CERTIFICATE_SECONDS)
+                guess, 1e-3 * float(evaluation.value), Effort(Budget(), OWN_VECTORS_CERTIFICATE_SECONDS)
             )
     return Solution(
         rows, slack, values, program.scale.gain(float(program.weights @ values)), program.scale.gain_bound(bound)

@@ -11,9 +11,10 @@ import numpy as np
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.reduction import positive_form
 from gpukcsp.problem.scale import at_unit_size
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Bools, Float64s, Int32s, Int64s, groups_of, ranges
 from gpukcsp.runtime.limits import require_memory
+
+BYTES_PER_PROGRAM_ENTRY = 50  # of the clauses' blocks in the paper's program
 
 
 class Group(NamedTuple):
@@ -33,7 +34,7 @@ class Program:
         self.weights, self.scale = at_unit_size(self.reduction.weights, self.reduction.offset)
         widths = clauses.reduce(np.add, problem.sizes[problem.variable_of])
         require_memory(
-            costs.BYTES_PER_PROGRAM_ENTRY * float(widths.sum()),
+            BYTES_PER_PROGRAM_ENTRY * float(widths.sum()),
             "the paper's relaxation of this problem",
             "use --sdp none",
         )

@@ -14,25 +14,26 @@ from gpukcsp.relaxation.paper.certificate import Multipliers
 from gpukcsp.relaxation.paper.lowrank import TOLERANCE, LowRank
 from gpukcsp.relaxation.paper.program import Program, Solution
 from gpukcsp.relaxation.paper.scs_model import Answer, Request, solve_as_child
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Float64s
 from gpukcsp.runtime.budget import Budget, Effort
 from gpukcsp.runtime.children import reports_of_child
 from gpukcsp.runtime.limits import require_memory
 from gpukcsp.runtime.threads import Pool
 
+SCS_SHARE = 0.9  # the rest is for repairing and certifying its answer
+SCS_ITERATIONS = 5000
+BYTES_PER_SCS_ENTRY = 1500  # of the semidefinite blocks: cvxpy's model and SCS's factorisation
+
 
 def require_room(literal_count: int, block_entries: float = 0) -> None:
-    needed = costs.BYTES_PER_SCS_ENTRY * (float(literal_count) ** 2 + block_entries)
+    needed = BYTES_PER_SCS_ENTRY * (float(literal_count) ** 2 + block_entries)
     require_memory(needed, "SCS on this problem", "use --sdp lowrank")
 
 
-def solve_scs(
-    program: Program, pool: Pool, effort: Effort, seed: int, iterations: int = costs.SCS_ITERATIONS
-) -> Solution:
+def solve_scs(program: Program, pool: Pool, effort: Effort, seed: int, iterations: int = SCS_ITERATIONS) -> Solution:
     problem, budget = program.problem, effort.budget
     require_room(problem.literal_count, sum(float(group.rows.size) * group.rows.shape[1] for group in program.groups))
-    deadline = time.time() + costs.SCS_SHARE * budget.remaining() if budget.timed else None
+    deadline = time.time() + SCS_SHARE * budget.remaining() if budget.timed else None
     groups = [(group.rows, group.wanted, group.weights) for group in program.groups]
     answer = _ask_child(Request(problem.sizes, groups, iterations, deadline), budget)
 

@@ -14,9 +14,13 @@ _GENTLE_RUNS = 4  # cool enough to stay in the basin that rounding found
 _STAGES = 40
 
 
+def walker_sweep_ticks(literals: int) -> int:
+    return 4 * literals + 100
+
+
 def annealing(moves: Moves, state: TaskState) -> Steps:
     problem, random = moves.landscape.problem, state.random
-    draws, sweep_ticks = random.exponential(size=_DRAWS), costs.sweep_ticks(problem.literal_count)
+    draws, sweep_ticks = random.exponential(size=_DRAWS), walker_sweep_ticks(problem.literal_count)
     planned, record = 30.0 * sweep_ticks + 2 * moves.set_up_ticks, None
     for run in itertools.count():
         walker = Walker(moves, state.next_start(), state.kernel_random(), draws)

@@ -5,10 +5,13 @@ import scipy.sparse
 
 from gpukcsp.layouts.landscape import Landscape, index_of
 from gpukcsp.layouts.spins import Links
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s, grouped
 from gpukcsp.search.annealing.kernels import Layout
 from gpukcsp.search.counters import Counters, counters_of
+
+
+def walker_set_up_ticks(long_literals: int, pair_literals: int, literals: int) -> int:
+    return 20_000 + 5 * long_literals + pair_literals + 10 * literals
 
 
 class Moves:
@@ -36,10 +39,10 @@ class Moves:
         longer = np.flatnonzero(clauses.lengths > 2)
         self._long_weights = weights[longer]
         self.layout = Layout(landscape.first, pairs, index_of(clauses.take(longer), count))
-        self.set_up_ticks = costs.walker_set_up_ticks(len(self.layout.longer.literals), len(order), count)
+        self.set_up_ticks = walker_set_up_ticks(len(self.layout.longer.literals), len(order), count)
 
     def table(self, values: Int32s) -> tuple[Counters, int]:
-        """With each literal's whole gain at stake. Also the key."""
+        """Return counters that have each literal's whole gain at stake, and the key."""
         true = self.landscape.truth(values)
         weights, missing, by_longer = counters_of(self.layout.longer, self._long_weights, true)
         by_pairs = self._pair_matrix @ true.astype(np.int64)

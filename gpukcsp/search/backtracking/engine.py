@@ -16,6 +16,16 @@ from gpukcsp.search.backtracking import kernel
 ANY_LOSS = 2**61
 # The chance that a decision takes the value of the best answer: in a search of all variables, and of a region.
 _GLOBAL_PHASE_BIAS, _LOCAL_PHASE_BIAS = 0.95, 0.8
+LONGEST_BACKTRACKING_TICKS = 20 * costs.STEP_TICKS
+
+
+def descent_ticks(clauses: int, variables: int) -> float:
+    """Model one descent of backtracking, from the root to a leaf."""
+    return 10 * clauses + variables**2 / 4
+
+
+def backtracking_set_up_ticks(constraints: int, literals: int) -> int:
+    return 15_000 + constraints + literals
 
 
 class ConstraintGraph:
@@ -61,8 +71,8 @@ class ConstraintGraph:
     def of(landscape: Landscape) -> "ConstraintGraph | None":
         """Return None where one descent would not fit in a step."""
         problem = landscape.problem
-        descent = costs.descent_ticks(len(problem.clauses), problem.variable_count)
-        return ConstraintGraph(landscape) if descent < costs.LONGEST_BACKTRACKING_TICKS / 2 else None
+        descent = descent_ticks(len(problem.clauses), problem.variable_count)
+        return ConstraintGraph(landscape) if descent < LONGEST_BACKTRACKING_TICKS / 2 else None
 
 
 def backtracking(graph: ConstraintGraph, state: TaskState) -> Steps:
@@ -82,12 +92,12 @@ def backtracking(graph: ConstraintGraph, state: TaskState) -> Steps:
         ceiling = None
         if verdict == kernel.REFUTED and not len(held):
             ceiling = max(graph.ideal - allowance, landscape.feasible_floor) - 1
-        return verdict, Step(spent + costs.backtracking_set_up_ticks(constraints, literals), found, ceiling)
+        return verdict, Step(spent + backtracking_set_up_ticks(constraints, literals), found, ceiling)
 
     no_variables = np.zeros(0, np.int64)
     ticks, perfect_possible, held_share = costs.STEP_TICKS / 4 + 10.0 * len(problem.clauses.literals), True, 0.5
     while True:
-        ticks = min(1.15 * ticks, costs.LONGEST_BACKTRACKING_TICKS)
+        ticks = min(1.15 * ticks, LONGEST_BACKTRACKING_TICKS)
         conflicts[:] = 1 + 0.9 * conflicts + random.random(variables)
         if perfect_possible:
             verdict, step = search(

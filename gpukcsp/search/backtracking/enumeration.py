@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpukcsp.layouts.landscape import Landscape
-from gpukcsp.presolve.presolved import Presolved
+from gpukcsp.presolve.presolved import Presolved, presolve_step_seconds
 from gpukcsp.presolve.steps import with_one_constant
 from gpukcsp.problem.numbers import Number
 from gpukcsp.problem.ranking import rank
@@ -21,11 +21,24 @@ from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Bools, Bytes, Int32s, Int64s
 from gpukcsp.runtime.budget import Effort
 from gpukcsp.search.backtracking import kernel
-from gpukcsp.search.backtracking.engine import ANY_LOSS, ConstraintGraph, far_from_centre
+from gpukcsp.search.backtracking.engine import (
+    ANY_LOSS,
+    LONGEST_BACKTRACKING_TICKS,
+    ConstraintGraph,
+    backtracking_set_up_ticks,
+    descent_ticks,
+    far_from_centre,
+)
 
 _FIRST_REGION = 256  # variables
 _REGION_SHARE = 0.1  # of the effort that is left
 _LOYALTY_AFTER_GIVING_UP = 0.9
+
+
+def enumeration_ticks(clauses: int, variables: int, failures: int) -> int:
+    """For one search among the answers for `top`: a few descents at first, and twice as many after each failure."""
+    first = costs.STEP_TICKS / 40 + 8 * descent_ticks(clauses, variables)
+    return int(min(first * 2 ** min(failures, 20), LONGEST_BACKTRACKING_TICKS))
 
 
 class Collector(NamedTuple):
@@ -58,7 +71,7 @@ def enumerate_near_best(
 ) -> bool:
     """Search ever larger regions around the best answer. Returns whether nothing that the list would take is left."""
     problem, size = landscape.problem, _FIRST_REGION
-    set_up_seconds = costs.presolve_step_seconds(len(problem.clauses.literals) + problem.literal_count)
+    set_up_seconds = presolve_step_seconds(len(problem.clauses.literals) + problem.literal_count)
     regions: _Regions | None = None
     while effort.left() > set_up_seconds and not collector.has_enough():
         effort.spend(set_up_seconds)
@@ -83,7 +96,7 @@ class _Regions:
         self._degrees = np.bincount(whole.scopes.indices, minlength=whole.problem.variable_count)
 
     def around_best(self, size: int) -> "_Enumeration | None":
-        """None if that many variables are too many to backtrack on."""
+        """Free a region around the best answer. Return None if that many variables are too many to backtrack on."""
         whole, best = self._whole, self._collector.best()
         is_free = np.zeros(len(best), bool)
         is_free[far_from_centre(whole.scopes, self._degrees, self._random)[-size:]] = True
@@ -140,7 +153,7 @@ class _Enumeration:
             allowance,
             values,
             self._random.integers(1, 2**63, 1, np.uint64),
-            costs.enumeration_ticks(len(problem.clauses), problem.variable_count, part.failures),
+            enumeration_ticks(len(problem.clauses), problem.variable_count, part.failures),
         )
         if verdict == kernel.GAVE_UP:
             heapq.heappush(self._waiting, part._replace(failures=part.failures + 1))
@@ -150,7 +163,7 @@ class _Enumeration:
             if len(decisions):
                 solution = _Solution(values, np.packbits(allowed), decisions)
                 heapq.heappush(self._waiting, _Part(0, loss, next(self._arrivals), solution, len(decisions) - 1))
-        return ticks + costs.backtracking_set_up_ticks(problem.constraint_count, problem.literal_count)
+        return ticks + backtracking_set_up_ticks(problem.constraint_count, problem.literal_count)
 
     def _allowance(self) -> int:
         """The most that an assignment may lose, if the list is to take it."""

@@ -144,7 +144,7 @@ def _propagate(model: GraphModel, state: Propagation, conflicts: Float64s, allow
 
 @inlined
 def _undo(length: int, model: GraphModel, state: Propagation) -> None:
-    """Until the trail has this length."""
+    """Undo changes until the trail has this length."""
     marks = state.marks
     while marks[_TRAIL] > length:
         marks[_TRAIL] -= 1

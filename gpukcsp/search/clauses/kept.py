@@ -95,7 +95,7 @@ def give_up(clause: int, clauses: MovableClauses, kept: KeptClauses, walk: Walk)
 
 @inlined
 def least_loss(clause: int, clauses: MovableClauses, kept: KeptClauses, values: Int32s) -> float:
-    """Of making this conjunction true, by the signatures."""
+    """Return a lower limit on the loss of making this conjunction true, by the signatures."""
     contradicted = uint64(0)
     for entry in range(clauses.start[clause], clauses.start[clause + uint64(1)]):
         u = clauses.variables[entry]

@@ -16,11 +16,14 @@ from gpukcsp.search.elimination import kernels
 from gpukcsp.search.elimination.neighbourhoods import Neighbourhoods, RegionLimits, improve
 
 _BYTES_PER_ENTRY = 12  # a cost and an offset
+LARGEST_REGION = 2048  # variables that one elimination frees
+ELIMINATION_ENTRIES = 2**24  # of its tables; pages are only touched when used
+MOST_ELIMINATION_EDGES = 5e7
 
 
 def elimination_bytes() -> float:
     """Return the most that one task's tables take. Under a tight memory limit they are smaller."""
-    return min(costs.ELIMINATION_ENTRIES * _BYTES_PER_ENTRY, memory_budget() / 16)
+    return min(ELIMINATION_ENTRIES * _BYTES_PER_ENTRY, memory_budget() / 16)
 
 
 class PrimalGraph:
@@ -37,9 +40,7 @@ class PrimalGraph:
     def of(landscape: Landscape) -> "PrimalGraph | None":
         edges = np.square(np.diff(landscape.scopes.indptr).astype(float)).sum()
         return (
-            PrimalGraph(landscape)
-            if edges <= costs.MOST_ELIMINATION_EDGES and landscape.problem.largest_domain > 1
-            else None
+            PrimalGraph(landscape) if edges <= MOST_ELIMINATION_EDGES and landscape.problem.largest_domain > 1 else None
         )
 
 
@@ -49,7 +50,7 @@ def empty_plan(variables: int) -> kernels.Plan:
 
 
 def _neighbourhoods(graph: PrimalGraph, entries: int) -> Neighbourhoods:
-    sizes, most = graph.landscape.problem.sizes, min(costs.LARGEST_REGION, len(graph.movable))
+    sizes, most = graph.landscape.problem.sizes, min(LARGEST_REGION, len(graph.movable))
     arena, offsets = np.empty(entries, np.int64), np.empty(entries, np.int32)
     return Neighbourhoods(
         graph=graph.graph,

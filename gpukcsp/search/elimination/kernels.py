@@ -28,7 +28,7 @@ class Limits(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """By places in the region."""
+    """An elimination order and its tables' scopes, by places in the region."""
 
     adjacent: Int64s  # [region, words]: sets of bits
     width: Float64s  # the log of the size of each one's table

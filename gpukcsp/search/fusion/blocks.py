@@ -35,6 +35,11 @@ _LEVELS = 32
 _SAMPLED_COUPLINGS = 2048  # on which parents are compared
 
 
+def fusing_ticks(couplings: int) -> int:
+    """Model the work to make the blocks, and lay them out."""
+    return 600_000 + 15 * couplings
+
+
 class _Parent(NamedTuple):
     found: Found
     cut: Bools  # for each sampled coupling, whether its ends differ
@@ -84,7 +89,7 @@ class _Fuser:
     ) -> Generator[Step, None, Found]:
         coarsening = self._coarsener.coarsened(graph, parents, first_key)
         coarse = coarsening.graph
-        self._unreported_ticks += costs.fusing_ticks(len(graph.links.partners))
+        self._unreported_ticks += fusing_ticks(len(graph.links.partners))
         fuses_runners = fuses_runners and len(coarse.bias) > _FEWEST_BLOCKS
         sweeper = numba_sweeper(SpinModel(coarse, for_cpu_only=True))
         runners = yield from self.anneal(sweeper, sweeps, _RUNNERS if fuses_runners else 1)

@@ -207,7 +207,7 @@ def _chain(seed: int, keyed: Keyed, scratch: BreedingScratch) -> int:
 
 @helper
 def _fuse(keyed: Keyed, scratch: BreedingScratch, random: UInt64s) -> int:
-    """From `values` and `others`. Returns the rise of the key."""
+    """Fuse `values` with `others`, and return the rise of the key."""
     values, others, differing, count = scratch.values, scratch.others, scratch.differing, 0
     for u in range(len(values)):
         if values[u] != others[u]:
@@ -242,7 +242,7 @@ def settle(keyed: Keyed, scratch: BreedingScratch, target: Int32s, random: UInt6
 
 @helper
 def _change(u: int, value: int, keyed: Keyed, scratch: BreedingScratch) -> int:
-    """Of the key, if u took this value."""
+    """Return the change of the key, if u took this value."""
     terms, tables, values = keyed.terms, keyed.terms.tables, scratch.values
     base, size = terms.first[u], terms.first[u + 1] - terms.first[u]
     change = _listed_gain(base + value, keyed, scratch) - _listed_gain(base + values[u], keyed, scratch)

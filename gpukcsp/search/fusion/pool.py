@@ -15,6 +15,10 @@ _STALE_CHILDREN = 4  # for each member, without a gain
 _TICKS_PER_COUNT = 2  # the kernels' reads are scattered
 
 
+def largest_pool(variables: int) -> int:
+    return min(1024, 2**24 // variables)
+
+
 class _Breeder:
     def __init__(self, landscape: Landscape, terms: Terms, state: TaskState) -> None:
         self._keyed, self._state = Keyed(terms, landscape.ranking.violation_price), state
@@ -90,4 +94,4 @@ def pool_fusion(landscape: Landscape, terms: Terms, state: TaskState) -> Steps:
         yield breeder.admit(state.best.values, pool, int(pool.keys.argmin()))
         yield from breeder.breed_until_stale(pool)
         affordable = (state.ticks_left / (breeder.ticks - before)) ** 0.75  # a larger pool also needs more generations
-        size = max(_FIRST_SIZE, min(size * min(_GROWTH, affordable), costs.largest_pool(count)))
+        size = max(_FIRST_SIZE, min(size * min(_GROWTH, affordable), largest_pool(count)))

@@ -157,7 +157,7 @@ class Annealer(nn.Module):
         return objectives, violations
 
     def _checked(self, assignments: Tensor | ArrayLike) -> Int64s:
-        """With the hidden variable, if there is one."""
+        """Check the assignments, and add the hidden variable, if there is one."""
         problem, wanted = self.problem, f"whole value indices [samples, {self.problem.variable_count}]"
         try:
             values = np.asarray(from_tensor(assignments))

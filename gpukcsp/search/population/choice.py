@@ -34,7 +34,7 @@ def choose_sweeper(model: Model, wanted: str, device: torch.device, threads: int
 
 
 def agree(*sweepers: Sweeper) -> bool:
-    """On two sweeps of a block."""
+    """Say whether the backends agree on two sweeps of a block."""
     model, everyone = sweepers[0].model, np.arange(LANES)
     start, outcomes = np.random.default_rng(0).integers(model.sizes)[None], set()
     for sweeper in sweepers:

@@ -32,7 +32,7 @@ class Temperatures(NamedTuple):
 
 
 def gaps_near(sweeper: Sweeper, start: Integers, seed: int) -> Gaps:
-    """At the local optimum below this assignment."""
+    """Measure the gaps at the local optimum below this assignment."""
     model, only = sweeper.model, np.zeros(1, np.int64)
     walkers = sweeper.walkers(start[None], only)
     walkers.sweep(0.0, model.most_penalty, seed, range(2 * QUENCH_SWEEPS))
@@ -41,7 +41,7 @@ def gaps_near(sweeper: Sweeper, start: Integers, seed: int) -> Gaps:
 
 
 def temperatures_for(model: Model, gaps: Gaps) -> Temperatures:
-    """From about where the walkers begin to freeze."""
+    """Cool from about where the walkers begin to freeze."""
     hot = gaps.mean * (0.3 if isinstance(model, SpinModel) else 0.4)
     return Temperatures(hot, min(gaps.small / 7, hot / 3))
 

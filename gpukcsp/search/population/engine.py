@@ -20,6 +20,7 @@ _GROWTH = 4
 _GENTLE_RUNS = 2  # cool enough to stay in the basins that rounding found
 _FEWEST_STAGES, _STAGES = 8, 100
 _MOST_ISLANDS = 16  # walkers are copied only within their island, so that fusion gets that many families
+STAGE_TICKS = 100_000  # the Python around one launch of a population
 
 
 def population_bytes(problem: Problem) -> float:
@@ -31,7 +32,7 @@ def population(landscape: Landscape, sweeper: Sweeper, state: TaskState) -> Step
     random = state.random
     gaps = gaps_near(sweeper, state.best.values, int(random.integers(2**63)))
     melting, most_walkers = temperatures_for(sweeper.model, gaps), np.inf
-    yield Step(2 * QUENCH_SWEEPS * sweeper.sweep_ticks(1) + costs.STAGE_TICKS)
+    yield Step(2 * QUENCH_SWEEPS * sweeper.sweep_ticks(1) + STAGE_TICKS)
     planned = float(_FIRST_SWEEPS * sweeper.sweep_ticks(sweeper.population_for(0)))
     for run in itertools.count():
         is_last = run >= _GENTLE_RUNS and state.is_last_run(planned)
@@ -67,7 +68,7 @@ class _Run:
 
     def steps(self, planned: float, takes_the_rest: bool) -> Steps:
         state, cooling, began, spent = self._state, self._cooling, self._state.progress, 0
-        stage_ticks = max(planned / _STAGES, min(planned / _FEWEST_STAGES, 4 * costs.STAGE_TICKS))
+        stage_ticks = max(planned / _STAGES, min(planned / _FEWEST_STAGES, 4 * STAGE_TICKS))
         while (done := max(0 if takes_the_rest else spent / planned, state.share_done_since(began))) < 1:
             sweeps = max(1, int(min(stage_ticks, state.step_ticks) / self._sweep_ticks))
             if cooling.sweeps:
@@ -82,7 +83,7 @@ class _Run:
 
     def _step(self, sweeps: int) -> Step:
         """With the best walker, if it is the best of this run and may be the best of all."""
-        ticks, cooling = (sweeps + 3) * self._sweep_ticks + costs.STAGE_TICKS, self._cooling
+        ticks, cooling = (sweeps + 3) * self._sweep_ticks + STAGE_TICKS, self._cooling
         leader = cooling.ranked()[:1]
         soft, hard = (int(part[leader[0]]) for part in cooling.totals)
         if self._record is not None and (-hard, soft) <= self._record:

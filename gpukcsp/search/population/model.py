@@ -10,7 +10,6 @@ import scipy.sparse
 from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.layouts.spins import Links, SpinGraph
 from gpukcsp.layouts.terms import Terms
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Float64s, Int32s, Int64s, Integers, reduce_rows
 from gpukcsp.runtime.compiled.jit import kernel
 from gpukcsp.search.gains import all_gains
@@ -21,6 +20,22 @@ _LARGEST_GAIN = 2**26
 _LARGEST_FINE = 2**29  # for all the violations that one value can bring
 _FINEST_SCALE = 2**12  # ties between noisy gains are then too rare to matter
 _PENALISED_VIOLATIONS = 64  # so many at once can each cost more than any gain
+
+
+def spins_are_dense(variables: int, couplings: int) -> bool:
+    """Whether to keep a row for each spin, and not a list."""
+    return variables >= 128 and 8 * couplings >= variables**2
+
+
+def spin_block_ticks(variables: int, couplings: int, field_bytes: int) -> int:
+    """One sweep of 64 walkers. In a dense problem about one visit in ten ends in a flip."""
+    if spins_are_dense(variables, couplings):
+        return variables * (50 + variables * field_bytes // 40)
+    return 4 + (5 * variables + couplings) * field_bytes // 3
+
+
+def term_block_ticks(literals: int, runs: int, rest_literals: int, table_vectors: int) -> int:
+    return 4 + 9 * literals + 2 * runs + rest_literals // 2 + 40 * table_vectors
 
 
 class Model(ABC):
@@ -82,7 +97,7 @@ class SpinModel(Model):
             )
         )
         self.amounts = count + len(partners)
-        self.is_dense = costs.spins_are_dense(count, len(partners))
+        self.is_dense = spins_are_dense(count, len(partners))
         if self.is_dense:
             self.visits = visits_one_by_one(np.arange(count))
         elif for_cpu_only:
@@ -91,7 +106,7 @@ class SpinModel(Model):
             degrees = np.diff(start)
             self.visits = coloured_visits(Neighbours(np.arange(count + 1), start, degrees, partners), degrees)
         self.field_type = np.min_scalar_type(-self.largest_gain - 1)
-        self.sweep_ticks = costs.spin_block_ticks(count, len(partners), self.field_type.itemsize)
+        self.sweep_ticks = spin_block_ticks(count, len(partners), self.field_type.itemsize)
 
     @cached_property
     def couplings(self) -> scipy.sparse.csr_array:
@@ -133,7 +148,7 @@ class TermModel(Model):
         worth = conjunctions.worth
         changes = (np.diff(worth.soft) != 0) | (np.diff(worth.hard) != 0) | (np.diff(conjunctions.rest_length) != 0)
         self.run_starts = np.flatnonzero(changes) + 1  # of terms that are alike
-        self.sweep_ticks = costs.term_block_ticks(
+        self.sweep_ticks = term_block_ticks(
             len(terms.variable_of),
             len(self.run_starts),
             int(conjunctions.rest_length.sum()),

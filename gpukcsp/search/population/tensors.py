@@ -6,13 +6,24 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpukcsp.kernels.interface import free_memory
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s, Integers
 from gpukcsp.search.population.model import Model
 from gpukcsp.search.population.noise import LANES
 from gpukcsp.search.population.walkers import Sweeper, Walkers, whole_blocks
 
 _USUAL_PROCESSORS = 16  # of a device that does not say
+
+
+def device_sweep_ticks(steps: float) -> int:
+    """On a GPU, whose blocks all run at once. Each step waits for the cache; this is not measured."""
+    return int(100 + 150 * steps)
+
+
+def device_blocks(processors: int, free_bytes: int, block_bytes: int, block_sweeps: float) -> int:
+    """Enough to keep a GPU busy, and more in a long run, within a third of the memory. Copying doubles the need."""
+    wanted = processors * (2 if block_sweeps < 20_000 else 4)
+    blocks = max(1, min(wanted, free_bytes // (6 * block_bytes + 1)))
+    return blocks if blocks < 16 else blocks // 16 * 16
 
 
 class DeviceSweeper(Sweeper):
@@ -32,12 +43,10 @@ class DeviceSweeper(Sweeper):
             return super().population_for(ticks)
         is_cuda = device.type == "cuda"
         processors = torch.cuda.get_device_properties(device).multi_processor_count if is_cuda else _USUAL_PROCESSORS
-        return LANES * costs.device_blocks(
-            processors, free_memory(device), self.block_bytes, ticks / self.sweep_ticks(LANES)
-        )
+        return LANES * device_blocks(processors, free_memory(device), self.block_bytes, ticks / self.sweep_ticks(LANES))
 
     def sweep_ticks(self, walkers: int) -> int:
-        return costs.device_sweep_ticks(self.steps)
+        return device_sweep_ticks(self.steps)
 
 
 class TensorWalkers(Walkers):

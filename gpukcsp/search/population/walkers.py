@@ -1,16 +1,21 @@
 """What each backend provides. For the same calls, all give the same results."""
 
 import contextlib
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s, Integers, parts_needed, rounded_up
 from gpukcsp.search.population.model import Model
 from gpukcsp.search.population.noise import LANES, Launch, sweep_keys
+
+
+def population_blocks(block_sweeps: float, variables: int) -> int:
+    """A power of two, for a run that has time to sweep one block this often."""
+    return 2 ** int(math.log2(min(64, max(1, block_sweeps / (2000 + 25 * variables)))))
 
 
 class Totals(NamedTuple):
@@ -68,7 +73,7 @@ class Sweeper(ABC):
 
     def population_for(self, ticks: float) -> int:
         """The walkers of a run this long: more than a block only once each has all the sweeps that it can use."""
-        return LANES * costs.population_blocks(ticks / self.model.sweep_ticks, len(self.model.sizes))
+        return LANES * population_blocks(ticks / self.model.sweep_ticks, len(self.model.sizes))
 
     def sweep_ticks(self, walkers: int) -> int:
         return self.model.sweep_ticks * parts_needed(walkers, LANES)

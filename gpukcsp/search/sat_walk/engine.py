@@ -10,7 +10,7 @@ from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s
 from gpukcsp.runtime.budget import OutOfTime
 from gpukcsp.runtime.children import ChildWork, reports_of_child
-from gpukcsp.runtime.sat import require_sat
+from gpukcsp.runtime.sat import encoding_seconds, require_sat
 from gpukcsp.scheduling.task import Found, Step, Steps, TaskState
 from gpukcsp.search.sat_walk.messages import WalkReport
 from gpukcsp.search.weighting.engine import Nogoods
@@ -41,7 +41,7 @@ def sat_walk(landscape: Landscape, formula: Network, state: TaskState) -> Steps:
 
     start = (formula, int(state.random.integers(2**63)))
     work = ChildWork[WalkReport]("gpukcsp.search.sat_walk.walk", "walk", start)
-    starting_seconds = costs.CHILD_SECONDS + costs.encoding_seconds(formula.entries)
+    starting_seconds = costs.CHILD_SECONDS + encoding_seconds(formula.entries)
     with (
         contextlib.suppress(OutOfTime),
         contextlib.closing(reports_of_child(work, state.budget, reply=better)) as reports,

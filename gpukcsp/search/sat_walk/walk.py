@@ -13,8 +13,8 @@ from pysat.solvers import Solver
 
 from gpukcsp.layouts.cnf import Encoding
 from gpukcsp.layouts.network import Network
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, starts_of
+from gpukcsp.runtime.sat import CORE_SLICE_CONFLICTS, sat_seconds
 from gpukcsp.search.sat_walk.messages import WalkReport
 
 _TEMPERATURE = 0.22  # of the median loss
@@ -23,6 +23,12 @@ _MOST_GIVEN_UP = 10
 _MOST_CORES = 200  # that are kept for each soft clause
 _FIRST_CONFLICTS, _MOST_CONFLICTS = 6, 3000  # for one call
 _PATIENCE = 150  # undecided calls in a row, after which each gets twice the conflicts
+WALK_SLICE_SECONDS = 0.015  # the SAT solver's turn as an engine
+
+
+def walk_seconds(steps: int, passed_literals: int) -> float:
+    """The Python around a SAT solver."""
+    return 2e-5 * steps + 8e-8 * passed_literals
 
 
 def hopeful_solver() -> Solver:
@@ -66,7 +72,7 @@ class _Walk:
     @property
     def seconds(self) -> float:
         counts = self._solver.accum_stats()
-        return costs.sat_seconds(self._calls, counts["conflicts"], counts["propagations"]) + costs.walk_seconds(
+        return sat_seconds(self._calls, counts["conflicts"], counts["propagations"]) + walk_seconds(
             self._steps, self._models * self._count + self._calls * len(self._selectors)
         )
 
@@ -86,7 +92,7 @@ class _Walk:
     def step(self) -> bool:
         """Returns whether there is anything left to try."""
         if not self.is_feasible:
-            return self._solve([], costs.CORE_SLICE_CONFLICTS) is not False
+            return self._solve([], CORE_SLICE_CONFLICTS) is not False
         if not self._broken:
             return False
         satisfiable, self._steps = self._mend(), self._steps + 1
@@ -136,5 +142,5 @@ def walk(network: Network, seed: int, report: Callable[[WalkReport], Int32s | No
         if better is not None:
             own.move_to(better)
             own.best_loss, own.is_feasible = own.loss, True
-        while goes_on and own.seconds < reported + costs.WALK_SLICE_SECONDS:
+        while goes_on and own.seconds < reported + WALK_SLICE_SECONDS:
             goes_on = own.step()

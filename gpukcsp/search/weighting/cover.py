@@ -11,6 +11,10 @@ from gpukcsp.search.weighting.cover_kernel import BEST_COST, CHOSEN, COST, UNCOV
 _LEAD = 3  # sets
 
 
+def weighting_set_up_ticks(nogood_literals: int, literals: int) -> int:
+    return 50_000 + 12 * nogood_literals + 10 * literals
+
+
 class Cover:
     """Each Boolean variable is a set that costs something to choose. Each longer clause is a row that no set covers."""
 
@@ -80,7 +84,7 @@ def covering(cover: Cover, state: TaskState) -> Steps:
     """One long walk, since the weights that it learns are its strength. It moves to a much better answer of others."""
     random, set_up_ticks = (
         state.kernel_random(),
-        costs.weighting_set_up_ticks(len(cover.model.sets), len(cover.model.cost)),
+        weighting_set_up_ticks(len(cover.model.sets), len(cover.model.cost)),
     )
     while True:
         walk, own_key = cover.state_at(state.best.values), state.best.key

@@ -13,7 +13,7 @@ from gpukcsp.runtime.arrays import Int32s, Int64s
 from gpukcsp.scheduling.task import Step, Steps, TaskState
 from gpukcsp.search.counters import counters_of
 from gpukcsp.search.trace import BEST_KEY, best_of, new_trace
-from gpukcsp.search.weighting.cover import Cover, covering
+from gpukcsp.search.weighting.cover import Cover, covering, weighting_set_up_ticks
 from gpukcsp.search.weighting.kernel import CANDIDATES, HARD, SOFT, NogoodModel, Rules, WeightingState, weigh
 
 _UNIT = 1024  # a hard nogood's increment; a soft one's is in proportion to its loss
@@ -83,7 +83,7 @@ class Nogoods:
 
 def weighting(nogoods: Nogoods, state: TaskState) -> Steps:
     model, random = nogoods.model, state.random
-    set_up_ticks = costs.weighting_set_up_ticks(len(model.nogoods.literals), len(model.variable_of))
+    set_up_ticks = weighting_set_up_ticks(len(model.nogoods.literals), len(model.variable_of))
     patience = 2 * costs.STEP_TICKS + 10 * set_up_ticks
     while True:
         values = state.best.values.copy() if random.random() < 0.3 else state.next_start()

@@ -29,6 +29,19 @@ from gpukcsp.solving.subproblems import WholeProblem
 
 _EXPLORING_PERIOD = 4  # one round in so many goes to the scheme in second place
 _JUDGED_LEADERS = 8  # a scheme is judged by the mean of so many
+PAIRED_PILOT_FACTOR = 4
+ROUND_SECONDS = 0.3  # rounds stop growing here, so that the best scheme is chosen again in time
+MARGINAL_STARTS = 2  # its best are nearly the same, and would crowd out the other schemes
+
+
+def pilot_samples(wanted: int, paired: bool) -> int:
+    """Return the size of each scheme's first round."""
+    return max(1, min(1024 * (PAIRED_PILOT_FACTOR if paired else 1), wanted // 16))
+
+
+def next_round_samples(last: int, wanted: int) -> int:
+    """Rounds double, up to an eighth of the whole."""
+    return min(2 * last, max(wanted // 8, last))
 
 
 @dataclass
@@ -98,7 +111,7 @@ class Drawing:
         """
         wanted, team = quota.samples, self._team
         first, earlier_samples = self.next_sample, sum(each.summary.samples for each in self.all_streams.values())
-        cursor, size = 0, costs.pilot_samples(wanted, self._drawn.paired)
+        cursor, size = 0, pilot_samples(wanted, self._drawn.paired)
         for turn in itertools.count():
             stream, span = self._stream_for(turn), range(first + cursor, first + min(cursor + size, wanted))
             parts = team.share_out(span, partial(self._scan, stream, quota.budget), lambda part: not part.expired)
@@ -110,14 +123,14 @@ class Drawing:
             if cut_short and team.anyone(quota.deserves_more_time(samples)):
                 quota.extend()
                 cut_short = False
-            if cursor >= wanted or cut_short or quota.is_barren(samples):
+            if cursor >= wanted or cut_short or quota.has_stalled(samples):
                 break
             if team.anyone(self._incumbent.reason_to_stop() is not None and not (fills_top and self._lacks_answers())):
                 break
             pilots_are_over = turn >= len(self._streams) - 1
-            long_enough = quota.budget.timed and max(part.seconds for part in parts) > costs.ROUND_SECONDS
+            long_enough = quota.budget.timed and max(part.seconds for part in parts) > ROUND_SECONDS
             if pilots_are_over and not long_enough:
-                size = costs.next_round_samples(size, wanted)
+                size = next_round_samples(size, wanted)
             yield Step(0)
         self.next_sample = rounded_up(span.stop, BLOCK)
         return cut_short
@@ -186,7 +199,7 @@ class Drawing:
         scored = []
         for stream in self._streams:
             alike = stream.name == "marginal" and self._top == 1 and len(self._streams) > 1
-            leaders = stream.summary.leaders[: min(count, costs.MARGINAL_STARTS) if alike else count]
+            leaders = stream.summary.leaders[: min(count, MARGINAL_STARTS) if alike else count]
             for at in range(0, len(leaders), batch):
                 scored += self._redraw(stream, leaders[at : at + batch])
         scored.sort(key=lambda pair: self._problem.order_of(pair[0]))

@@ -9,6 +9,7 @@ import numpy as np
 from gpukcsp.bounds.pruning import promising_literals
 from gpukcsp.errors import Warn
 from gpukcsp.presolve.components import parts_of
+from gpukcsp.presolve.presolved import presolve_step_seconds
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Integers
 from gpukcsp.runtime.budget import Budget, Effort
@@ -16,7 +17,7 @@ from gpukcsp.runtime.limits import surviving_lack_of_memory
 from gpukcsp.scheduling.scheduler import Scheduler
 from gpukcsp.scheduling.shares import Group
 from gpukcsp.scheduling.subproblem import Subproblem
-from gpukcsp.search.engines import Engines
+from gpukcsp.search.engines import Engines, engine_set_up_seconds
 from gpukcsp.search.population.device import device_population
 from gpukcsp.solving.job import Job
 from gpukcsp.solving.options import SolveOptions
@@ -27,6 +28,16 @@ from gpukcsp.solving.subproblems import Component, PrunedProblem, WholeProblem, 
 _UNTIMED_THREADS = 2  # with no deadline, the engines do as much work as this many threads would in the modelled time
 _LESSENING_SECONDS = 0.3  # for the fewest violations, once it is proved that there are some
 _LESSENING_LAYOUTS = 30  # or as long as so many of an engine's layouts take
+FIRST_ANSWERS_SHARE = 0.1  # of polish, in which every component gets a first answer
+DOMINANT_PART = 0.8  # of the clauses; a part so large is left to the whole problem's search
+PRUNED_SHARE = 0.6  # of the open literals; with no more left, polish starts again on those
+
+
+def most_parts(seconds_left: float, literals: int) -> int:
+    """Of a problem that falls apart. Each needs a search of its own, and a pass over the whole to lay it out."""
+    if presolve_step_seconds(literals) > costs.PRESOLVE_SHARE * seconds_left / 4:
+        return 1
+    return min(200, int(seconds_left / (0.04 + 2e-7 * literals)))
 
 
 class Polishing:
@@ -145,7 +156,7 @@ class Polishing:
             self._may_prune = False  # for good, if memory runs out
             if (alive := promising_literals(shared)) is not None:
                 left = np.bincount(problem.variable_of[alive])
-                if left[left > 1].sum() <= costs.PRUNED_SHARE * self._searched.landscape.problem.literal_count:
+                if left[left > 1].sum() <= PRUNED_SHARE * self._searched.landscape.problem.literal_count:
                     pruned.append(PrunedProblem(self._base, alive))
             self._may_prune = True
         return bool(pruned)
@@ -159,7 +170,7 @@ class Polishing:
             if self._scheduler.budget.timed
             else self._untimed_seconds
         )
-        most = costs.most_parts(seconds, len(problem.clauses.literals) + problem.literal_count)
+        most = most_parts(seconds, len(problem.clauses.literals) + problem.literal_count)
         if most > 1 and self._options.top == 1:
             with surviving_lack_of_memory("polishing the components", self._warn):
                 return self._scheduler.budget.guard(
@@ -172,9 +183,9 @@ class Polishing:
         components = self._components
         if not components:
             return False
-        has_dominant = components[-1].size > costs.DOMINANT_PART * sum(it.size for it in components)
+        has_dominant = components[-1].size > DOMINANT_PART * sum(it.size for it in components)
         with effort.portion(min(1.0, this_pass.remaining() / max(effort.left(), 1e-9))) as own:
-            with own.portion(costs.FIRST_PASS_SHARE) as brief:
+            with own.portion(FIRST_ANSWERS_SHARE) as brief:
                 self._polish_each(components[:-1] if has_dominant else components, brief)
             if not has_dominant:
                 self._polish_each(components, own)
@@ -202,6 +213,6 @@ class Polishing:
     def _lessen_violations(self) -> None:
         """Presolve took the hard constraints for granted, and so may have cut off the least broken answers."""
         self._scheduler.remove_all()
-        layout_seconds = costs.engine_set_up_seconds(len(self._incumbent.problem.clauses.literals))
+        layout_seconds = engine_set_up_seconds(len(self._incumbent.problem.clauses.literals))
         seconds = max(_LESSENING_SECONDS, _LESSENING_LAYOUTS * layout_seconds)
         self._search_briefly(self._whole, Effort(self._scheduler.budget.within(seconds), seconds), lambda: False)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpukcsp.bounds.free import free_bound_seconds, free_ceiling
 from gpukcsp.errors import Warn
-from gpukcsp.presolve.presolved import Presolved
+from gpukcsp.presolve.presolved import Presolved, presolve_step_seconds
 from gpukcsp.presolve.values import Infeasible
 from gpukcsp.problem.model import Problem
 from gpukcsp.runtime import costs
@@ -24,6 +24,8 @@ from gpukcsp.solving.subproblems import PresolvedProblem, WholeProblem
 _PROMPT_BOUND_SECONDS = 0.3  # a free bound that takes no longer is computed even if the time limit has passed
 _PROMPT_BOUND_SHARE = 0.15  # of the first pass, which it may take otherwise
 _DESCENT_SHARE = 0.02  # of the first pass, before anything else starts; it goes on beside the rest
+UNTIMED_PRESOLVE_SECONDS = 1.0
+LEAST_PRESOLVE_GAIN = 0.02  # of the literals; with less, the problem is searched as it stands
 
 
 def has_prompt_bound(problem: Problem, first_pass: Budget) -> bool:
@@ -59,8 +61,8 @@ def find_first_answer(scheduler: Scheduler, whole: WholeProblem, first_pass: Bud
 def presolved_problem(scheduler: Scheduler, whole: WholeProblem, warn: Warn) -> Subproblem:
     """Return the presolved problem, or the whole if presolve gains little."""
     problem, incumbent = whole.landscape.problem, whole.incumbent
-    effort = Effort(scheduler.budget.share(costs.PRESOLVE_SHARE), costs.UNTIMED_PRESOLVE_SECONDS)
-    if incumbent.infeasible or costs.presolve_step_seconds(len(problem.clauses.literals)) > effort.left():
+    effort = Effort(scheduler.budget.share(costs.PRESOLVE_SHARE), UNTIMED_PRESOLVE_SECONDS)
+    if incumbent.infeasible or presolve_step_seconds(len(problem.clauses.literals)) > effort.left():
         return whole
     smaller = None
     try:
@@ -81,7 +83,7 @@ def _presolve(whole: WholeProblem, effort: Effort) -> PresolvedProblem | None:
     presolved = Presolved(landscape.problem, landscape.ranking)
     presolved.shrink(effort, keeps_clauses=Cover.of(landscape) is not None)
     problem = presolved.problem
-    if problem.literal_count >= (1 - costs.LEAST_PRESOLVE_GAIN) * landscape.problem.literal_count:
+    if problem.literal_count >= (1 - LEAST_PRESOLVE_GAIN) * landscape.problem.literal_count:
         return None
     if not problem.satisfiable_alone.all():
         raise Infeasible

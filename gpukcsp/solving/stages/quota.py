@@ -12,13 +12,21 @@ from gpukcsp.solving.options import SolveOptions
 
 _ENDLESS = 2**62
 _LARGEST_LOG_ROUNDS = 36  # more could not be numbered
+ROUND_SHARE = 0.03  # before polish, which gains more from the time
+MOST_ROUND_SHARES = 5  # it gets that much again each time that its samples have made a significant difference
+ROUND_SHARE_FOR_GIVEN_SAMPLES = 0.8  # where the user or the paper's theorem has set their number
+SAMPLES_BEFORE_POLISH = 10**6  # under a deadline a fast device draws more, while they gain
+STALLED_SAMPLES_FACTOR = 16  # they gain nothing once there are this many times as many as when the best last changed
+SIGNIFICANT_ROUND_GAIN = 0.05  # of the gap, from four times the samples
+LEAST_PAIRED_SAMPLES = 2**14  # in a few blocks, samples are too alike
+BLIND_SAMPLES_BEFORE_POLISH = 2**14  # with no vectors, more would be no better as starts
 
 
 def is_paired(options: SolveOptions, setting: Setting) -> bool:
     """A winner costs more to draw again if it is paired, so `auto` keeps a long `top` independent."""
     if options.sampling != "auto":
         return options.sampling == "paired"
-    enough = options.samples is None or options.samples >= costs.LEAST_PAIRED_SAMPLES
+    enough = options.samples is None or options.samples >= LEAST_PAIRED_SAMPLES
     return options.scheme == "auto" and setting.relaxation.rank > 0 and enough and options.top <= costs.STARTS
 
 
@@ -39,10 +47,10 @@ class Quota:
         elif self._is_open or not options.polish:
             self.samples = _ENDLESS
         else:
-            self.samples = costs.SAMPLES_BEFORE_POLISH if has_vectors else costs.BLIND_SAMPLES_BEFORE_POLISH
+            self.samples = SAMPLES_BEFORE_POLISH if has_vectors else BLIND_SAMPLES_BEFORE_POLISH
         self._share = 1 - options.top_share(incumbent.problem, budget)
         if options.polish:
-            self._share = min(self._share, costs.ROUND_SHARE_FOR_GIVEN_SAMPLES if number_is_set else costs.ROUND_SHARE)
+            self._share = min(self._share, ROUND_SHARE_FOR_GIVEN_SAMPLES if number_is_set else ROUND_SHARE)
         self.budget, self._whole, self._shares_taken = budget.share(self._share), budget, 1
         self._incumbent = incumbent
         self._records: list[tuple[int, Score]] = []  # the samples by then, and the new best
@@ -51,20 +59,20 @@ class Quota:
         if not self._records or best != self._records[-1][1]:
             self._records.append((samples, best))
 
-    def is_barren(self, samples: int) -> bool:
-        enough = max(costs.SAMPLES_BEFORE_POLISH, costs.BARREN_SAMPLES_FACTOR * self._records[-1][0])
+    def has_stalled(self, samples: int) -> bool:
+        enough = max(SAMPLES_BEFORE_POLISH, STALLED_SAMPLES_FACTOR * self._records[-1][0])
         return self._is_open and samples >= enough
 
     def deserves_more_time(self, samples: int) -> bool:
         """If rounding leads, and has lately closed a telling part of the gap."""
         best, earlier = self._records[-1][1], [score for count, score in self._records if 4 * count <= samples]
-        if not (self._is_open and earlier and self._shares_taken < costs.MOST_ROUND_SHARES):
+        if not (self._is_open and earlier and self._shares_taken < MOST_ROUND_SHARES):
             return False
         gain, gain_bound = self._incumbent.standing()
         if gain is None or earlier[-1].hard_violations or best != self._incumbent.best:
             return False
         lately = gain - self._incumbent.problem.signed(earlier[-1].objective)
-        return lately >= costs.TELLING_ROUND_GAIN * (gain_bound - gain)
+        return lately >= SIGNIFICANT_ROUND_GAIN * (gain_bound - gain)
 
     def extend(self) -> None:
         self.budget, self._shares_taken = self._whole.share(self._share), self._shares_taken + 1

@@ -19,6 +19,13 @@ from gpukcsp.solving.stages.proving import Proving
 from gpukcsp.solving.subproblems import PresolvedProblem, WholeProblem
 
 _CONVERGED_SHARE = 0.4  # of its time; a solver that stops sooner would gain nothing from more
+RELAX_SHARE_BEFORE_POLISH = 0.25  # with polish to follow, the relaxation is of use mainly for its bound
+RELAX_SHARE_WITHOUT_POLISH = 0.75
+# With no deadline, a relaxation's work is in proportion to its thoroughness.
+THOROUGHNESS_BEFORE_POLISH = 0.4
+THOROUGHNESS_WITHOUT_POLISH = 1
+NEEDLESS_SDP_GAP = 0.02  # of what the decoded assignment loses or gains: from here on, only a quick SDP is solved
+NEEDLESS_SDP_DOMAIN = 12  # so too for tables on pairs with more values than this, on average
 
 
 class Relaxing:
@@ -34,7 +41,7 @@ class Relaxing:
         self._job = job
         self._problem = whole.landscape.problem
         self._solver = replace(job.solver, needs_clause_values=options.scheme in SCHEMES_WITH_CLAUSE_GUARANTEES)
-        self._thoroughness = costs.THOROUGHNESS_BEFORE_POLISH if options.polish else costs.THOROUGHNESS_WITHOUT_POLISH
+        self._thoroughness = THOROUGHNESS_BEFORE_POLISH if options.polish else THOROUGHNESS_WITHOUT_POLISH
         self._any_vectors_will_do = (
             options.sdp == "auto" and options.rank is None and options.scheme in ("auto", "marginal")
         )
@@ -68,7 +75,7 @@ class Relaxing:
         return self._published(relaxation) if relaxation is not None and relaxation.rank else None
 
     def _share_of(self, this_pass: Budget) -> Budget:
-        share = costs.RELAX_SHARE_BEFORE_POLISH if self._options.polish else costs.RELAX_SHARE_WITHOUT_POLISH
+        share = RELAX_SHARE_BEFORE_POLISH if self._options.polish else RELAX_SHARE_WITHOUT_POLISH
         return this_pass.share(share * (1 - self._options.top_share(self._problem, this_pass)))
 
     def _published(self, relaxation: Relaxation) -> Relaxation:
@@ -114,6 +121,6 @@ def _shifting_suits_better(shared: SharedNetwork) -> bool:
     """It has nearly closed the gap, or the tables are on pairs of large domains, where the SDP is far looser."""
     problem, best_loss = shared.landscape.problem, shared.best_loss
     at_stake = min(best_loss, shared.cases.worst_loss - best_loss)
-    nearly_closed = best_loss - shared.proven_loss <= costs.NEEDLESS_SDP_GAP * at_stake
-    large_domains = problem.literal_count > costs.NEEDLESS_SDP_DOMAIN * problem.variable_count
+    nearly_closed = best_loss - shared.proven_loss <= NEEDLESS_SDP_GAP * at_stake
+    large_domains = problem.literal_count > NEEDLESS_SDP_DOMAIN * problem.variable_count
     return nearly_closed or (problem.clauses.longest <= 2 and large_domains)

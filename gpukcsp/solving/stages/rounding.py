@@ -20,6 +20,12 @@ from gpukcsp.solving.stages.quota import Quota, is_paired
 from gpukcsp.solving.subproblems import WholeProblem
 
 _CLAIM_WITHOUT_POLISH = 1.0  # beside the provers
+TOP_SHARE_BEFORE_POLISH = 0.2  # for scoring many roundings, most of which polish will displace
+ROUNDING_SET_UP_SHARE = 0.3  # of a pass, at most
+
+
+def rounding_set_up_seconds(clause_literals: int) -> float:
+    return 2e-7 * clause_literals
 
 
 class Rounding:
@@ -61,8 +67,8 @@ class Rounding:
 
     def _fits_into(self, this_pass: Budget) -> bool:
         """Its layouts cannot be interrupted. Polish can do without, unless the user has asked for samples."""
-        needed = costs.rounding_set_up_seconds(len(self._whole.landscape.problem.clauses.literals))
-        allowed = max(costs.ROUNDING_SET_UP_SHARE * this_pass.remaining(), costs.ALWAYS_AFFORDABLE_SECONDS)
+        needed = rounding_set_up_seconds(len(self._whole.landscape.problem.clauses.literals))
+        allowed = max(ROUNDING_SET_UP_SHARE * this_pass.remaining(), costs.ALWAYS_AFFORDABLE_SECONDS)
         fits = needed <= allowed or not self._options.is_open_ended
         warning = f"skipped rounding, whose tables need about {needed:.2g} s and have {allowed:.2g} s"
         self._run.replace_warnings("rounding", [] if fits else [warning])
@@ -87,7 +93,7 @@ class Rounding:
         self._last_drawing = drawing
         self._starts = drawing.redraw_best_of_each(1 if options.top == 1 and this_pass.expired() else costs.STARTS)
         if options.top > costs.STARTS:
-            share = costs.TOP_SHARE_BEFORE_POLISH if options.polish else 1.0
+            share = TOP_SHARE_BEFORE_POLISH if options.polish else 1.0
             drawing.redraw_rest_of_top(this_pass.share(share), warn, only_feasible=options.polish)
 
         if options.scheme != "auto":

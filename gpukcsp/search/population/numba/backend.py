@@ -1,13 +1,13 @@
 """Lays a model out for the CPU's kernels, and shares a population among threads."""
 
 import contextlib
+import math
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
 import numpy as np
 
-from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s, Integers, UInt32s, parts_needed, positions_in, rounded_up
 from gpukcsp.runtime.threads import Pool, aligned
 from gpukcsp.search.population.model import Model, SpinModel, TermModel
@@ -18,6 +18,10 @@ from gpukcsp.search.population.walkers import Sweeper, Walkers, whole_blocks
 
 Part = TypeVar("Part")
 DENSE_GROUP = 8  # walkers whose fields stay in the nearest cache together; it divides a block
+
+
+def dense_groups(group_sweeps: float, variables: int) -> int:
+    return 2 ** int(math.log2(max(1, group_sweeps / (500 + variables))))
 
 
 def numba_sweeper(model: Model, threads: int = 1) -> Sweeper:
@@ -118,7 +122,7 @@ class _DenseSweeper(_NumbaSweeper):
         self.bias, self.field_type = model.bias, np.promote_types(model.field_type, self.matrix.dtype).type
 
     def population_for(self, ticks: float) -> int:
-        groups = costs.dense_groups(ticks / self.sweep_ticks(DENSE_GROUP), len(self.bias))
+        groups = dense_groups(ticks / self.sweep_ticks(DENSE_GROUP), len(self.bias))
         return DENSE_GROUP * groups if DENSE_GROUP * groups < LANES else super().population_for(ticks)
 
     def sweep_ticks(self, walkers: int) -> int:

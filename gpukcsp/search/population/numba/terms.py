@@ -17,7 +17,7 @@ _LOOK_AFTER = 8  # literals of a long rest, to see whether it still holds for an
 
 
 class Runs(NamedTuple):
-    """Of one literal's terms that have equal length and worth."""
+    """Stretches of one literal's terms that have equal length and worth."""
 
     first_run: Int64s  # per literal
     first_term: Int64s  # per run
