@@ -20,6 +20,7 @@ from gpukcsp.scheduling.task import Declined, Found, Method, Step, Steps, TaskSt
 
 _CHILD_DELAY = 0.2  # thread-seconds in which an easy problem is done without a child process
 _FIRST_STEP_LIMIT, _STEP_LIMIT_GROWTH = 3.0, 4  # seconds; a child that takes longer to report is started again later
+_MOST_ORDERS = 8  # on which mini-buckets work at once
 _PACE_HORIZON = 2  # times what a prover has had so far
 
 
@@ -103,10 +104,10 @@ def shifting_method(shared: SharedNetwork) -> Method:
     return _method("shifting", shared, message_passing, trial=math.inf)
 
 
-def buckets_method(shared: SharedNetwork) -> Method:
-    """Each task has an elimination order of its own, and the bounds of different orders lie far apart."""
+def buckets_method(shared: SharedNetwork, is_timed: bool) -> Method:
+    """Spare threads try other elimination orders. With no deadline they would only divide a fixed amount of work."""
     method = _method("buckets", shared, mini_buckets, trial=0.4)
-    return replace(method, follows="shifting", memory=buckets_bytes(), most_tasks=8)
+    return replace(method, follows="shifting", memory=buckets_bytes(), most_tasks=_MOST_ORDERS if is_timed else 1)
 
 
 def linear_method(shared: SharedNetwork) -> Method:

@@ -299,7 +299,8 @@ class Scheduler(contextlib.AbstractContextManager["Scheduler"]):
     def _take_answer(self, turn: Turn, account: Account) -> None:
         group = account.group
         self._changed[group.subproblem] = None
-        if turn.found is not None and group.subproblem.offer(turn.found, account.method.name):
+        is_best = turn.found is not None and group.subproblem.offer(turn.found, account.method.name)
+        if is_best and account.method.seeks_answers:
             group.reward(account, self._now())
 
     def _handle_error(self, account: Account, task: Task, error: Exception) -> None:

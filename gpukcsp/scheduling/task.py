@@ -91,6 +91,7 @@ class Method:
     first_delay: the thread-seconds for which it waits, if there is other work.
     follows: it waits until the method of this name has stalled or ended.
     is_wanted: it is passed over while this returns False.
+    seeks_answers: its claim grows while it improves the answer.
     is_required: the solve waits for it, so it runs however late it is, and its errors are raised.
     is_named: the user asked for it, and is warned if it declines.
     """
@@ -105,6 +106,7 @@ class Method:
     first_delay: float = 0.0
     follows: str | None = None
     is_wanted: Callable[[], bool] = lambda: True
+    seeks_answers: bool = False
     is_required: bool = False
     is_named: bool = False
     takes_offspring: bool = False

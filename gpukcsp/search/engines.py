@@ -157,6 +157,7 @@ class Engines:
             memory=self._task_bytes(name),
             most_tasks=_MOST_SAT_WALKS if uses_child else math.inf,
             first_delay=0.0 if is_essential else self._layout_seconds,
+            seeks_answers=True,
             takes_offspring=name == "fusion",
             uses_child=uses_child,
         )

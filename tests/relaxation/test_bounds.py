@@ -11,6 +11,7 @@ import gpukcsp
 from gpukcsp import Relaxation
 from gpukcsp.relaxation import spectrum
 from gpukcsp.relaxation.choice import SolverOptions
+from gpukcsp.relaxation.model import fingerprinted
 from gpukcsp.relaxation.relax import relax_within
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.budget import Budget, Effort
@@ -19,7 +20,8 @@ from gpukcsp.runtime.threads import single_threaded_libraries
 
 def relaxed(problem, sdp, thoroughness, smallest_rank):
     rank = (2 if sdp == "pairwise" else problem.largest_domain) if smallest_rank else None
-    return relax_within(problem, SolverOptions(sdp, rank, 0, torch.device("cpu"), 1), Budget(), thoroughness)
+    options = SolverOptions(sdp, rank, 0, torch.device("cpu"), 1)
+    return fingerprinted(relax_within(problem, options, Budget(), thoroughness), problem)
 
 
 def check(plain, relaxation):

@@ -65,6 +65,6 @@ def test_a_vast_weight_elsewhere_does_not_make_a_poor_answer_optimal(tables):
     problem = Plain([2, 2], [([0], {(0,): 11.5, (1,): 67.5}, 0), *tables]).build()
     incumbent = Incumbent(problem, 1, None, 0.0)
     incumbent.allow_round_off(rank(problem))
-    incumbent.offer(np.array([0, 1]))
+    incumbent.offer(np.array([0, 1]), "initial")
     incumbent.tighten(problem.score([1, 1]).objective, "sdp")
     assert incumbent.status == "feasible"

@@ -96,7 +96,7 @@ def test_offspring_go_to_the_method_that_takes_them_and_each_only_once(simulate)
 
 def test_the_method_that_improves_the_answer_gets_up_to_five_times_its_claim(simulate):
     it = simulate(1, 60)
-    it.add(it.method("loser"), it.method("winner", report=improving))
+    it.add(it.method("loser", seeks_answers=True), it.method("winner", report=improving, seeks_answers=True))
     it.run()
     assert 4.3 < it.seconds("winner") / it.seconds("loser") <= 5.1
 

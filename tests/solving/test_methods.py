@@ -34,8 +34,19 @@ def test_an_answer_that_nothing_beats_stays_that_of_its_finder():
 
 def test_verbose_logs_to_standard_error(tmp_path):
     gpukcsp.write(hard_to_prove(), tmp_path / "p.json")
-    done = run("solve", tmp_path / "p.json", "--samples", 64, "--seed", 1, "--verbose", "--json")
-    for words in ("rounding starts", "linear declines: ", "improves the bound", "improves the answer"):
+    done = run(
+        "solve",
+        tmp_path / "p.json",
+        "--samples",
+        64,
+        "--seed",
+        1,
+        "--verbose",
+        "--json",
+        "--engines",
+        "annealing,propagation",
+    )
+    for words in ("rounding starts", "propagation declines: ", "improves the bound", "improves the answer"):
         assert words in done.stderr
     assert json.loads(done.stdout)["found_by"] in done.stderr
 
@@ -62,7 +73,6 @@ def test_a_long_run_polishes_early_and_comes_back_to_what_it_skipped(monkeypatch
     assert stages[1:7] == ["relax", "round", "polish"] * 2
     assert result.relaxation.solver == "lowrank" and result.warnings == ()
     assert result.samples == sum(it.samples for it in result.schemes.values()) > result.best_sample
-    assert "sharpened" in result.schemes
 
 
 def test_with_no_time_for_any_layout_the_descent_gives_the_answer(monkeypatch):

@@ -23,24 +23,41 @@ class _Branch(NamedTuple):
     variable: int | None  # the one to cut next; None if the bound is exact
 
 
-class Branching:
-    def __init__(self, sizes: list[int], tables: list[CostTable], table_limit: int, constant: int) -> None:
-        self._sizes = sizes
-        self._tables = tables
-        self._table_limit = table_limit
-        self._constant = constant
-        self._numbers = itertools.count()
+class ShiftedTables(NamedTuple):
+    """An assignment without violations loses at least the constant plus the tables' sum."""
 
-    def proofs(self, root: Elimination, least_loss: int) -> Prover:
-        """Go on from a run on the whole problem, until the least bound of any branch is exact."""
-        branches = [_Branch(least_loss, next(self._numbers), {}, _branching_variable(root))]
-        while (variable := branches[0].variable) is not None:
-            parent = heapq.heappop(branches)
+    sizes: list[int]
+    tables: list[CostTable]
+    constant: int
+
+
+class Branching:
+    def __init__(self, whole: ShiftedTables, table_limit: int, root: Elimination, least_loss: int) -> None:
+        """It goes on from a run on the whole problem, which proved this loss."""
+        self._sizes, self._tables, self._constant = whole
+        self._table_limit = table_limit
+        self._numbers = itertools.count()
+        self._open = [_Branch(least_loss, next(self._numbers), {}, _branching_variable(root))]  # a heap
+        self._seconds = 0.0  # modelled
+
+    @property
+    def least_loss(self) -> int:
+        return self._open[0].least_loss
+
+    @property
+    def is_exact(self) -> bool:
+        return self._open[0].variable is None
+
+    def proofs(self, seconds: float) -> Prover:
+        """Branch for about this long, or until the least bound of any branch is exact."""
+        until = self._seconds + seconds
+        while (variable := self._open[0].variable) is not None and self._seconds <= until:
+            parent = heapq.heappop(self._open)
             domain = parent.domains.get(variable, range(self._sizes[variable]))
             for half in (domain[: len(domain) // 2], domain[len(domain) // 2 :]):
                 child = yield from self._bounded(parent.domains | {variable: half})
-                heapq.heappush(branches, child._replace(least_loss=max(child.least_loss, parent.least_loss)))
-            yield Proof(0.0, branches[0].least_loss)
+                heapq.heappush(self._open, child._replace(least_loss=max(child.least_loss, parent.least_loss)))
+            yield Proof(0.0, self.least_loss)
 
     def _bounded(self, domains: dict[int, range]) -> Generator[Proof, None, _Branch]:
         sizes = [len(domains.get(variable, range(size))) for variable, size in enumerate(self._sizes)]
@@ -49,6 +66,7 @@ class Branching:
         yield Proof(bucket_seconds(len(tables), 0))
         elimination = Elimination(sizes, [table for table in tables if table.scope], self._table_limit)
         residual = yield from elimination.run(keep_messages=False)
+        self._seconds += bucket_seconds(elimination.arithmetic.calls, elimination.arithmetic.entries)
         return _Branch(
             self._constant + fixed + residual, next(self._numbers), domains, _branching_variable(elimination)
         )

@@ -1,13 +1,17 @@
 """Mini-buckets as a prover, with ever larger tables, and then with branching."""
 
+import math
+from collections.abc import Generator
+
 import numpy as np
 
-from gpukcsp.bounds.buckets.branching import Branching
+from gpukcsp.bounds.buckets.branching import Branching, ShiftedTables
 from gpukcsp.bounds.buckets.elimination import Elimination
 from gpukcsp.bounds.buckets.residues import residues
 from gpukcsp.bounds.buckets.tables import CostTable, bucket_seconds
 from gpukcsp.bounds.shift import Proof
 from gpukcsp.bounds.state import Prover, ProverState
+from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int64s
 from gpukcsp.runtime.limits import memory_budget
 from gpukcsp.scheduling.task import Declined
@@ -15,6 +19,7 @@ from gpukcsp.search.elimination import kernels
 from gpukcsp.search.elimination.engine import PrimalGraph, empty_plan
 
 _LARGEST_BRANCHING_TABLE = 2**19  # more branches gain more than larger tables, which leave the cache
+_FIRST_PATIENCE, _PATIENCE_GROWTH = 3, 1.5  # the time for branching between orders, in set-ups of an order
 _WIDEST_PLAN = kernels.Limits(2**60, 2**62, noise=0.0)
 _MOST_CROWDED = 0.1  # of the variables, that would not fit even that
 BUCKETS_SET_UP_SHARE = 0.15
@@ -38,38 +43,48 @@ def buckets_bytes() -> float:
 
 
 def mini_buckets(state: ProverState) -> Prover:
+    """The bounds of different orders lie far apart, so a fresh order with the latest shift gets a try now and then."""
     problem = state.landscape.problem
     set_up_seconds = buckets_set_up_seconds(problem.variable_count, problem.variable_count + problem.constraint_count)
     if set_up_seconds >= BUCKETS_SET_UP_SHARE * state.task.seconds_left:
         raise Declined("an elimination order would take too long to find")
-    order = _best_order(state)
+    best = yield from _with_growing_tables(state, largest_table=math.inf)
+    patience = _FIRST_PATIENCE * (set_up_seconds + costs.PROVING_SLICE_SECONDS)
+    while best is not None:
+        rival = yield from _with_growing_tables(state, _LARGEST_BRANCHING_TABLE)
+        if rival is None:
+            return
+        best = max(best, rival, key=lambda branching: branching.least_loss)
+        yield from best.proofs(patience)
+        if best.is_exact:
+            return
+        patience *= _PATIENCE_GROWTH
+
+
+def _with_growing_tables(state: ProverState, largest_table: float) -> Generator[Proof, None, Branching | None]:
+    """Run one order with ever larger tables. Return its branch and bound, or None if the last run was exact."""
+    problem, order = state.landscape.problem, _best_order(state)
     if order is None:
         raise Declined("the treewidth is far too large")
-    checked, turn = state.shifted, np.argsort(order)
+    checked, turn, sizes = state.shifted, np.argsort(order), problem.sizes[order].tolist()
     parts = residues(state.network, checked, LARGEST_RESIDUE)
     tables = [_in_turn(variables, table, turn) for variables, table in parts if table.size > 1]
     yield Proof(buckets_set_up_seconds(problem.variable_count, len(tables)))
-    table_limit, growth, message_entries = FIRST_BUCKET_TABLE, BUCKET_TABLE_GROWTH, 0
-    best_residual = 0
+    table_limit, growth, message_entries, least_loss = FIRST_BUCKET_TABLE, BUCKET_TABLE_GROWTH, 0, 0
+    largest_table = min(largest_table, buckets_bytes() / BYTES_PER_BUCKET_ENTRY)
     while True:
-        elimination = Elimination(problem.sizes[order].tolist(), tables, table_limit)
+        elimination = Elimination(sizes, tables, table_limit)
         decodes = growth * message_entries <= min(MOST_DECODED_ENTRIES, memory_budget() / 32)
-        residual = yield from elimination.run(keep_messages=decodes)
-        best_residual = max(best_residual, residual)
-        values = elimination.decoded()[turn] if decodes else None
-        yield Proof(bucket_seconds(len(tables), 0), checked.least_loss + residual, values)
-        arithmetic, message_entries = elimination.arithmetic, elimination.message_entries
+        least_loss = max(least_loss, checked.least_loss + (yield from elimination.run(keep_messages=decodes)))
+        yield Proof(bucket_seconds(len(tables), 0), least_loss, elimination.decoded()[turn] if decodes else None)
         if not elimination.was_split:
-            return
+            return None
+        arithmetic, message_entries = elimination.arithmetic, elimination.message_entries
         next_seconds = bucket_seconds(arithmetic.calls, growth * arithmetic.entries)
-        fits = growth * table_limit * BYTES_PER_BUCKET_ENTRY <= buckets_bytes()
-        if not fits or next_seconds > state.task.seconds_left / 3:
-            break
+        if growth * table_limit > largest_table or next_seconds > state.task.seconds_left / 3:
+            residue = ShiftedTables(sizes, tables, checked.least_loss)
+            return Branching(residue, min(table_limit, _LARGEST_BRANCHING_TABLE), elimination, least_loss)
         table_limit *= growth
-    branching = Branching(
-        problem.sizes[order].tolist(), tables, min(table_limit, _LARGEST_BRANCHING_TABLE), checked.least_loss
-    )
-    yield from branching.proofs(elimination, checked.least_loss + best_residual)
 
 
 def _best_order(state: ProverState) -> Int64s | None:

@@ -54,7 +54,10 @@ class Proving:
         shared, scheduler = self.shared, self._scheduler
         if self._shifts:
             first = [] if self._group.accounts else [provers.shifting_method(shared)]
-            scheduler.add(self._group, [*first, provers.linear_method(shared), provers.buckets_method(shared)])
+            scheduler.add(
+                self._group,
+                [*first, provers.linear_method(shared), provers.buckets_method(shared, self._scheduler.budget.timed)],
+            )
         if self._seeks_bounds and self._uses_sat:
             scheduler.add(self._group, [provers.cores_method(shared)])
         if shared.landscape.problem.has_hard and self._uses_sat:
@@ -69,5 +72,5 @@ class Proving:
     def start_on(self, subproblem: Subproblem) -> Group:
         """Give a smaller problem the provers that need no child process, and return their group."""
         shared, group = SharedNetwork(subproblem), Group(subproblem, _SUBPROBLEM_CLAIM, self._effort, [self._seed])
-        methods = [provers.shifting_method(shared), provers.buckets_method(shared)]
+        methods = [provers.shifting_method(shared), provers.buckets_method(shared, self._scheduler.budget.timed)]
         return self._scheduler.add(group, methods if self._shifts else [])
