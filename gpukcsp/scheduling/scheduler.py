@@ -81,6 +81,11 @@ class Scheduler(contextlib.AbstractContextManager["Scheduler"]):
                 self._decline(account, f"it does not support {min(unsupported)}")
         return group
 
+    def postpone(self, group: Group, seconds: float) -> None:
+        """Add to the first delay of each of a group's methods."""
+        for account in group.accounts.values():
+            account.resumes_at += seconds * self.width
+
     def remove(self, group: Group) -> None:
         """A turn that is under way ends by itself, and what it finds is still kept."""
         group.budget.stop.set()

@@ -12,6 +12,7 @@ from gpukcsp.runtime.limits import memory_budget
 from gpukcsp.scheduling.scheduler import Scheduler
 from gpukcsp.solving.job import Job
 from gpukcsp.solving.options import SolveOptions
+from gpukcsp.solving.passes import is_long, pass_seconds
 from gpukcsp.solving.run import Run
 from gpukcsp.solving.stages import preparing
 from gpukcsp.solving.stages.listing import fill_top
@@ -21,8 +22,7 @@ from gpukcsp.solving.stages.relaxing import Relaxing
 from gpukcsp.solving.stages.rounding import Rounding
 from gpukcsp.solving.trading import Trading
 
-_PASS_GROWTH = 4
-_OPENING_SECONDS = 2.0  # of polish, before a single long pass
+_EARLY_POLISH_SECONDS = 2.0  # for which polish waits for the roundings of a single long pass, and then runs without
 
 
 def solve_in_stages(problem: Problem, options: SolveOptions, job: Job, run: Run) -> None:
@@ -49,15 +49,6 @@ def solve_in_stages(problem: Problem, options: SolveOptions, job: Job, run: Run)
                 stages.polish(roundings, this_pass, is_last=seconds == math.inf)
             if seconds < math.inf and team.anyone(not run.cut_short or budget.expired()):
                 break
-
-
-def pass_seconds(limit: float) -> list[float]:
-    """Begin as a default solve does, so that a good answer comes early. The last pass has all the time that is left."""
-    lengths, seconds = list[float](), costs.DEFAULT_SECONDS
-    while limit < math.inf and sum(lengths) + 2 * seconds < limit:
-        lengths.append(seconds)
-        seconds *= _PASS_GROWTH
-    return [*lengths, math.inf]
 
 
 class _Stages:
@@ -87,12 +78,10 @@ class _Stages:
 
     def _search_before_rounding(self, first_pass: Budget) -> None:
         """Polish need not wait where the SDP leaves threads idle, or where the first roundings are far off."""
-        is_long = len(pass_seconds(first_pass.remaining())) > 1
-        if is_long or (self._scheduler.width > 2 and self._relaxing.leaves_threads_free):
-            self._polishing.start_early(first_pass)
-        if is_long:
-            opening = first_pass.within(_OPENING_SECONDS)
-            self._scheduler.run(lambda: opening.expired() or self._polishing.is_done())
+        if is_long(first_pass):
+            self._polishing.start_early(first_pass.within(2 * _EARLY_POLISH_SECONDS), delay=_EARLY_POLISH_SECONDS)
+        elif self._options.is_open_ended and self._scheduler.width > 2 and self._relaxing.leaves_threads_free:
+            self._polishing.start_early(first_pass, delay=0.0)
 
     def relax(self, this_pass: Budget, is_first: bool) -> Relaxation | None:
         """The first worker solves it, and the others go on with their tasks. None if there are no new vectors."""

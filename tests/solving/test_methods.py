@@ -10,7 +10,7 @@ from processes import run
 
 import gpukcsp
 from gpukcsp.runtime import costs
-from gpukcsp.solving.pipeline import pass_seconds
+from gpukcsp.solving.passes import pass_seconds
 
 
 def test_the_methods_account_for_every_improvement(caplog):
@@ -80,3 +80,10 @@ def test_with_no_time_for_any_layout_the_descent_gives_the_answer(monkeypatch):
     result = gpukcsp.solve(hard_to_prove(), time_limit=15, sdp="none", callback=lambda it: it.stage == "polish")
     assert (result.found_by, result.samples, result.best_rounded) == ("descent", 0, None)
     assert "skipped rounding" in result.warnings[0]
+
+
+def test_polish_does_not_wait_for_the_end_of_a_long_rounding(monkeypatch):
+    monkeypatch.setattr("gpukcsp.solving.pipeline._EARLY_POLISH_SECONDS", 0.5)
+    options = {"samples": 10**12, "scheme": "random", "sdp": "none", "threads": 2, "engines": "annealing"}
+    result = gpukcsp.solve(hard_to_prove(), time_limit=3600, target=300, seed=1, **options)
+    assert (result.stopped, result.found_by) == ("target", "annealing") and result.best_rounded < 300

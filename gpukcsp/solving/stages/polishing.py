@@ -64,10 +64,12 @@ class Polishing:
     def is_done(self) -> bool:
         return self._incumbent.reason_to_stop() is not None or self._incumbent.infeasible
 
-    def start_early(self, effort_budget: Budget) -> None:
-        """Let the engines run before there are roundings. They start afresh from those."""
+    def start_early(self, budget: Budget, delay: float) -> None:
+        """Let the engines run after this many seconds, before there are roundings. They start afresh from those."""
         self._take_starts([])
-        self._replace_search(self._base, Effort(effort_budget, 0.0))
+        self._replace_search(self._base, Effort(budget, 0.0))
+        for group in self._groups:
+            self._scheduler.postpone(group, delay)
 
     def polish(self, roundings: Sequence[Integers], this_pass: Budget) -> bool:
         """Search until the pass ends, and return whether the clock ended it."""

@@ -15,6 +15,7 @@ from gpukcsp.runtime.budget import Budget, clock
 from gpukcsp.scheduling.scheduler import Scheduler
 from gpukcsp.solving.job import Job
 from gpukcsp.solving.options import SolveOptions
+from gpukcsp.solving.passes import is_long
 from gpukcsp.solving.stages.proving import Proving
 from gpukcsp.solving.subproblems import PresolvedProblem, WholeProblem
 
@@ -67,11 +68,11 @@ class Relaxing:
             if useful_seconds(self._problem, self._solver.solver_for(self._problem)) > costs.ALWAYS_AFFORDABLE_SECONDS:
                 return self._published(no_relaxation(self._problem))
             own = own.within(costs.ALWAYS_AFFORDABLE_SECONDS)
-        return self._published(self._solved(own))
+        return self._published(self._solved(own, is_long(this_pass)))
 
     def again(self, this_pass: Budget) -> Relaxation | None:
         """Return new vectors, if more time gives any."""
-        relaxation = None if self._is_final else self._solved(self._share_of(this_pass))
+        relaxation = None if self._is_final else self._solved(self._share_of(this_pass), is_long(this_pass))
         return self._published(relaxation) if relaxation is not None and relaxation.rank else None
 
     def _share_of(self, this_pass: Budget) -> Budget:
@@ -82,9 +83,9 @@ class Relaxing:
         self._whole.incumbent.tighten(proven_gain_bound(relaxation, self._problem), "sdp")
         return with_beliefs(relaxation, self._beliefs) if self._beliefs is not None else relaxation
 
-    def _solved(self, own: Budget) -> Relaxation:
+    def _solved(self, own: Budget, leaves_a_turn: bool) -> Relaxation:
         scheduler, began, allowed = self._scheduler, clock.now(), own.remaining()
-        threads = 1 if own.timed and self.leaves_threads_free else scheduler.width
+        threads = 1 if own.timed and self.leaves_threads_free else max(1, scheduler.width - leaves_a_turn)
         relaxation = scheduler.call(self._whole, "sdp", partial(self._vectors, own), threads)
         self._is_final = relaxation.rank > 0 and clock.now() - began < _CONVERGED_SHARE * allowed
         return relaxation

@@ -14,6 +14,7 @@ from gpukcsp.scheduling.scheduler import Scheduler
 from gpukcsp.scheduling.task import Method, Steps, TaskState
 from gpukcsp.solving.job import Job
 from gpukcsp.solving.options import SolveOptions
+from gpukcsp.solving.passes import is_long
 from gpukcsp.solving.run import Run
 from gpukcsp.solving.stages.drawing import Drawing
 from gpukcsp.solving.stages.quota import Quota, is_paired
@@ -57,10 +58,9 @@ class Rounding:
                 self._job.machine.leave_failed_device(error)
                 yield from self._steps(relaxation, this_pass)
 
-        # Under a deadline it leaves a turn to the provers, if they have no other stage, and most to a device's host.
-        threads = scheduler.width
-        if this_pass.timed and (self._job.machine.has_device or not options.polish):
-            threads = 1 if self._job.machine.has_device else max(1, threads - 1)
+        # With no polish the provers have no other stage to run in. A device needs only one thread of the host.
+        leaves_a_turn = is_long(this_pass) or (this_pass.timed and not options.polish)
+        threads = 1 if this_pass.timed and self._job.machine.has_device else max(1, scheduler.width - leaves_a_turn)
         method = Method(name="rounding", start=steps, supports=ANY_TABLES, threads=threads)
         scheduler.complete(self._whole, method, math.inf if options.polish else _CLAIM_WITHOUT_POLISH)
         return self._starts
