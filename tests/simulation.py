@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections import defaultdict
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -55,6 +56,7 @@ class Simulation:
         self.states = defaultdict(list)  # for each method: those of its tasks
         self.closed = []
         monkeypatch.setattr(clock, "now", lambda: self.now)
+        monkeypatch.setattr(scheduler_module, "time", SimpleNamespace(monotonic=lambda: self.now))
         monkeypatch.setattr(scheduler_module, "Runner", lambda threads: FakeRunner(self, threads))
         self.budget = Budget.of(limit)
         self.scheduler = scheduler_module.Scheduler(self.budget, threads, self.warnings.append, memory=memory)

@@ -7,6 +7,7 @@ in a fixed order, so that a run is the same on any number of threads.
 import contextlib
 import logging
 import math
+import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -66,6 +67,7 @@ class Scheduler(contextlib.AbstractContextManager["Scheduler"]):
         self._began = clock.now()
         self._modelled_seconds = 0.0
         self._next_exchange = 0.0
+        self._ended_at = math.inf  # when the present run saw that the budget had ended
 
     def _now(self) -> float:
         """Delays are in thread-seconds, so that they are shorter where there are more threads to spare."""
@@ -127,7 +129,7 @@ class Scheduler(contextlib.AbstractContextManager["Scheduler"]):
         self._runner.close(list(self._under_way), _LAST_WAIT_SECONDS)
 
     def _run(self, until: Callable[[], bool]) -> None:
-        overdue_since = math.inf
+        self._ended_at = math.inf
         try:
             while True:
                 self._exchange()
@@ -135,9 +137,7 @@ class Scheduler(contextlib.AbstractContextManager["Scheduler"]):
                 if until():
                     return
                 self._start_turns()
-                if self.budget.expired():
-                    overdue_since = min(overdue_since, clock.now())
-                if not self._under_way or not self._waits_on(clock.now() - overdue_since):
+                if not self._under_way or not self._waits_on():
                     return
                 self._finish_turns()
         finally:
@@ -145,11 +145,16 @@ class Scheduler(contextlib.AbstractContextManager["Scheduler"]):
                 self._take_answer(turn, booking.account)
             self._exchange(is_last=True)
 
-    def _waits_on(self, overdue_seconds: float) -> bool:
-        """Whether to wait for the turns that are under way, when the budget ended this long ago."""
+    def _waits_on(self) -> bool:
+        """Say whether to wait for the turns that are under way. Once the budget has ended, that is only briefly."""
+        if not self.budget.expired():
+            return True
         if self.budget.stop.is_set():
             for group in self._groups:
                 group.budget.stop.set()
+        # The run's clock stands still while a kernel compiles, which must not hold up an interrupt.
+        self._ended_at = min(self._ended_at, time.monotonic())
+        overdue_seconds = time.monotonic() - self._ended_at
         if not any(turn.task.method.is_required for turn in self._under_way):
             return overdue_seconds < _LAST_WAIT_SECONDS
         if overdue_seconds > self.budget.grace + 2 * costs.POLL_SECONDS:  # its own guard is to act first

@@ -56,6 +56,8 @@ class Turn:
         self.error: Exception | None = None
 
     def run(self) -> None:
+        if self.task.state.budget.expired() and not self.task.method.is_required:  # it may have waited for a thread
+            return
         try:
             while not self._is_over_after(self._step()):
                 pass

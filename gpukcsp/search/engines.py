@@ -171,7 +171,7 @@ class Engines:
             case "elimination":
                 return elimination_bytes()
             case "propagation":
-                return costs.CHILD_BYTES + 8 * walker
+                return costs.CHILD_BYTES + 3 * walker
         return walker
 
     def _steps(self, name: str, is_essential: bool, state: TaskState) -> Steps:

@@ -22,6 +22,7 @@ from gpukcsp.solving.stages.relaxing import Relaxing
 from gpukcsp.solving.stages.rounding import Rounding
 from gpukcsp.solving.trading import Trading
 
+_LAYOUT_BYTES = 400  # for each literal of a clause: the layouts that tasks share, and the scratch that builds them
 _EARLY_POLISH_SECONDS = 2.0  # for which polish waits for the roundings of a single long pass, and then runs without
 
 
@@ -35,7 +36,8 @@ def solve_in_stages(problem: Problem, options: SolveOptions, job: Job, run: Run)
         return
     run.poll()
     budget = team.in_step(run.budget)
-    spare_memory = memory_budget() - costs.solve_bytes(len(problem.clauses.literals), problem.literal_count)
+    literals = len(problem.clauses.literals)
+    spare_memory = memory_budget() - costs.solve_bytes(literals, problem.literal_count) - _LAYOUT_BYTES * literals
     passes = team.once(lambda: pass_seconds(budget.remaining()) if options.is_open_ended else [math.inf])
 
     with Scheduler(budget, job.machine.threads, run.warnings.append, run.poll, spare_memory) as scheduler:

@@ -17,7 +17,7 @@ from gpukcsp.runtime.budget import Budget, OutOfTime, clock
 from gpukcsp.runtime.children import ChildFailed, child_running
 from gpukcsp.runtime.files import PathLike
 from gpukcsp.runtime.libraries import load_blas_first
-from gpukcsp.runtime.limits import MAX_TOP
+from gpukcsp.runtime.limits import MAX_TOP, memory_budget
 from gpukcsp.runtime.progress import Callback
 from gpukcsp.search import ENGINES
 from gpukcsp.solving.incumbent import Incumbent
@@ -156,7 +156,9 @@ def _start_and_solve(problem: Problem, options: SolveOptions, run: Run) -> None:
             except ChildFailed as error:
                 run.warnings.append(f"the kernels are compiled without a helper, which takes longer: {error}")
 
-        if options.polish and machine.threads > 1 and team.rank == 0:
+        own_bytes = costs.solve_bytes(len(problem.clauses.literals), problem.literal_count)
+        helper_fits = own_bytes + 2 * costs.LIBRARY_BYTES <= memory_budget()  # compiling takes memory in both
+        if options.polish and machine.threads > 1 and team.rank == 0 and helper_fits:
             run.on_compiling = compile_for_polish
         solve_in_stages(problem, options, job, run)
         run.poll()

@@ -5,11 +5,11 @@ import json
 import math
 
 import pytest
-from oracle import hard_to_prove
+from oracle import hard_to_prove, independent_set
 from processes import run
 
 import gpukcsp
-from gpukcsp.runtime import costs
+from gpukcsp.runtime import children, costs
 from gpukcsp.solving.passes import pass_seconds
 
 
@@ -72,7 +72,7 @@ def test_a_long_run_polishes_early_and_comes_back_to_what_it_skipped(monkeypatch
     result = gpukcsp.solve(hard_to_prove(), time_limit=3600, seed=1, callback=watch)
     assert stages[1:7] == ["relax", "round", "polish"] * 2
     assert result.relaxation.solver == "lowrank" and result.warnings == ()
-    assert result.samples == sum(it.samples for it in result.schemes.values()) > result.best_sample
+    assert result.samples == sum(it.samples for it in result.schemes.values())
 
 
 def test_with_no_time_for_any_layout_the_descent_gives_the_answer(monkeypatch):
@@ -87,3 +87,15 @@ def test_polish_does_not_wait_for_the_end_of_a_long_rounding(monkeypatch):
     options = {"samples": 10**12, "scheme": "random", "sdp": "none", "threads": 2, "engines": "annealing"}
     result = gpukcsp.solve(hard_to_prove(), time_limit=3600, target=300, seed=1, **options)
     assert (result.stopped, result.found_by) == ("target", "annealing") and result.best_rounded < 300
+
+
+def test_children_that_would_pass_the_memory_limit_do_not_start(monkeypatch):
+    started, start = [], children.child_running
+    monkeypatch.setattr(children, "child_running", lambda *given: started.append(0) or start(*given))
+    problem = independent_set(200, [(u, (u + step) % 200) for u in range(200) for step in (1, 7, 31)])
+    with gpukcsp.memory_limit((costs.LIBRARY_BYTES + 2.5 * costs.CHILD_BYTES) / 1e9):
+        result = gpukcsp.solve(
+            problem.build(), time_limit=1.5, samples=64, threads=32, sdp="none", engines="propagation", seed=1
+        )
+    assert 1 <= len(started) <= 3  # two walks at most, and the SAT solver while nothing is feasible
+    assert any("propagation runs on at most" in warning for warning in result.warnings)

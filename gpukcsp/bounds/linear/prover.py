@@ -11,7 +11,7 @@ from gpukcsp.runtime import costs
 from gpukcsp.runtime.children import ChildWork, reports_of_child
 from gpukcsp.scheduling.task import Declined
 
-_BYTES_PER_LITERAL = 600  # of the program, and of HiGHS's copies and factors
+_BYTES_PER_LITERAL = 400  # of the program, and of HiGHS's copies and factors
 
 
 def linear_program_seconds(entries: int) -> float:

@@ -13,7 +13,7 @@ from gpukcsp.runtime.children import ChildWork, reports_of_child
 from gpukcsp.runtime.sat import encoding_seconds, require_sat
 from gpukcsp.scheduling.task import Declined
 
-_BYTES_PER_LITERAL = 400  # in Python's lists, and in the solver with its learnt clauses
+_BYTES_PER_LITERAL = 200  # in Python's lists, and in the solver with its learnt clauses
 CORE_SECONDS = 0.01  # hoped for
 
 

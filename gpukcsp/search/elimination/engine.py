@@ -15,6 +15,7 @@ from gpukcsp.scheduling.task import Found, Step, Steps, TaskState
 from gpukcsp.search.elimination import kernels
 from gpukcsp.search.elimination.neighbourhoods import Neighbourhoods, RegionLimits, improve
 
+_BYTES_PER_EDGE = 16  # while the graph is built
 _BYTES_PER_ENTRY = 12  # a cost and an offset
 LARGEST_REGION = 2048  # variables that one elimination frees
 ELIMINATION_ENTRIES = 2**24  # of its tables; pages are only touched when used
@@ -39,9 +40,8 @@ class PrimalGraph:
     @staticmethod
     def of(landscape: Landscape) -> "PrimalGraph | None":
         edges = np.square(np.diff(landscape.scopes.indptr).astype(float)).sum()
-        return (
-            PrimalGraph(landscape) if edges <= MOST_ELIMINATION_EDGES and landscape.problem.largest_domain > 1 else None
-        )
+        fits = edges <= min(MOST_ELIMINATION_EDGES, memory_budget() / 8 / _BYTES_PER_EDGE)
+        return PrimalGraph(landscape) if fits and landscape.problem.largest_domain > 1 else None
 
 
 def empty_plan(variables: int) -> kernels.Plan:

@@ -56,7 +56,7 @@ def _factor(table: int, keyed: Keyed) -> int:
 
 @helper
 def _listed_gain(literal: int, keyed: Keyed, scratch: BreedingScratch) -> int:
-    """PairTables aside."""
+    """Leave out the tables on pairs."""
     terms, first_term = keyed.terms, keyed.terms.conjunctions.first_term
     gain = terms.unary.soft[literal] - terms.unary.hard[literal] * keyed.price
     for term in range(uint64(first_term[literal]), uint64(first_term[literal + 1])):
