@@ -21,7 +21,6 @@ from gpukcsp.runtime.arrays import (
     UInt32s,
     grouped,
     reduce_rows,
-    starts_of,
 )
 from gpukcsp.runtime.compiled.jit import kernel
 
@@ -117,9 +116,8 @@ class Landscape:
     @cached_property
     def best_units(self) -> Int64s:
         """For each constraint, the soft units of its best case that is not forbidden."""
-        problem, allowed = self.problem, ~self.problem.listed.forbidden
-        counts = np.bincount(problem.clauses.constraint[allowed], minlength=problem.constraint_count)
-        best = reduce_rows(np.maximum, self.ranking.soft[allowed], starts_of(counts), 0)
+        problem = self.problem
+        best = reduce_rows(np.maximum, *problem.allowed_rows(self.ranking.soft), 0)
         return np.where(problem.default_reachable & ~problem.default.forbidden, np.maximum(best, 0), best)
 
     @cached_property

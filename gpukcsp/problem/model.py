@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Literal, NamedTuple, TypeVar, cast
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from gpukcsp.errors import InputError, one_of, shown, whole_number
 from gpukcsp.problem.clauses import Clauses, Outcomes
@@ -34,6 +34,7 @@ from gpukcsp.problem.trie import covers_everything
 from gpukcsp.runtime import html
 from gpukcsp.runtime.arrays import (
     Bools,
+    Entry,
     Int32s,
     Int64s,
     Integers,
@@ -390,11 +391,18 @@ class Problem:
         """Each constraint's lowest gain in a case that is not forbidden."""
         return self._extreme_gains(np.minimum)
 
-    def _extreme_gains(self, extreme: np.ufunc) -> Weights:
+    def allowed_rows(self, per_clause: NDArray[Entry]) -> tuple[NDArray[Entry], Int64s]:
+        """Return the entries of the clauses that are not forbidden, and where each constraint's begin."""
+        if not self.listed.forbidden.any():
+            return per_clause, self.first_clause
         allowed = ~self.listed.forbidden
         counts = np.bincount(self.clauses.constraint[allowed], minlength=self.constraint_count)
-        listed = reduce_rows(extreme, self.listed.gain[allowed], starts_of(counts), 0)
-        with_default = np.where(counts > 0, extreme(listed, self.default.gain), self.default.gain)
+        return per_clause[allowed], starts_of(counts)
+
+    def _extreme_gains(self, extreme: np.ufunc) -> Weights:
+        gains, start = self.allowed_rows(self.listed.gain)
+        listed = reduce_rows(extreme, gains, start, 0)
+        with_default = np.where(start[1:] > start[:-1], extreme(listed, self.default.gain), self.default.gain)
         return np.where(self.default_reachable & ~self.default.forbidden, with_default, listed)
 
     @cached_property

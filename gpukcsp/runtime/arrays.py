@@ -89,8 +89,11 @@ def groups_of(keys: Integers) -> list[tuple[int, Int64s]]:
 
 def reduce_rows(operation: np.ufunc, entries: NDArray[Entry], start: Integers, empty: int) -> NDArray[Entry]:
     """Reduce each row; a row with no entries gives `empty`."""
-    result = np.full(len(start) - 1, empty, entries.dtype)
     filled = start[1:] > start[:-1]
+    if len(filled) and filled.all():  # the usual case needs no masks, and rows of one entry no reduction
+        is_flat = len(entries) == len(filled)
+        return entries.copy() if is_flat else operation.reduceat(entries, start[:-1]).astype(entries.dtype, copy=False)
+    result = np.full(len(filled), empty, entries.dtype)
     if filled.any():
         result[filled] = operation.reduceat(entries, start[:-1][filled])
     return result
