@@ -99,7 +99,7 @@ class Relaxation:
         solution = solution_from_vectors(problem, vectors, slack)
         squares = np.square(solution.rows).sum(axis=1) + np.square(solution.slack) + 1e-300
         beliefs = squares / np.bincount(problem.variable_of, squares)[problem.variable_of]
-        return fingerprinted(with_beliefs(relaxation_of(problem, "vectors", solution), beliefs), problem)
+        return with_beliefs(relaxation_of(problem, "vectors", solution), beliefs)
 
     def save(self, path: PathLike) -> None:
         """Write a .npz file, with a format version and a hash of the problem."""
@@ -196,7 +196,10 @@ def _are_probabilities(beliefs: Float64s, sizes: Int64s) -> bool:
 
 
 def relaxation_of(problem: Problem, solver: str, solution: Solution, warnings: tuple[str, ...] = ()) -> Relaxation:
-    """It has no fingerprint yet, since hashing a large problem takes long; see `fingerprinted`."""
+    return fingerprinted(_unhashed(problem, solver, solution, warnings), problem)
+
+
+def _unhashed(problem: Problem, solver: str, solution: Solution, warnings: tuple[str, ...]) -> Relaxation:
     value = None if solution.value is None else problem.signed(solution.value)
     parts = (problem.sizes, np.ascontiguousarray(solution.rows), solution.slack, solution.clause_values)
     gain_bound = min(solution.bound, float_above(problem.trivial_gain_bound))
@@ -217,10 +220,13 @@ def with_beliefs(relaxation: Relaxation, beliefs: Float64s | None) -> Relaxation
 
 
 def no_relaxation(problem: Problem, reason: str | None = None) -> Relaxation:
-    """Independent vectors of equal length, which every scheme rounds as a random assignment, and the trivial bound."""
+    """Independent vectors of equal length, which every scheme rounds as a random assignment, and the trivial bound.
+
+    It has no fingerprint, since hashing a large problem takes long.
+    """
     slack = 1 / np.sqrt(problem.sizes[problem.variable_of])
     solution = Solution(np.zeros((len(slack), 0)), slack, None, None, float_above(problem.trivial_gain_bound))
-    return relaxation_of(problem, "none", solution, (f"{reason}; its bound is the trivial one",) if reason else ())
+    return _unhashed(problem, "none", solution, (f"{reason}; its bound is the trivial one",) if reason else ())
 
 
 def require_match(relaxation: Relaxation, problem: Problem) -> None:
