@@ -84,9 +84,9 @@ class Scheduler(contextlib.AbstractContextManager["Scheduler"]):
         return group
 
     def postpone(self, group: Group, seconds: float) -> None:
-        """Add to the first delay of each of a group's methods."""
+        """Delay each of a group's methods by this much more."""
         for account in group.accounts.values():
-            account.resumes_at += seconds * self.width
+            account.resumes_at = max(account.resumes_at, self._now()) + seconds * self.width
 
     def remove(self, group: Group) -> None:
         """A turn that is under way ends by itself, and what it finds is still kept."""
@@ -175,9 +175,9 @@ class Scheduler(contextlib.AbstractContextManager["Scheduler"]):
             return
         accounts = [account for group in self._groups for account in group.accounts.values()]
         self._start_turns_of(accounts)
-        if not self._under_way:  # a first delay only lets other work go first
+        if not self._under_way:  # unless a method has stalled, its delay only lets other work go first
             for account in accounts:
-                account.resumes_at *= account.has_begun
+                account.resumes_at *= account.has_stalled
             self._start_turns_of(accounts)
 
     def _start_turns_of(self, accounts: list[Account]) -> None:

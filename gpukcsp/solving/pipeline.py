@@ -19,10 +19,11 @@ from gpukcsp.solving.stages.listing import fill_top
 from gpukcsp.solving.stages.polishing import Polishing
 from gpukcsp.solving.stages.proving import Proving
 from gpukcsp.solving.stages.relaxing import Relaxing
-from gpukcsp.solving.stages.rounding import Rounding
+from gpukcsp.solving.stages.rounding import Rounding, rounding_set_up_seconds
 from gpukcsp.solving.trading import Trading
 
 _LAYOUT_BYTES = 400  # for each literal of a clause: the layouts that tasks share, and the scratch that builds them
+_MOST_SCHEMES = 6  # that rounding lays out
 _EARLY_POLISH_SECONDS = 2.0  # for which polish waits for the roundings of a single long pass, and then runs without
 
 
@@ -103,7 +104,10 @@ class _Stages:
                 run.replace_warnings("relaxation", () if self._job.given else relaxation.warnings)
             if not self._options.polish:
                 self._proving.start()
-                if not this_pass.timed:  # beside rounding, they would get a turn for each of its ever longer rounds
+                if this_pass.timed:  # or their layouts and those of the schemes would take their memory at once
+                    literals = len(run.incumbent.problem.clauses.literals)
+                    self._proving.postpone(_MOST_SCHEMES * rounding_set_up_seconds(literals))
+                else:  # beside rounding, they would get a turn for each of its ever longer rounds
                     self._prove()
         return relaxation
 

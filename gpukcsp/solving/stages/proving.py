@@ -65,6 +65,9 @@ class Proving:
         if shared.landscape.problem.has_hard and self._shifts:
             self._add_until_feasible(provers.refuting_method(shared), _REFUTING_CLAIM)
 
+    def postpone(self, seconds: float) -> None:
+        self._scheduler.postpone(self._group, seconds)
+
     def _add_until_feasible(self, method: Method, claim: float) -> None:
         effort = Effort(self._scheduler.budget, _UNTIMED_FEASIBILITY_SECONDS)
         self._scheduler.add(Group(self.shared.subproblem, claim, effort, [self._seed]), [method])

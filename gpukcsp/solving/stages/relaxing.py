@@ -83,7 +83,8 @@ class Relaxing:
         self._whole.incumbent.tighten(proven_gain_bound(relaxation, self._problem), "sdp")
         return with_beliefs(relaxation, self._beliefs) if self._beliefs is not None else relaxation
 
-    def _solved(self, own: Budget, leaves_a_turn: bool) -> Relaxation:
+    def _solved(self, own: Budget, is_long_pass: bool) -> Relaxation:
+        leaves_a_turn = is_long_pass and self._options.polish
         scheduler, began, allowed = self._scheduler, clock.now(), own.remaining()
         threads = 1 if own.timed and self.leaves_threads_free else max(1, scheduler.width - leaves_a_turn)
         relaxation = scheduler.call(self._whole, "sdp", partial(self._vectors, own), threads)
