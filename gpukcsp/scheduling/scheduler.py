@@ -177,7 +177,8 @@ class Scheduler(contextlib.AbstractContextManager["Scheduler"]):
         self._start_turns_of(accounts)
         if not self._under_way:  # unless a method has stalled, its delay only lets other work go first
             for account in accounts:
-                account.resumes_at *= account.has_stalled
+                if not account.has_stalled:
+                    account.resumes_at = 0.0
             self._start_turns_of(accounts)
 
     def _start_turns_of(self, accounts: list[Account]) -> None:
@@ -192,20 +193,24 @@ class Scheduler(contextlib.AbstractContextManager["Scheduler"]):
             if not candidates:
                 return
             chosen = self._queue.choose(candidates, shares)
-            group_share = sum(share for account, share in shares.items() if account.group is chosen.group)
-            self._start_turn(chosen, shares[chosen], group_share)
+            if chosen.idle or self._reserve_memory(chosen):
+                group_share = sum(share for account, share in shares.items() if account.group is chosen.group)
+                self._start_turn(chosen, shares[chosen], group_share)
 
     def _can_start(self, account: Account, due: Iterable[Account]) -> bool:
         if account.idle or account.has_ended:
             return not account.has_ended
         beginning = [it for it in due if it.group is account.group and not (it.has_begun or it.has_ended)]
         if not account.has_begun:
-            return not any(it.running for it in beginning) and account is beginning[0] and self._has_memory(account)
+            return not any(it.running for it in beginning) and account is beginning[0]
         may_grow = account.may_grow and account.task_count < account.method.most_tasks
-        return may_grow and not beginning and self._has_memory(account)
+        return may_grow and not beginning
 
-    def _has_memory(self, account: Account) -> bool:
-        """A method's first task may always start in this process, where each large array is checked by itself."""
+    def _reserve_memory(self, account: Account) -> bool:
+        """Say whether one more task fits. If not, the method gets no more.
+
+        A method's first task may always start in this process, where each large array is checked by itself.
+        """
         method, is_first = account.method, not account.task_count
         if is_first and not method.uses_child:
             return True
@@ -322,7 +327,8 @@ class Scheduler(contextlib.AbstractContextManager["Scheduler"]):
         if account.method.is_required and not was_removed:
             raise error
         if isinstance(error, Declined):
-            self._decline(account, str(error))
+            if not task.index:  # or the earlier tasks go on
+                self._decline(account, str(error))
         elif isinstance(error, SatUnavailable):
             self._warn(str(error))
         elif isinstance(error, ChildFailed):

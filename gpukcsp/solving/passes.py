@@ -9,9 +9,9 @@ _GROWTH = 4
 
 
 def pass_seconds(limit: float) -> list[float]:
-    """Begin as a default solve does. The last pass has all the time that is left, which is more than any other had."""
+    """Begin as a default solve does. The last pass has all that is left, and at least twice the one before."""
     lengths, seconds = list[float](), costs.DEFAULT_SECONDS
-    while limit < math.inf and sum(lengths) + 2 * seconds < limit:
+    while limit < math.inf and sum(lengths) + 3 * seconds < limit:
         lengths.append(seconds)
         seconds *= _GROWTH
     return [*lengths, math.inf]

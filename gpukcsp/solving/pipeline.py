@@ -1,7 +1,6 @@
 """One solve, stage by stage. This is the only place in it where workers meet."""
 
 import math
-from functools import partial
 
 from gpukcsp.problem.model import Problem
 from gpukcsp.relaxation.model import Relaxation
@@ -121,11 +120,14 @@ class _Stages:
         return roundings
 
     def _prove(self) -> None:
-        """Where there is no polish, run the provers until all have stalled."""
+        """Where there is no polish, run the provers until each has stalled once."""
+        incumbent = self._run.incumbent
+
+        def is_over() -> bool:
+            return incumbent.infeasible or incumbent.reason_to_stop() is not None or self._proving.have_all_stalled
+
         with self._trading.stage():
-            self._scheduler.run(
-                lambda: self._run.incumbent.infeasible or self._run.incumbent.reason_to_stop() is not None
-            )
+            self._scheduler.run(is_over)
 
     def polish(self, roundings: list[Int64s], this_pass: Budget, is_last: bool) -> None:
         run, team, top = self._run, self._job.team, self._options.top
@@ -134,14 +136,10 @@ class _Stages:
             run.cut_short = self._polishing.polish(team.own_part(roundings), this_pass)
             if top > 1 and (is_last or not run.cut_short):
                 self._scheduler.remove_all()
-                seed = [self._job.seed, team.rank]
-                fill = partial(
-                    fill_top,
-                    self._whole.landscape,
-                    run.incumbent,
-                    top,
-                    seed,
-                    self._scheduler.budget,
-                    run.warnings.append,
-                )
-                self._scheduler.call(self._whole, "listing", fill)
+                self._scheduler.call(self._whole, "listing", self._fill_top)
+
+    def _fill_top(self) -> None:
+        run, seed = self._run, [self._job.seed, self._job.team.rank]
+        fill_top(
+            self._whole.landscape, run.incumbent, self._options.top, seed, self._scheduler.budget, run.warnings.append
+        )

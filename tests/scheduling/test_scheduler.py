@@ -216,6 +216,19 @@ def test_the_others_go_on_without_a_method_that_fails(simulate, error, warning):
     assert [warning in given for given in it.warnings] == [True] * bool(warning)
 
 
+def test_a_further_task_that_declines_does_not_end_the_first(simulate):
+    it = simulate(4, 5)
+    it.add(
+        it.method(
+            "prover",
+            report=lambda state, number: raising(Declined("late"))(state, number) if state.starts_taken else {},
+            **MANY,
+        )
+    )
+    it.run()
+    assert it.seconds("prover") > 4.9 and it.now > 4.9
+
+
 def test_a_fault_of_ours_is_raised_and_every_task_is_closed(simulate):
     it = simulate(2, 5)
     it.add(it.method("sound"), it.method("faulty", report=raising(ZeroDivisionError())))

@@ -52,7 +52,7 @@ def test_verbose_logs_to_standard_error(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("limit", "expected"), [(1, []), (20, []), (21, [10]), (120, [10, 40]), (3600, [10, 40, 160, 640]), (math.inf, [])]
+    ("limit", "expected"), [(1, []), (30, []), (31, [10]), (131, [10, 40]), (3600, [10, 40, 160, 640]), (math.inf, [])]
 )
 def test_passes_grow_and_the_last_is_the_longest(limit, expected):
     assert pass_seconds(limit) == [*expected, math.inf]
@@ -99,3 +99,10 @@ def test_children_that_would_pass_the_memory_limit_do_not_start(monkeypatch):
         )
     assert 1 <= len(started) <= 3  # two walks at most, and the SAT solver while nothing is feasible
     assert any("propagation runs on at most" in warning for warning in result.warnings)
+
+
+def test_without_polish_a_run_ends_once_its_samples_are_drawn_and_its_provers_have_stalled():
+    result = gpukcsp.solve(
+        hard_to_prove(), samples=64, time_limit=3600, polish=False, sdp="lowrank", rank=8, threads=64, seed=1
+    )
+    assert (result.stopped, result.samples) == ("samples", 64) and "buckets" in result.methods

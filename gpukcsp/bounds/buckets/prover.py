@@ -19,7 +19,7 @@ from gpukcsp.search.elimination import kernels
 from gpukcsp.search.elimination.engine import PrimalGraph, empty_plan
 
 _LARGEST_BRANCHING_TABLE = 2**19  # more branches gain more than larger tables, which leave the cache
-_FIRST_PATIENCE, _PATIENCE_GROWTH = 3, 1.5  # the time for branching between orders, in set-ups of an order
+_FIRST_PATIENCE, _PATIENCE_GROWTH = 8, 1.5  # the time for branching between orders, in set-ups of an order
 _WIDEST_PLAN = kernels.Limits(2**60, 2**62, noise=0.0)
 _MOST_CROWDED = 0.1  # of the variables, that would not fit even that
 BUCKETS_SET_UP_SHARE = 0.15
@@ -51,13 +51,10 @@ def mini_buckets(state: ProverState) -> Prover:
     best = yield from _with_growing_tables(state, largest_table=math.inf)
     patience = _FIRST_PATIENCE * (set_up_seconds + costs.PROVING_SLICE_SECONDS)
     while best is not None:
-        rival = yield from _with_growing_tables(state, _LARGEST_BRANCHING_TABLE)
-        if rival is None:
+        yield from best.proofs(patience)
+        if best.is_exact or (rival := (yield from _with_growing_tables(state, _LARGEST_BRANCHING_TABLE))) is None:
             return
         best = max(best, rival, key=lambda branching: branching.least_loss)
-        yield from best.proofs(patience)
-        if best.is_exact:
-            return
         patience *= _PATIENCE_GROWTH
 
 

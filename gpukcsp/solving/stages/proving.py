@@ -34,10 +34,17 @@ class Proving:
         seconds = costs.untimed_polish_seconds(len(subproblem.landscape.problem.clauses.literals))
         self._effort = Effort(scheduler.budget, seconds)
         self._group = Group(subproblem, _PROVING_CLAIM, self._effort, [job.seed])
+        self._other_groups: list[Group] = []
+
+    @property
+    def have_all_stalled(self) -> bool:
+        """Whether each prover that is wanted has stalled once, or has ended."""
+        accounts = [account for group in (self._group, *self._other_groups) for account in group.accounts.values()]
+        return all(account.has_stalled or not account.method.is_wanted() for account in accounts)
 
     def add_free_bound(self, whole: Subproblem) -> None:
         group = Group(whole, _PROVING_CLAIM, self._effort, [self._seed])
-        self._scheduler.add(group, [provers.free_shift_method(whole.landscape)])
+        self._other_groups.append(self._scheduler.add(group, [provers.free_shift_method(whole.landscape)]))
 
     def beliefs(self, seconds: float) -> Float64s | None:
         """Pass messages for about this long, and return the beliefs. The provers' allowance is not charged for it."""
@@ -70,7 +77,9 @@ class Proving:
 
     def _add_until_feasible(self, method: Method, claim: float) -> None:
         effort = Effort(self._scheduler.budget, _UNTIMED_FEASIBILITY_SECONDS)
-        self._scheduler.add(Group(self.shared.subproblem, claim, effort, [self._seed]), [method])
+        self._other_groups.append(
+            self._scheduler.add(Group(self.shared.subproblem, claim, effort, [self._seed]), [method])
+        )
 
     def start_on(self, subproblem: Subproblem) -> Group:
         """Give a smaller problem the provers that need no child process, and return their group."""
