@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import ctypes
 import errno
 import os
 import re
@@ -57,6 +58,13 @@ def _usable_memory() -> int:
     shared = min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *containers.memory_caps(), sys.maxsize)
     own = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
     return min(cap for cap in (shared // containers.local_workers(), *own) if cap > 0)
+
+
+def return_freed_memory() -> None:
+    """glibc keeps what a thread has freed for that thread, so the next stage's threads would take as much again."""
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError, AttributeError):  # other C libraries lack the function
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 class TooLarge(InputError):

@@ -10,11 +10,13 @@ from gpukcsp.errors import DeviceFailure, InputError, first_line
 from gpukcsp.problem.model import Problem, Score
 from gpukcsp.runtime.budget import Budget, OutOfTime, clock
 from gpukcsp.runtime.files import Json
-from gpukcsp.runtime.limits import is_out_of_memory
+from gpukcsp.runtime.limits import is_out_of_memory, return_freed_memory
 from gpukcsp.runtime.progress import Callback, Progress
 from gpukcsp.solving.incumbent import Incumbent
 from gpukcsp.solving.options import SolveOptions
 from gpukcsp.solving.result import Record, Result, Stopped
+
+_LARGE_PROBLEM_LITERALS = 10**5
 
 
 @dataclass
@@ -69,6 +71,8 @@ class Run:
         if too_late and self.setup().workers == 1:  # other workers would wait for this one
             raise OutOfTime
         began, self._mishap = clock.now(), None
+        if len(self.incumbent.problem.clauses.literals) >= _LARGE_PROBLEM_LITERALS:
+            return_freed_memory()
         try:
             yield
         except Exception as error:

@@ -100,7 +100,8 @@ def long_lists(plan: Plan) -> Iterator[Row]:
     edges = np.r_[np.c_[np.ones_like(rim), rim], np.c_[rim, np.roll(rim, 1)], np.c_[rim, np.roll(rim, 777)]]
     clauses = [f"h {a} {b} 0" for a, b in edges.tolist()] + [f"1 -{vertex} 0" for vertex in range(1, count + 2)]
     cover = gpukcsp.read(io.StringIO("\n".join(clauses)), format="wcnf")
-    result = gpukcsp.solve(cover, time_limit=2, seed=1, device=plan.device)
+    # Without polish the answer breaks many clauses, whose list must not delay it.
+    result = gpukcsp.solve(cover, time_limit=2, polish=False, seed=1, device=plan.device)
     yield under(f"`time_limit=2`, ending with {result.hard_violations:,} hard violations", result.seconds.total, 3.2)
 
 
