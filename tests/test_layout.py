@@ -27,6 +27,7 @@ ORDER = [
     "rounding",
     "solving",
     "estimation",
+    "diagnostics",
     "interop",
     "cli",
 ]

@@ -4,13 +4,12 @@ import functools
 import statistics
 from collections.abc import Iterator
 
-import numpy as np
-
 import gpukcsp
 from benchmarks.measure import Plan
 from benchmarks.relaxation import shape_words
 from benchmarks.report import met, table
 from benchmarks.rounding import rates
+from gpukcsp.diagnostics.workloads import random_cut
 
 _SEEDS = range(20)
 _SECONDS = (0.01, 0.05, 0.25)
@@ -18,18 +17,11 @@ _SAMPLINGS = ("independent", "paired")
 _NOISE = 2  # standard errors
 
 
-def random_cut(vertices: int, edges: int) -> gpukcsp.Problem:
-    random = np.random.default_rng(1)
-    first = random.integers(vertices, size=edges)
-    ends = np.c_[first, (first + random.integers(1, vertices, edges)) % vertices]
-    return gpukcsp.Problem.from_clauses([2] * vertices, ends.repeat(2, axis=0), np.tile([[0, 1], [1, 0]], (edges, 1)))
-
-
 def problems() -> Iterator[tuple[str, gpukcsp.Problem]]:
     for shape, planted in (((200, 4, 4, 5000), 0), ((1000, 4, 4, 20_000), 0.04), ((40, 3, 3, 2000), 0)):
         kind = f"{planted:.0%} planted" if planted else "random"
         yield f"{shape_words(shape)}, {kind}", gpukcsp.generate(*shape, planted=planted, seed=1)[0]
-    yield "Max-Cut, 2,000 vertices, 20,000 edges", random_cut(2000, 20_000)
+    yield "Max-Cut, 2,000 vertices, 20,000 edges", random_cut()
 
 
 def rows_for(name: str, problem: gpukcsp.Problem, plan: Plan) -> Iterator[list[str]]:

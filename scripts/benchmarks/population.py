@@ -5,15 +5,14 @@ import re
 import statistics
 from collections.abc import Iterator
 
-import numpy as np
 import torch
 
 import gpukcsp
 from benchmarks.measure import NO_INSTANCES, Instance, Plan, timed, versions
-from benchmarks.pairing import random_cut
 from benchmarks.peers import Ising
 from benchmarks.report import met, table
 from gpukcsp import Problem
+from gpukcsp.diagnostics.workloads import dense_clauses, random_cut, spin_glass
 from gpukcsp.errors import import_extra
 
 _SEEDS = range(1, 6)
@@ -23,12 +22,6 @@ _SHORTFALLS = {"G14": 5e-4, "G22": 5e-4, "G55": 5e-4, "G70": 1e-3, "G72": 5e-4, 
 _RANDOM_CNF = r"s\dv\d+c|HG-|uf\d|t\dpm"
 _RATE_FACTOR = 40
 GPU_WALKERS = 2**15
-PROJECTED_GRAPH = (2000, 20_000)  # vertices and edges
-PROJECTED_CLAUSES = (200, 4, 4, 5000)
-
-
-def spin_glass(count: int) -> Problem:
-    return Problem.from_qubo(np.triu(np.random.default_rng(1).choice([-1, 1], (count, count)), 1), spin=True)
 
 
 def _alone(
@@ -94,7 +87,7 @@ def _beyond_spins(instances: dict[str, Instance], plan: Plan) -> Iterator[list[o
             found = _alone(instance.read(), "population", 10, _SEEDS[:3], plan, instance.best_known)
             yield [instance.name, found, f"best known: {instance.best_known:g}", met(found <= instance.best_known)]
     problems = {name: instances[name].read() for name in ["G22, 3 colours"] if name in instances}
-    for name, problem in {**problems, "n=200 d=4 k=4 m=5,000": gpukcsp.generate(*PROJECTED_CLAUSES, seed=1)[0]}.items():
+    for name, problem in {**problems, "n=200 d=4 k=4 m=5,000": dense_clauses()}.items():
         ours, single = (_alone(problem, engine, 5, _SEEDS[:3], plan) for engine in ("population", "annealing"))
         yield [f"{name}, {plan.seconds(5):g} s", ours, f"one walker: {single}", met(ours >= single)]
 
@@ -119,9 +112,9 @@ def measure(plan: Plan) -> Iterator[str]:
         (row for name in _RATED if name in instances for row in _rates(instances[name], plan)),
     )
     shapes = {
-        "Max-Cut, 2,000 vertices, 20,000 edges": random_cut(*PROJECTED_GRAPH),
+        "Max-Cut, 2,000 vertices, 20,000 edges": random_cut(),
         races[-1][0]: glass,
-        "n=200 d=4 k=4 m=5,000": gpukcsp.generate(*PROJECTED_CLAUSES, seed=1)[0],
+        "n=200 d=4 k=4 m=5,000": dense_clauses(),
     }
     yield table(
         [f"`Annealer` on {plan.device}", "Updates a second"],

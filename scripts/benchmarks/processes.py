@@ -21,7 +21,7 @@ import numpy as np
 import gpukcsp
 from benchmarks.measure import Plan, wall_seconds
 from benchmarks.report import TARGET_HEADERS, met, table
-from benchmarks.rounding import SHAPES, random_relaxation
+from gpukcsp.diagnostics.workloads import SHAPES, random_relaxation
 
 COMMAND = [sys.executable, "-m", "gpukcsp"]
 SMALL_FILE = Path(__file__).parents[2] / "examples" / "timetable.json"
@@ -125,9 +125,9 @@ def killing(folder: Path) -> Iterator[Row]:
 
 
 def workers(folder: Path, plan: Plan) -> Iterator[Row]:
-    problem = gpukcsp.generate(*SHAPES[0][:4], seed=1)[0]
+    problem = SHAPES[0].problem()
     gpukcsp.write(problem, folder / "problem.json")
-    random_relaxation(problem, SHAPES[0][4]).save(folder / "relaxation.npz")
+    random_relaxation(problem, SHAPES[0].rank).save(folder / "relaxation.npz")
     arguments = ("solve", folder / "problem.json", "--relaxation", folder / "relaxation.npz", "--scheme", "gaussian")
     arguments += ("--samples", plan.size(2 * 10**6), "--no-polish", "--threads", 1, "--seed", 1, "--json")
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2", "--master-addr", "127.0.0.1"]

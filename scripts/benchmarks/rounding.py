@@ -11,22 +11,11 @@ import torch
 import gpukcsp
 from benchmarks.measure import Plan, in_fresh_process, wall_seconds
 from benchmarks.report import TARGET_HEADERS, met, table
+from gpukcsp.diagnostics.workloads import SHAPES, Shape, random_relaxation
 from gpukcsp.kernels.interface import BLOCK
 from gpukcsp.kernels.pairing import parents_of_blocks
-from gpukcsp.relaxation.model import relaxation_of
-from gpukcsp.relaxation.paper.program import Solution
 
-SHAPES = ((1000, 4, 4, 20_000, 64), (500, 16, 4, 20_000, 64), (2000, 2, 4, 50_000, 32))  # n, d, k, m, rank
 Sampling = Callable[[int], object]
-
-
-def random_relaxation(problem: gpukcsp.Problem, rank: int, slack: float = 0.0) -> gpukcsp.Relaxation:
-    """Feasible vectors that are not valued: speed does not depend on what they are worth."""
-    n, d = problem.variable_count, problem.largest_domain
-    rows = np.linalg.qr(np.random.default_rng(0).normal(size=(n, rank, d)))[0].transpose(0, 2, 1).reshape(n * d, rank)
-    private = np.full(n * d, (slack / d) ** 0.5)
-    bound = float(problem.trivial_gain_bound)
-    return relaxation_of(problem, "vectors", Solution(rows * ((1 - slack) / d) ** 0.5, private, None, None, bound))
 
 
 def product_alone(vectors: torch.Tensor, chunk: int) -> Sampling:
@@ -76,9 +65,9 @@ def rates(samplings: dict[str, Sampling], plan: Plan, least: int, turns: int = 7
     return {name: statistics.median(own) for name, own in found.items()}
 
 
-def rates_for(shape: tuple[int, ...], plan: Plan) -> dict[str, float]:
-    problem, weighted = (gpukcsp.generate(*shape[:4], max_weight=weight, seed=1)[0] for weight in (1, 1000))
-    relaxation = random_relaxation(problem, shape[4])
+def rates_for(shape: Shape, plan: Plan) -> dict[str, float]:
+    problem, weighted = shape.problem(), shape.problem(max_weight=1000)
+    relaxation = random_relaxation(problem, shape.rank)
     vectors = relaxation.vectors.float().to(plan.device)
     chunks = (64, 256, 1024) if plan.device == "cpu" else (4096, 16384, 65536)
 
@@ -89,7 +78,7 @@ def rates_for(shape: tuple[int, ...], plan: Plan) -> dict[str, float]:
     def best(
         on: gpukcsp.Problem, scheme: str = "gaussian", precision: str = "auto", slack: float = 0, paired: bool = False
     ) -> Sampling:
-        own, sampling = random_relaxation(on, shape[4], slack), "paired" if paired else "independent"
+        own, sampling = random_relaxation(on, shape.rank, slack), "paired" if paired else "independent"
         rounder = gpukcsp.Rounder(on, own, scheme, precision=precision, sampling=sampling)
         return functools.partial(rounder.to(plan.device).best, seed=1)
 
@@ -135,8 +124,8 @@ def paired_drawing_share(problem: gpukcsp.Problem, relaxation: gpukcsp.Relaxatio
 
 
 def draw_many(samples: int) -> None:
-    problem = gpukcsp.generate(*SHAPES[0][:4], seed=1)[0]
-    gpukcsp.Rounder(problem, random_relaxation(problem, SHAPES[0][4])).best(samples, seed=1)
+    problem = SHAPES[0].problem()
+    gpukcsp.Rounder(problem, random_relaxation(problem, SHAPES[0].rank)).best(samples, seed=1)
 
 
 def measure(plan: Plan) -> Iterator[str]:
@@ -154,7 +143,6 @@ def measure(plan: Plan) -> Iterator[str]:
         verdict = met(all(ratio >= it for ratio, it in zip(ratios, least, strict=False))) if least else ""
         return [f"{label} ÷ product", *(f"{it:.2f}" for it in ratios), ", ".join(f"≥ {it:g}" for it in least), verdict]
 
-    shapes = ["n={:,} d={} k={} m={:,} rank {}".format(*shape) for shape in SHAPES]
     rows = [
         *(
             [f"{label}, samples a second", *(f"{own[key]:,.0f}" for own in found), "", ""]
@@ -185,7 +173,7 @@ def measure(plan: Plan) -> Iterator[str]:
         row("with slack: time ÷ `best`'s", "auto", "slack", ".2f"),
         row("`estimate` ÷ `best` in fp32", "count", "uncounted", ".0%", least=0.7),
     ]
-    yield table(["`gaussian` scheme", *shapes, "Target", "Met"], rows)
+    yield table(["`gaussian` scheme", *map(str, SHAPES), "Target", "Met"], rows)
     if plan.device == "cpu":
         samples = plan.size(10**7)
         _, peak = in_fresh_process(draw_many, samples)

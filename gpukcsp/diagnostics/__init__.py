@@ -1,0 +1,1 @@
+"""Checking and timing the kernels on the machine at hand."""
