@@ -20,8 +20,9 @@ from triton.backends.compiler import GPUTarget
 from gpukcsp import Problem, generate
 from gpukcsp.kernels.interface import Rule
 from gpukcsp.kernels.triton import backend as triton_backend
-from gpukcsp.kernels.triton import kernels as triton_kernels
+from gpukcsp.kernels.triton.draw import draw_planes, draw_weighted_planes, toss_coins
 from gpukcsp.kernels.triton.packing import pack_clauses
+from gpukcsp.kernels.triton.score import count_hits, score_planes, score_singly
 from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.ranking import rank
 from gpukcsp.search.population.model import model_of
@@ -45,27 +46,27 @@ def variants(vendor: str) -> Iterator[tuple[str, Any, dict[str, Any]]]:
         rule = Rule(one, one, one, one, one * tail, vectors, one * slack)
         return triton_backend.draw_constants(rule, bf16, vendor, paired)
 
-    yield "draw, rank 64, bf16", triton_kernels.draw_planes, draw(64, True)
-    yield "draw, rank 64, fp32", triton_kernels.draw_planes, draw(64, False)
-    yield "draw, rank 200, fp32, slack, uniform", triton_kernels.draw_planes, draw(200, False, 1, 0.5)
-    yield "draw, uniform only", triton_kernels.draw_planes, draw(0, False)
-    yield "draw, categorical", triton_kernels.draw_weighted_planes, triton_backend.weighted_constants(vendor)
-    yield "paired, rank 64, bf16", triton_kernels.draw_planes, draw(64, True, paired=True)
+    yield "draw, rank 64, bf16", draw_planes, draw(64, True)
+    yield "draw, rank 64, fp32", draw_planes, draw(64, False)
+    yield "draw, rank 200, fp32, slack, uniform", draw_planes, draw(200, False, 1, 0.5)
+    yield "draw, uniform only", draw_planes, draw(0, False)
+    yield "draw, categorical", draw_weighted_planes, triton_backend.weighted_constants(vendor)
+    yield "paired, rank 64, bf16", draw_planes, draw(64, True, paired=True)
     yield (
         "paired, rank 200, fp32, slack, uniform",
-        triton_kernels.draw_planes,
+        draw_planes,
         draw(200, False, 1, 0.5, paired=True),
     )
     yield (
         "paired, categorical",
-        triton_kernels.draw_weighted_planes,
+        draw_weighted_planes,
         triton_backend.weighted_constants(vendor, True),
     )
     yield "pack clauses", pack_clauses, triton_backend.pack_constants(vendor)
-    yield "score", triton_kernels.score_planes, triton_backend.SCORE_TILE
-    yield "score singly", triton_kernels.score_singly, triton_backend.SINGLY_TILE
-    yield "count", triton_kernels.count_hits, triton_backend.COUNT_TILE
-    yield "coins", triton_kernels.toss_coins, triton_backend.COIN_TILE
+    yield "score", score_planes, triton_backend.SCORE_TILE
+    yield "score singly", score_singly, triton_backend.SINGLY_TILE
+    yield "count", count_hits, triton_backend.COUNT_TILE
+    yield "coins", toss_coins, triton_backend.COIN_TILE
 
 
 def sweep_variants(vendor: str) -> Iterator[tuple[str, Any, dict[str, Any]]]:

@@ -22,8 +22,9 @@ from gpukcsp.kernels.interface import (
     whole_blocks,
 )
 from gpukcsp.kernels.pairing import PARENTS, drawn_count
-from gpukcsp.kernels.triton import kernels as triton_kernels
+from gpukcsp.kernels.triton.draw import draw_planes, draw_weighted_planes, toss_coins
 from gpukcsp.kernels.triton.packing import pack_clauses
+from gpukcsp.kernels.triton.score import count_hits, score_planes, score_singly
 from gpukcsp.runtime.arrays import parts_needed, positions_in, ranges, rounded_up, stable_order, starts_of
 
 OPTIONS = {"enable_fp_fusion": True}
@@ -150,7 +151,7 @@ class TritonBackend(Backend):
     def coins(self, seed: int, samples: Tensor) -> Tensor:
         coins = torch.empty_like(samples)
         grid = (parts_needed(len(samples), COIN_TILE["SAMPLES"]),)
-        self._launch(triton_kernels.toss_coins, grid, (self._seed(seed), samples, len(samples), coins), COIN_TILE)
+        self._launch(toss_coins, grid, (self._seed(seed), samples, len(samples), coins), COIN_TILE)
         return coins
 
     def draw(self, rule: Rule, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
@@ -176,7 +177,7 @@ class TritonBackend(Backend):
             literals,
             rank_tiles,
         )
-        self._launch(triton_kernels.draw_planes, grid, arguments, constants)
+        self._launch(draw_planes, grid, arguments, constants)
         return planes
 
     def draw_weighted(self, categorical: CategoricalRule, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
@@ -187,7 +188,7 @@ class TritonBackend(Backend):
         grid = self._draw_grid(count, variables, paired)
         arrays = (categorical.first, categorical.limit, planes.view(torch.int32))
         arguments = (self._seed(seed), samples, count, *arrays, variables, literals)
-        self._launch(triton_kernels.draw_weighted_planes, grid, arguments, weighted_constants(self._vendor, paired))
+        self._launch(draw_weighted_planes, grid, arguments, weighted_constants(self._vendor, paired))
         return planes
 
     def pack(self, packing: Packing, drawn: Tensor) -> Tensor:
@@ -212,16 +213,16 @@ class TritonBackend(Backend):
             tiles = parts_needed(count, 32 * SCORE_TILE["WORDS"])
             grid = (tiles * len(terms.segment_weights),)
             segments = (terms.in_segments, terms.segment_start, terms.segment_weights)
-            self._launch(triton_kernels.score_planes, grid, (*shared, *segments, keys, tiles), SCORE_TILE)
+            self._launch(score_planes, grid, (*shared, *segments, keys, tiles), SCORE_TILE)
         if len(terms.singles):
             tiles = parts_needed(count, 32 * SINGLY_TILE["WORDS"])
             grid = (tiles * parts_needed(len(terms.singles), SINGLY_TILE["TERMS"]),)
             singles = (terms.singles, terms.single_weights, len(terms.singles))
-            self._launch(triton_kernels.score_singly, grid, (*shared, *singles, keys, tiles), SINGLY_TILE)
+            self._launch(score_singly, grid, (*shared, *singles, keys, tiles), SINGLY_TILE)
         if hits is not None:
             programs = parts_needed(len(hits), COUNT_TILE["CLAUSES"])
             splits = self._splits(programs, parts_needed(count, 32 * COUNT_TILE["WORDS"]))
-            self._launch(triton_kernels.count_hits, (programs, splits), (*shared, len(hits), hits), COUNT_TILE)
+            self._launch(count_hits, (programs, splits), (*shared, len(hits), hits), COUNT_TILE)
         return keys
 
     def _new_planes(self, count: int, literals: int) -> Tensor:

@@ -7,7 +7,7 @@ there is no barrier.
 import triton
 import triton.language as tl
 
-from gpukcsp.kernels.triton.kernels import BLOCK_WORDS, first_words
+from gpukcsp.kernels.triton.planes import BLOCK_WORDS, first_words
 
 
 @triton.jit
