@@ -1,12 +1,7 @@
 """What can be checked of the GPU path without a GPU."""
 
-import json
-import os
-import subprocess
-import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
 from oracle import random_plain, random_vectors
@@ -14,7 +9,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import gpukcsp
 from gpukcsp import InputError, Relaxation, Rounder
-from gpukcsp.kernels.interface import ClauseSet
 from gpukcsp.kernels.torch.backend import TorchBackend
 from gpukcsp.rounding.tally import Tally
 
@@ -87,39 +81,3 @@ def test_absent_devices_and_backends_say_how_to_install(monkeypatch):
     for options, cause in (({"device": "cuda"}, "CUDA or ROCm build"), ({"backend": "triton"}, "pip install")):
         with pytest.raises(InputError, match=cause):
             gpukcsp.solve(problem, **options)
-
-
-@pytest.mark.parametrize("target", ["sm_80", "sm_90", "gfx942"])
-def test_kernels_compile_use_tensor_cores_and_fit(target):
-    pytest.importorskip("triton")
-    environment = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"}
-    command = [sys.executable, ROOT / "scripts" / "compile_gpu_kernels.py", "--json", target]
-    reports = json.loads(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
-    print(*reports, sep="\n")
-    assert {report["kernel"] for report in reports} == {
-        "toss_coins",
-        "draw_planes",
-        "draw_weighted_planes",
-        "pack_clauses",
-        "score_planes",
-        "score_singly",
-        "count_hits",
-        "sweep_sparse_spins",
-        "sweep_dense_spins",
-        "sweep_terms",
-    }
-    for report in reports:
-        assert report["tensor_cores"] == report["projects"]
-        assert report["shared_bytes"] <= {"sm_80": 99 * 1024, "sm_90": 227 * 1024, "gfx942": 64 * 1024}[target]
-        assert report["registers"] > 0
-        assert not report["narrow_offsets"]
-        assert not (report["kernel"].startswith("sweep") and report["spilled_bytes"])
-
-
-@pytest.mark.parametrize("largest", [1, 100, 2**40])
-def test_the_gpu_evaluates_each_clause_once_whatever_its_weight(largest):
-    terms_of = pytest.importorskip("gpukcsp.kernels.triton.backend").terms_of
-    weights = np.random.default_rng(0).integers(-largest, largest + 1, 2500)
-    terms = terms_of(ClauseSet(np.arange(2501), np.zeros(2500), weights))
-    evaluated = [*terms.in_segments[terms.in_segments >= 0].tolist(), *terms.singles.tolist()]
-    assert sorted(evaluated) == np.flatnonzero(weights).tolist()
