@@ -44,13 +44,30 @@ def _interleaved(a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor) -> tl.t
 
 
 @triton.jit
-def _children(numbers: tl.tensor) -> tl.tensor:
-    """Combine [rows, parents] into [rows, samples], for one block."""
+def _by_word(numbers: tl.tensor, PAIRED: tl.constexpr) -> tl.tensor:
+    """From [rows, sources] to the samples' numbers, as [bits, rows, words]. Paired sources are one block's parents.
+
+    Triton spreads the last axes over the threads. With the bits first, a thread packs a whole word on its own.
+    """
     rows: tl.constexpr = numbers.shape[0]
-    first, second = tl.split(tl.permute(tl.reshape(numbers, (rows, 2, _SIDE)), (0, 2, 1)))
-    first, second = first[:, :, None, None], second[:, None, None, :]
-    adds = (tl.arange(0, 2) == 0)[None, None, :, None]
-    return tl.reshape(first + tl.where(adds, second, 0 - second), (rows, _SIDE * _PARENTS))
+    if PAIRED:
+        first, second = tl.split(tl.permute(tl.reshape(numbers, (rows, 2, _SIDE)), (0, 2, 1)))
+        first, second = first[None, :, :], tl.trans(second)[:, :, None]
+        return tl.reshape(tl.permute(tl.join(first + second, first - second), (3, 0, 1, 2)), (32, rows, _SIDE))
+    else:
+        return tl.permute(tl.reshape(numbers, (rows, numbers.shape[1] // 32, 32)), (2, 0, 1))
+
+
+@triton.jit
+def _packed(truths: tl.tensor) -> tl.tensor:
+    """From [bits, rows, words] to [rows, words]."""
+    return tl.sum(tl.where(truths, (1 << tl.arange(0, 32))[:, None, None], 0), 0)
+
+
+@triton.jit
+def _by_row(numbers: tl.tensor) -> tl.tensor:
+    """Let a number for each row broadcast against [bits, rows, words]."""
+    return numbers[None, :, None]
 
 
 @triton.jit
@@ -59,10 +76,7 @@ def _tickets(
 ) -> tl.tensor:
     quad = base // 4 + tl.arange(0, VARIABLES // 4)
     t0, t1, t2, t3 = _philox(seed, sample[:, None], quad[None, :], _CATEGORICAL)
-    tickets = _interleaved(t0, t1, t2, t3)
-    if PAIRED:
-        tickets = _children(tickets)
-    return tickets
+    return _by_word(_interleaved(t0, t1, t2, t3), PAIRED)
 
 
 @triton.jit
@@ -152,10 +166,10 @@ def draw_planes(
         real = u < variables
         start, heads = tl.load(first + u, real, 0), tl.load(head + u, real, 0)
         size = (tl.load(first + u + 1, real, 0) - start).to(tl.int32)
-        position = tl.zeros((VARIABLES, SAMPLES), tl.int32)
+        position = tl.zeros((32, VARIABLES, SAMPLES // 32), tl.int32)
         if PROJECTS:
             row = tl.load(first_row + u, real, 0)
-            best = tl.full((VARIABLES, SAMPLES), -3e38, tl.float32)
+            best = tl.full((32, VARIABLES, SAMPLES // 32), -3e38, tl.float32)
             if SLACK:
                 next_noise = tl.zeros((VARIABLES, SOURCES), tl.float32)
             for p in range(tl.max(heads)):
@@ -173,25 +187,26 @@ def draw_planes(
                     for tile in range(1, rank_tiles):
                         rows = tl.load(entries + tile * DEPTH, live[:, None], 0.0)
                         rival = _product(rows, tl.load(spilled + tile * (DEPTH * SOURCES)), rival, DOT)
-                if PAIRED:
-                    rival = _children(rival)
-                if not SIGNED:
-                    rival = tl.abs(rival)
-                leads = (rival > best) & live[:, None]
-                best, position = tl.where(leads, rival, best), tl.where(leads, p, position)
+                # A row past the variable's last gives 0, which leads no absolute value. Signed ones need it lower.
+                if SIGNED:
+                    is_added = tl.arange(0, SOURCES) < (_SIDE if PAIRED else SOURCES)
+                    rivals = _by_word(tl.where(live[:, None] | ~is_added[None, :], rival, -3e38), PAIRED)
+                else:
+                    rivals = tl.abs(_by_word(rival, PAIRED))
+                best, position = tl.maximum(best, rivals), tl.where(rivals > best, p, position)
         if CATEGORICAL:
             ticket = _tickets(seed, sample, base, VARIABLES, PAIRED)
-            spread = ticket * tl.full((1, 1), _SCRAMBLER, tl.uint32)
+            spread = ticket * tl.full((), _SCRAMBLER, tl.uint32)
             if not PROJECTS:
-                position = tl.umulhi(spread, heads.to(tl.uint32)[:, None]).to(tl.int32)
+                position = tl.umulhi(spread, _by_row(heads.to(tl.uint32))).to(tl.int32)
             tails = tl.load(tail + u, real, 0)
-            uniformly = tails[:, None] + tl.umulhi(spread, (size - tails).to(tl.uint32)[:, None]).to(tl.int32)
-            position = tl.where(ticket < tl.load(threshold + u, real, 0).to(tl.uint32)[:, None], uniformly, position)
-        bit = 1 << (tl.arange(0, SAMPLES) % 32)
+            uniformly = _by_row(tails) + tl.umulhi(spread, _by_row((size - tails).to(tl.uint32))).to(tl.int32)
+            position = tl.where(ticket < _by_row(tl.load(threshold + u, real, 0).to(tl.uint32)), uniformly, position)
+        own_literal = literal + start
         for p in range(tl.max(size)):
-            bits = tl.sum(tl.reshape(tl.where(position == p, bit[None, :], 0), (VARIABLES, SAMPLES // 32, 32)), 2)
-            target = tl.load(literal + start + p, p < size, 0).to(tl.int64) * BLOCK_WORDS
-            tl.store(planes + target[:, None] + word_offset[None, :], bits, (p < size)[:, None])
+            target = tl.load(own_literal, p < size, 0).to(tl.int64) * BLOCK_WORDS
+            tl.store(planes + target[:, None] + word_offset[None, :], _packed(position == p), (p < size)[:, None])
+            own_literal += 1  # were p added to an address, LLVM would widen it, and every position with it
 
 
 @triton.jit(do_not_specialize=["count", "variables", "literal_count"])
@@ -216,7 +231,6 @@ def draw_weighted_planes(
     sample = tl.load(samples + lane, lane < count, 0)
     word = program * (SAMPLES // 32) + tl.arange(0, SAMPLES // 32)
     word_offset = word // BLOCK_WORDS * literal_count * BLOCK_WORDS + word % BLOCK_WORDS
-    bit = 1 << (tl.arange(0, SAMPLES) % 32)
     for base in range(tl.program_id(1) * VARIABLES, variables, tl.num_programs(1) * VARIABLES):
         u = base + tl.arange(0, VARIABLES)
         start = tl.load(first + u, u < variables, 0)
@@ -224,9 +238,8 @@ def draw_weighted_planes(
         ticket = _tickets(seed, sample, base, VARIABLES, PAIRED)
         taken = tl.zeros((VARIABLES, SAMPLES // 32), tl.int32)
         for p in range(tl.max(size)):
-            own_limit = tl.load(limit + start + p, p < size, 0)[:, None]
-            is_below = (ticket < own_limit.to(tl.uint32)) | (own_limit >> 32 != 0)
-            below = tl.sum(tl.reshape(tl.where(is_below, bit[None, :], 0), (VARIABLES, SAMPLES // 32, 32)), 2)
+            own_limit = tl.load(limit + start + p, p < size, 0)
+            below = _packed(ticket < _by_row(own_limit.to(tl.uint32))) | tl.where(own_limit >> 32 != 0, -1, 0)[:, None]
             target = (start + p) * BLOCK_WORDS
             tl.store(planes + target[:, None] + word_offset[None, :], below & ~taken, (p < size)[:, None])
             taken = below
