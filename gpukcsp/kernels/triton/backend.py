@@ -1,8 +1,6 @@
 """The GPU path: lays rules and clauses out for the Triton kernels, and launches them."""
 
-import contextlib
-import os
-from collections.abc import Mapping
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -22,28 +20,30 @@ from gpukcsp.kernels.interface import (
     whole_blocks,
 )
 from gpukcsp.kernels.pairing import PARENTS, drawn_count
+from gpukcsp.kernels.triton.clause_groups import GROUP, grouped_clauses
 from gpukcsp.kernels.triton.draw import draw_planes, draw_weighted_planes, toss_coins
-from gpukcsp.kernels.triton.packing import pack_clauses
+from gpukcsp.kernels.triton.launching import Constants, launch, processors, short_ranges, steps_in_a_launch, vendor
+from gpukcsp.kernels.triton.packing import fill_free_variables, pack_clauses
 from gpukcsp.kernels.triton.score import count_hits, score_planes, score_singly
-from gpukcsp.runtime.arrays import parts_needed, positions_in, ranges, rounded_up, stable_order, starts_of
+from gpukcsp.runtime.arrays import Int64s, parts_needed, rounded_up, starts_of
 
-OPTIONS = {"enable_fp_fusion": True}
-SCORE_TILE = {"WORDS": 128, "num_warps": 4}
-SINGLY_TILE = {"TERMS": 1024, "WORDS": 64, "num_warps": 4}
+SCORE_TILE = {"WORDS": 128, "num_warps": 1, "maxnreg": 168}  # a thread reads four words at once
+SINGLY_TILE = {"GROUPS": 64, "WORDS": 32, "num_warps": 1}
 COUNT_TILE = {"CLAUSES": 32, "WORDS": 32, "num_warps": 4}
 COIN_TILE = {"SAMPLES": 1024, "num_warps": 4}
-SEGMENT_TERMS = 1024  # at most 8·255, or the kernel's byte-wide counters overflow
-LEAST_SEGMENT = 8  # fewer clauses of one weight are not worth their own counters
-Constants = Mapping[str, int | str]  # of a kernel, at compile time
-BUSY_GPU_PROGRAMS = 1024  # enough to fill a large GPU
-SINGLE_WEIGHT_OPERATIONS = 3  # for each sample, to add a clause's weight on its own on a GPU
+_BUSY_PROGRAMS = 8  # for each processor; fewer leave it idle
+_BATCH_OPERATIONS = 2 * 10**10  # for each processor, which takes a fraction of a second
+_SINGLE_WEIGHT_OPERATIONS = 5  # for each sample, to add a clause's weight on its own
+_PACKING_STEPS = 3  # at most, for each literal of a clause
 
 
-def triton_batch(free_bytes: int, literals: int, rank: int, clause_literals: int, single_weights: int) -> float:
+def triton_batch(
+    free_bytes: int, processors: int, literals: int, rank: int, clause_literals: int, single_weights: int
+) -> float:
     """What fits the memory, and takes a fraction of a second."""
     by_memory = free_bytes / (literals / 8 + 4 * rank + 96)
-    operations = 2 * literals * (rank + 64) + 4 * clause_literals + SINGLE_WEIGHT_OPERATIONS * single_weights + 1
-    return min(by_memory, 2e12 / operations, 2**24)
+    operations = 2 * literals * (rank + 64) + 4 * clause_literals + _SINGLE_WEIGHT_OPERATIONS * single_weights + 1
+    return min(by_memory, processors * _BATCH_OPERATIONS / operations, 2**24)
 
 
 def _depth(rank: int) -> int:
@@ -95,7 +95,8 @@ def draw_constants(rule: Rule, bf16: bool, vendor: str, paired: bool = False) ->
         "DEPTH": depth,
         "num_warps": 4 if not paired and (vendor == "hip" or (bf16 and not rule.has_slack)) else 8,
         "num_stages": 2,
-        **({"maxnreg": 255} if vendor == "cuda" else {}),  # left to itself, ptxas stops at 128 and spills
+        # With 128 registers, two programs share a processor. The larger variants would spill with so few.
+        "maxnreg": 128 if paired and bf16 and not (rule.has_slack or rule.has_uniform_draws) else 255,
     }
 
 
@@ -105,34 +106,12 @@ def weighted_constants(vendor: str, paired: bool = False) -> Constants:
 
 def pack_constants(vendor: str) -> Constants:
     """A word for each thread of one warp. With fewer, two threads would share a word, and race on it."""
-    return {"WORDS": 64 if vendor == "hip" else 32, "LITERALS": 4, "num_warps": 1}
+    return {"WORDS": 64 if vendor == "hip" else 32, "num_warps": 1}
 
 
-class WeightGroups(NamedTuple):
-    """Each clause of nonzero weight, once: in a padded segment of clauses of equal weight, or on its own."""
-
-    in_segments: Tensor
-    segment_start: Tensor
-    segment_weights: Tensor
-    singles: Tensor
-    single_weights: Tensor
-
-
-def terms_of(clauses: ClauseSet) -> WeightGroups:
-    weights = to_numpy(clauses.weights)
-    distinct, kind, counts = np.unique(weights, return_inverse=True, return_counts=True)
-    common = (counts >= LEAST_SEGMENT) & (distinct != 0)
-    singles = np.flatnonzero((counts[kind] < LEAST_SEGMENT) & (weights != 0))
-    members = np.flatnonzero(common[kind])
-    members = members[stable_order(kind[members])]
-    place = positions_in(counts[common]) % SEGMENT_TERMS
-    opens = np.flatnonzero(place == 0)
-    lengths = np.diff(opens, append=len(members))
-    segment_start = starts_of((lengths + 7) // 8 * 8)
-    in_segments = np.full(segment_start[-1], -1, np.int32)
-    in_segments[ranges(segment_start[:-1], lengths)] = members
-    arrays = (in_segments, segment_start, weights[members[opens]], singles.astype(np.int32), weights[singles])
-    return WeightGroups(*(torch.from_numpy(array).to(clauses.weights.device) for array in arrays))
+def _packing_steps(packing: Packing) -> Int64s:
+    """The steps of one pass before each clause."""
+    return starts_of(1 + _PACKING_STEPS * np.diff(to_numpy(packing.start)))
 
 
 class TritonBackend(Backend):
@@ -140,13 +119,12 @@ class TritonBackend(Backend):
 
     def __init__(self, device: torch.device, bf16: bool) -> None:
         super().__init__(device, bf16)
-        self._vendor = "hip" if torch.version.hip else "cuda"
-        if os.environ.get("TRITON_INTERPRET") == "1":
-            self._vendor = "interpreter"
+        self._vendor = vendor()
 
     def batch_size(self, literals: int, rank: int, clauses: ClauseSet) -> int:
-        singles = len(self.laid_out(clauses, terms_of).singles)
-        return whole_blocks(triton_batch(free_memory(self.device), literals, rank, len(clauses.literals), singles))
+        singles = len(self.laid_out(clauses, grouped_clauses).single_weights)
+        free_bytes, entries = free_memory(self.device), len(clauses.literals)
+        return whole_blocks(triton_batch(free_bytes, processors(self.device), literals, rank, entries, singles))
 
     def coins(self, seed: int, samples: Tensor) -> Tensor:
         coins = torch.empty_like(samples)
@@ -197,32 +175,37 @@ class TritonBackend(Backend):
         if not planes.numel():
             return planes
         free = self._new_planes(blocks * BLOCK, variables).fill_(255)
-        order = (packing.first, packing.start, packing.literals, packing.variables)
-        sizes = (blocks, len(packing.start) - 1, variables, packing.literal_count, packing.coins)
-        arguments = (drawn.view(torch.int32), planes.view(torch.int32), free.view(torch.int32), *order, *sizes)
-        self._launch(pack_clauses, (parts_needed(blocks * BLOCK, 32 * int(constants["WORDS"])),), arguments, constants)
+        programs = parts_needed(blocks * BLOCK, 32 * int(constants["WORDS"]))
+        words = (drawn.view(torch.int32), planes.view(torch.int32), free.view(torch.int32))
+        shared = (*words, blocks, variables, packing.literal_count, packing.coins)
+        ranges = short_ranges(self.laid_out(packing, _packing_steps), steps_in_a_launch(programs, self.device))
+        for side, clauses in itertools.product(range(2), ranges):
+            own = (packing.start, packing.literals, packing.variables, side, clauses.start, clauses.stop)
+            self._launch(pack_clauses, (programs,), (*shared, *own), {**constants, "LITERALS": 4})
+        grid = (programs, self._splits(programs, variables))
+        self._launch(fill_free_variables, grid, (*shared, packing.first), constants)
         return planes
 
     def score(self, clauses: ClauseSet, planes: Tensor, count: int, hits: Tensor | None = None) -> Tensor:
         keys = torch.zeros(count, dtype=torch.int64, device=self.device)
         if not len(clauses.weights):
             return keys
-        shared = (planes.view(torch.int32), count, planes.shape[1], clauses.start, clauses.literals)
-        terms = self.laid_out(clauses, terms_of)
-        if len(terms.in_segments):
-            tiles = parts_needed(count, 32 * SCORE_TILE["WORDS"])
-            grid = (tiles * len(terms.segment_weights),)
-            segments = (terms.in_segments, terms.segment_start, terms.segment_weights)
-            self._launch(score_planes, grid, (*shared, *segments, keys, tiles), SCORE_TILE)
-        if len(terms.singles):
-            tiles = parts_needed(count, 32 * SINGLY_TILE["WORDS"])
-            grid = (tiles * parts_needed(len(terms.singles), SINGLY_TILE["TERMS"]),)
-            singles = (terms.singles, terms.single_weights, len(terms.singles))
-            self._launch(score_singly, grid, (*shared, *singles, keys, tiles), SINGLY_TILE)
+        samples = (planes.view(torch.int32), count, planes.shape[1])
+        grouped = self.laid_out(clauses, grouped_clauses)
+        if segments := len(grouped.segment_weights):
+            grid = (parts_needed(count, 32 * SCORE_TILE["WORDS"]) * segments,)
+            arguments = (*samples, *grouped.counted, grouped.first_group, grouped.segment_weights, segments, keys)
+            self._launch(score_planes, grid, arguments, SCORE_TILE)
+        if groups := len(grouped.single_weights) // GROUP:
+            grid = (parts_needed(count, 32 * SINGLY_TILE["WORDS"]) * parts_needed(groups, SINGLY_TILE["GROUPS"]),)
+            self._launch(
+                score_singly, grid, (*samples, *grouped.singles, grouped.single_weights, groups, keys), SINGLY_TILE
+            )
         if hits is not None:
             programs = parts_needed(len(hits), COUNT_TILE["CLAUSES"])
             splits = self._splits(programs, parts_needed(count, 32 * COUNT_TILE["WORDS"]))
-            self._launch(count_hits, (programs, splits), (*shared, len(hits), hits), COUNT_TILE)
+            counted = (clauses.start, clauses.literals, len(hits), hits)
+            self._launch(count_hits, (programs, splits), (*samples, *counted), COUNT_TILE)
         return keys
 
     def _new_planes(self, count: int, literals: int) -> Tensor:
@@ -235,7 +218,8 @@ class TritonBackend(Backend):
 
     def _splits(self, programs: int, most: int) -> int:
         """Into how many shares to cut the inner loop so that a small batch still fills the device."""
-        return min(most, 2 if self._vendor == "interpreter" else parts_needed(BUSY_GPU_PROGRAMS, programs))
+        wanted = parts_needed(_BUSY_PROGRAMS * processors(self.device), programs)
+        return min(most, 2 if self._vendor == "interpreter" else wanted)
 
     def _seed(self, seed: int) -> Tensor:
         """Pass the seed as a tensor, since Triton would compile again for each width of a scalar."""
@@ -245,8 +229,7 @@ class TritonBackend(Backend):
     def _launch(
         self, kernel: KernelInterface, grid: tuple[int, ...], arguments: tuple[Tensor | int, ...], constants: Constants
     ) -> None:
-        with torch.cuda.device(self.device) if self.device.type == "cuda" else contextlib.nullcontext():
-            kernel[grid](*arguments, **constants, **OPTIONS)
+        launch(kernel, grid, self.device, *arguments, **constants, enable_fp_fusion=True)
 
     def _padded_vectors(self, rule: Rule) -> Tensor:
         rows, rank = rule.vectors.shape

@@ -3,19 +3,36 @@
 import triton
 import triton.language as tl
 
+from gpukcsp.kernels.triton.clause_groups import COUNT_DIGITS, GROUP
 from gpukcsp.kernels.triton.planes import BLOCK_WORDS, first_words
+
+_GROUP = tl.constexpr(GROUP)
+_COUNT_DIGITS = tl.constexpr(COUNT_DIGITS)
 
 
 @triton.jit
-def _conjunction(
-    words: tl.tensor, inside: tl.tensor, start: tl.tensor, literals: tl.tensor, term: tl.tensor
-) -> tl.tensor:
-    """The plane of the clause that `term` points at; the padding −1 never holds."""
-    clause = tl.load(term)
-    holds = tl.where(inside & (clause >= 0), -1, 0)
-    for entry in range(tl.load(start + clause, clause >= 0, 0), tl.load(start + clause + 1, clause >= 0, 0)):
-        holds &= tl.load(words + tl.load(literals + entry).to(tl.int64) * BLOCK_WORDS, inside, 0)
-    return holds
+def _words_of_program(planes: tl.tensor, count: tl.tensor, rows: tl.tensor, word: tl.tensor) -> tl.tensor:
+    """Where these words of row 0 are. Those past the last block read that block again, so that no load needs a mask."""
+    block = tl.minimum(word // BLOCK_WORDS, (count - 1) // (32 * BLOCK_WORDS))
+    return planes + block * rows * BLOCK_WORDS + word % BLOCK_WORDS
+
+
+@triton.jit
+def _plane(words: tl.tensor, literal: tl.tensor) -> tl.tensor:
+    return tl.load(words + tl.load(literal).to(tl.int64) * BLOCK_WORDS)
+
+
+@triton.jit
+def _conjunctions(words: tl.tensor, start: tl.tensor, literals: tl.tensor, group: tl.tensor) -> tuple[tl.tensor, ...]:
+    """The planes of a group's clauses."""
+    a, b, c, d, e, f, g, h = (tl.full(words.shape, -1, tl.int32),) * _GROUP
+    for entry in range(tl.load(start + group), tl.load(start + group + 1), _GROUP):
+        row = literals + entry
+        a, b = a & _plane(words, row), b & _plane(words, row + 1)
+        c, d = c & _plane(words, row + 2), d & _plane(words, row + 3)
+        e, f = e & _plane(words, row + 4), f & _plane(words, row + 5)
+        g, h = g & _plane(words, row + 6), h & _plane(words, row + 7)
+    return a, b, c, d, e, f, g, h
 
 
 @triton.jit
@@ -24,85 +41,80 @@ def _add_three(a: tl.tensor, b: tl.tensor, c: tl.tensor) -> tuple[tl.tensor, ...
 
 
 @triton.jit
-def _add_four_terms(
-    ones: tl.tensor,
-    twos: tl.tensor,
-    words: tl.tensor,
-    inside: tl.tensor,
-    start: tl.tensor,
-    literals: tl.tensor,
-    terms: tl.tensor,
+def _add_four(
+    ones: tl.tensor, twos: tl.tensor, a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor
 ) -> tuple[tl.tensor, ...]:
-    a, b = _conjunction(words, inside, start, literals, terms), _conjunction(words, inside, start, literals, terms + 1)
     ones, first_carry = _add_three(ones, a, b)
-    a = _conjunction(words, inside, start, literals, terms + 2)
-    ones, second_carry = _add_three(ones, a, _conjunction(words, inside, start, literals, terms + 3))
+    ones, second_carry = _add_three(ones, c, d)
     twos, carry = _add_three(twos, first_carry, second_carry)
     return ones, twos, carry
 
 
-@triton.jit(do_not_specialize=["count", "literal_count", "word_tiles"])
+@triton.jit(do_not_specialize=["count", "literal_count", "segments"])
 def score_planes(
     planes: tl.tensor,
     count: tl.tensor,
     literal_count: tl.tensor,
     start: tl.tensor,
     literals: tl.tensor,
-    terms: tl.tensor,
-    segment_start: tl.tensor,
-    segment_scale: tl.tensor,
+    first_group: tl.tensor,
+    segment_weights: tl.tensor,
+    segments: tl.tensor,
     keys: tl.tensor,
-    word_tiles: tl.tensor,
     WORDS: tl.constexpr,
 ) -> None:
-    """A program counts, for WORDS·32 samples, the clauses of one segment, which all have the same weight."""
-    segment = tl.program_id(0) // word_tiles
-    word = (tl.program_id(0) % word_tiles).to(tl.int64) * WORDS + tl.arange(0, WORDS)
-    inside = word * 32 < count
-    words = first_words(planes, literal_count, word)
-    shift = tl.arange(0, 8)[None, :]
-    ones, twos, fours = tl.zeros((WORDS,), tl.int32), tl.zeros((WORDS,), tl.int32), tl.zeros((WORDS,), tl.int32)
-    eights = tl.zeros((WORDS, 8), tl.int32)  # four byte-wide counters in each entry
-    for at in range(tl.load(segment_start + segment), tl.load(segment_start + segment + 1), 8):
-        ones, twos, first_carry = _add_four_terms(ones, twos, words, inside, start, literals, terms + at)
-        ones, twos, second_carry = _add_four_terms(ones, twos, words, inside, start, literals, terms + at + 4)
-        fours, carry = _add_three(fours, first_carry, second_carry)
-        eights += (carry[:, None] >> shift) & 0x01010101
-    scale = tl.load(segment_scale + segment)
-    for byte in tl.static_range(4):
-        bit = 8 * byte + shift
-        low = ((ones[:, None] >> bit) & 1) + 2 * ((twos[:, None] >> bit) & 1) + 4 * ((fours[:, None] >> bit) & 1)
-        held = low + 8 * ((eights >> (8 * byte)) & 0xFF)
+    """A program counts, for WORDS·32 samples, the clauses of one segment, which all have the same weight.
+
+    Programs that run at the same time read the same planes, which then stay in the cache.
+    """
+    segment = tl.program_id(0) % segments
+    word = (tl.program_id(0) // segments).to(tl.int64) * WORDS + tl.arange(0, WORDS)
+    words = _words_of_program(planes, count, literal_count, word)
+    digits = [tl.zeros((WORDS,), tl.int32)] * _COUNT_DIGITS  # of each sample's count, in binary and lowest first
+    for group in range(tl.load(first_group + segment), tl.load(first_group + segment + 1)):
+        a, b, c, d, e, f, g, h = _conjunctions(words, start, literals, group)
+        ones, twos, first_carry = _add_four(digits[0], digits[1], a, b, c, d)
+        ones, twos, second_carry = _add_four(ones, twos, e, f, g, h)
+        fours, carry = _add_three(digits[2], first_carry, second_carry)
+        added = [ones, twos, fours]
+        for place in tl.static_range(3, _COUNT_DIGITS):
+            added, carry = added + [digits[place] ^ carry], digits[place] & carry
+        digits = added
+    weight = tl.load(segment_weights + segment)
+    for first_bit in range(0, 32, 4):  # a few bits at a time, or the registers would not hold the keys
+        bit = first_bit + tl.arange(0, 4)[None, :]
+        held = tl.zeros((WORDS, 4), tl.int32)
+        for place in tl.static_range(_COUNT_DIGITS):
+            held += ((digits[place][:, None] >> bit) & 1) << place
         sample = word[:, None] * 32 + bit
-        tl.atomic_add(keys + sample, held.to(tl.int64) * scale, sample < count, sem="relaxed")
+        tl.atomic_add(keys + sample, held.to(tl.int64) * weight, sample < count, sem="relaxed")
 
 
-@triton.jit(do_not_specialize=["count", "literal_count", "term_count", "word_tiles"])
+@triton.jit(do_not_specialize=["count", "literal_count", "group_count"])
 def score_singly(
     planes: tl.tensor,
     count: tl.tensor,
     literal_count: tl.tensor,
     start: tl.tensor,
     literals: tl.tensor,
-    terms: tl.tensor,
-    weights: tl.tensor,  # of the terms
-    term_count: tl.tensor,
+    weights: tl.tensor,  # [groups, GROUP]
+    group_count: tl.tensor,
     keys: tl.tensor,
-    word_tiles: tl.tensor,
-    TERMS: tl.constexpr,
+    GROUPS: tl.constexpr,
     WORDS: tl.constexpr,
 ) -> None:
-    """A program adds up, for WORDS·32 samples, TERMS clauses that share their weights with too few others to count."""
-    first = (tl.program_id(0) // word_tiles).to(tl.int64) * TERMS
-    word = (tl.program_id(0) % word_tiles).to(tl.int64) * WORDS + tl.arange(0, WORDS)
-    inside = word * 32 < count
-    words = first_words(planes, literal_count, word)
-    bit = tl.arange(0, 32)[None, :]
-    totals = tl.zeros((WORDS, 32), tl.int64)
-    for at in range(first, tl.minimum(first + TERMS, term_count)):
-        holds = _conjunction(words, inside, start, literals, terms + at)
-        totals += tl.where((holds[:, None] >> bit) & 1 != 0, tl.load(weights + at), 0)
-    sample = word[:, None] * 32 + bit
+    """A program adds up, for WORDS·32 samples, GROUPS groups of clauses that have a weight each."""
+    shares = tl.cdiv(group_count, GROUPS)
+    first = tl.program_id(0) % shares * GROUPS
+    word = (tl.program_id(0) // shares).to(tl.int64) * WORDS + tl.arange(0, WORDS)
+    words = _words_of_program(planes, count, literal_count, word)
+    bit = tl.arange(0, 32)[:, None]
+    totals = tl.zeros((32, WORDS), tl.int64)
+    for group in range(first, tl.minimum(first + GROUPS, group_count)):
+        holds = _conjunctions(words, start, literals, group)
+        for member in tl.static_range(_GROUP):
+            totals += tl.where(holds[member][None, :] & (1 << bit) != 0, tl.load(weights + group * _GROUP + member), 0)
+    sample = word[None, :] * 32 + bit
     tl.atomic_add(keys + sample, totals, sample < count, sem="relaxed")
 
 
