@@ -14,9 +14,9 @@ from gpukcsp.search.population.walkers import Sweeper, Walkers, whole_blocks
 _USUAL_PROCESSORS = 16  # of a device that does not say
 
 
-def device_sweep_ticks(steps: float) -> int:
+def device_sweep_ticks(steps: int) -> int:
     """On a GPU, whose blocks all run at once. Each step waits for the cache; this is not measured."""
-    return int(100 + 150 * steps)
+    return 100 + 150 * steps
 
 
 def device_blocks(processors: int, free_bytes: int, block_bytes: int, block_sweeps: float) -> int:
@@ -28,7 +28,7 @@ def device_blocks(processors: int, free_bytes: int, block_bytes: int, block_swee
 
 class DeviceSweeper(Sweeper):
     block_bytes: int  # at the peak
-    steps: float  # of a sweep, that must follow one another
+    steps: int  # of a sweep, that must follow one another
 
     def __init__(self, model: Model, device: torch.device) -> None:
         super().__init__(model)

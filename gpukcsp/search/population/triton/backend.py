@@ -1,155 +1,91 @@
-"""Lays a model out for the Triton kernels, and launches them."""
+"""Puts a model's layout on the device, and launches its kernel."""
 
-import contextlib
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
-from triton.runtime import KernelInterface
 
-from gpukcsp.runtime.arrays import Int64s, Integers, parts_needed, rounded_up
+from gpukcsp.kernels.triton.launching import launch, short_ranges, steps_in_a_launch
+from gpukcsp.runtime.arrays import Int64s, Integers, starts_of
 from gpukcsp.search.population.model import Model, SpinModel, TermModel
 from gpukcsp.search.population.noise import LANES, Launch
 from gpukcsp.search.population.tensors import DeviceSweeper, TensorWalkers
-from gpukcsp.search.population.triton import kernels
+from gpukcsp.search.population.triton.common import Layout
+from gpukcsp.search.population.triton.dense import dense_layout
+from gpukcsp.search.population.triton.sparse import sparse_layout
+from gpukcsp.search.population.triton.terms import terms_layout
 from gpukcsp.search.population.walkers import Walkers
 
-SPARSE_TILE = {"TILE": 32, "num_warps": 8}
-DENSE_TILE = {"TILE": 32, "DEPTH": 64, "num_warps": 4}
-TERM_TILE = {"TILE": 16, "num_warps": 8}
-NVIDIA_OPTIONS = {"maxnreg": 168}  # left to itself, the assembler spills to save a few registers
+SPARSE_TILE = {"TILE": 32, "LINKS": 4, "num_warps": 4}
+DENSE_TILE = {"TILE": 32, "DEPTH": 128, "num_warps": 4}
+TERM_TILE = {"TILE": 32, "num_warps": 4}
+NVIDIA_OPTIONS = {"maxnreg": 128}  # four programs then share a processor
+
+
+def _layout_of(model: Model) -> Layout:
+    if isinstance(model, TermModel):
+        return terms_layout(model, TERM_TILE)
+    assert isinstance(model, SpinModel)
+    return dense_layout(model, DENSE_TILE) if model.is_dense else sparse_layout(model, SPARSE_TILE)
 
 
 class TritonSweeper(DeviceSweeper):
     name = "triton"
-    kernel: KernelInterface
-    arguments: dict[str, Tensor | int]  # those that depend on the model alone
 
     def __init__(self, model: Model, device: torch.device) -> None:
         super().__init__(model, device)
-        if isinstance(model, TermModel):
-            self._lay_out_terms(model)
-        else:
-            assert isinstance(model, SpinModel)
-            (self._lay_out_dense if model.is_dense else self._lay_out_sparse)(model)
-        self.arguments["variables"] = len(model.sizes)
-        if device.type == "cuda" and torch.version.hip is None:
-            self.arguments |= NVIDIA_OPTIONS
-        self.state_type: type[np.integer] = np.int32 if isinstance(model, TermModel) else np.int8
-        self.block_bytes = LANES * len(model.sizes) * np.dtype(self.state_type).itemsize
-
-    def _on_device(self, dtype: type[np.integer], **arrays: np.ndarray) -> dict[str, Tensor]:
-        """An empty tensor has no address, so each gets a spare entry."""
-        return {name: self.tensor(np.append(array, array.dtype.type(0)), dtype) for name, array in arrays.items()}
-
-    def _visits(self, tile: Mapping[str, int], steps_per_variable: float) -> dict[str, Tensor | int]:
-        order, first = self.model.visits
-        self.steps = float((-(-np.diff(first) // tile["TILE"])).sum()) * (3 + steps_per_variable)
-        return {**self._on_device(np.int32, order=order, first_of_colour=first), "colours": len(first) - 1, **tile}
-
-    def _lay_out_sparse(self, model: SpinModel) -> None:
-        start, partners, weights = model.links
-        self.kernel = kernels.sweep_sparse_spins
-        self.arguments = {
-            **self._visits(SPARSE_TILE, 2 * len(partners) / max(1, len(model.sizes))),
-            **self._on_device(np.int64, link_start=start),
-            **self._on_device(np.int32, partners=partners, couplings=weights, bias=model.bias),
+        layout = _layout_of(model)
+        # An empty tensor has no address, so it gets a spare entry.
+        tensors = {
+            name: self.tensor(it if it.size else np.zeros(1), it.dtype.type) for name, it in layout.arrays.items()
         }
-
-    def _lay_out_dense(self, model: SpinModel) -> None:
-        count, tile = len(model.sizes), DENSE_TILE["TILE"]
-        width = rounded_up(count, DENSE_TILE["DEPTH"])
-        matrix = np.pad(model.couplings.toarray(), (0, width - count))
-        diagonal = np.concatenate([matrix[at : at + tile, at : at + tile] for at in range(0, width, tile)])
-        # The highest digit carries the sign.
-        places = max(1, parts_needed(int(np.abs(matrix).max()).bit_length(), kernels.DIGIT_BITS))
-        digits = [matrix >> kernels.DIGIT_BITS * (places - 1)]
-        digits += [
-            matrix >> kernels.DIGIT_BITS * place & 2**kernels.DIGIT_BITS - 1 for place in range(places - 1)[::-1]
-        ]
-        self.kernel, self.steps = (
-            kernels.sweep_dense_spins,
-            width / tile * (places * width / DENSE_TILE["DEPTH"] / 2 + tile / 2),
-        )
-        self.arguments = {
-            "digits": self.tensor(np.array(digits, np.int8), np.int8),
-            **self._on_device(np.int32, diagonal_tiles=diagonal, bias=model.bias),
-            "width": width,
-            "DIGITS": places,
-            **DENSE_TILE,
-        }
-
-    def _lay_out_terms(self, model: TermModel) -> None:
-        first, variable_of, unary, conjunctions, tables = model.terms
-        rest_variables = variable_of[conjunctions.rests]
-        reads = (
-            len(variable_of)
-            + len(conjunctions.leads)
-            + conjunctions.rest_length.sum()
-            + np.diff(tables.first_table) @ model.sizes
-        )
-        self.kernel = kernels.sweep_terms
-        self.arguments = {
-            **self._visits(TERM_TILE, 2 * float(reads) / max(1, len(model.sizes))),
-            **self._on_device(np.int8, leads=conjunctions.leads, is_hard=tables.is_hard),
-            **self._on_device(
-                np.int64,
-                first_term=conjunctions.first_term,
-                rest_start=conjunctions.rest_start,
-                first_table=tables.first_table,
-                table_start=tables.start,
-            ),
-            **self._on_device(
-                np.int32,
-                first=first,
-                unary_soft=unary.soft,
-                unary_hard=unary.hard,
-                rest_length=conjunctions.rest_length,
-                term_soft=conjunctions.worth.soft,
-                term_hard=conjunctions.worth.hard,
-                rest_variables=rest_variables,
-                rest_values=conjunctions.rests - first[rest_variables],
-                partners=tables.partner,
-                entries=tables.entries,
-            ),
-        }
+        self.layout, self.arguments = replace(layout, arrays={}), NVIDIA_OPTIONS | tensors | dict(layout.scalars)
+        self._steps_before = starts_of(layout.stage_steps)
+        self.steps = int(self._steps_before[-1])
+        self.block_bytes = LANES * (len(model.sizes) * np.dtype(layout.state_type).itemsize + layout.slot_rows * 4)
 
     def walkers(self, starts: Integers, chosen: Int64s) -> Walkers:
         return _TritonWalkers(self, starts, chosen)
 
+    def launches(self, blocks: int, sweeps: int) -> Iterator[tuple[range, range]]:
+        """Yield each launch's sweeps and stages: several whole sweeps if they are short, and else a part of one."""
+        most_steps = steps_in_a_launch(blocks * self.layout.scalars["num_warps"], self.device)
+        together = max(1, most_steps // max(1, self.steps))
+        sweep_ranges = (range(first, min(first + together, sweeps)) for first in range(0, sweeps, together))
+        return itertools.product(sweep_ranges, short_ranges(self._steps_before, most_steps))
+
 
 class _TritonWalkers(TensorWalkers):
     def __init__(self, sweeper: TritonSweeper, starts: Integers, chosen: Int64s) -> None:
-        super().__init__(sweeper, starts, chosen, sweeper.state_type)
-        self._sweeper, self._has_terms = sweeper, isinstance(sweeper.model, TermModel)
-        self._sums = torch.zeros(self.blocks * LANES, dtype=torch.int64, device=sweeper.device)
+        layout, device = sweeper.layout, sweeper.device
+        super().__init__(sweeper, starts, chosen, layout.state_type)
+        self._sweeper, self._stored = sweeper, self.state
+        if layout.walker_width:
+            variables = self.state.shape[1]
+            self._stored = self.state.new_zeros(self.blocks, LANES, layout.walker_width)
+            self.state = self._stored[:, :, :variables].transpose(1, 2).copy_(self.state)
+        self._slots = torch.empty(self.blocks, layout.slot_rows, LANES, dtype=torch.int32, device=device)
+        self._sums = torch.zeros(self.blocks * LANES, dtype=torch.int64, device=device)
 
-    def _run(self, launch: Launch, per_unit: int, per_violation: int, measures: bool) -> None:
-        sweeper = self._sweeper
-        prices = {"per_unit": per_unit, "per_violation": per_violation} if self._has_terms else {}
-        table, keys = self._tensor(launch.noise, np.int32), self._tensor(launch.keys, np.int32)
-        with torch.cuda.device(sweeper.device) if sweeper.device.type == "cuda" else contextlib.nullcontext():
-            sweeper.kernel[(self.blocks,)](
-                self.state,
-                self._sums,
-                table,
-                keys,
-                sweeps=launch.keys.shape[1],
-                MEASURES=measures,
-                **prices,
-                **sweeper.arguments,
-            )
+    def _run(self, table: Tensor, keys: Tensor, per_unit: int, per_violation: int, measures: bool) -> None:
+        sweeper, rows = self._sweeper, self._sweeper.layout.slot_rows
+        for_terms = {"slots": self._slots, "slot_rows": rows, "per_unit": per_unit, "per_violation": per_violation}
+        named = {"MEASURES": measures, **sweeper.arguments, **(for_terms if rows else {})}
+        tensors = (self._stored, self._sums, table, keys)
+        for sweeps, stages in sweeper.launches(*keys.shape):
+            ranges = (keys.shape[1], sweeps.start, sweeps.stop, stages.start, stages.stop)
+            launch(sweeper.layout.kernel, (self.blocks,), sweeper.device, *tensors, *ranges, **named)
 
-    def _launch(self, launch: Launch) -> None:
-        self._run(launch, 1, -launch.penalty, measures=False)
+    def _launch(self, given: Launch) -> None:
+        table, keys = self._tensor(given.noise, np.int32), self._tensor(given.keys, np.int32)
+        self._run(table, keys, per_unit=1, per_violation=-given.penalty, measures=False)
 
     def _totals(self, per_unit: int, per_violation: int) -> Int64s:
-        self._run(
-            Launch(np.zeros(1, np.int32), np.zeros((self.blocks, 1), np.uint32), 0),
-            per_unit,
-            per_violation,
-            measures=True,
-        )
+        self._sums = torch.zeros_like(self._sums)
+        unused = torch.zeros(self.blocks, 1, dtype=torch.int32, device=self._sweeper.device)
+        self._run(unused, unused, per_unit, per_violation, measures=True)
         sums = self._sums.cpu().numpy()
-        return sums.copy() if self._has_terms else sums // 2 * per_unit
+        return sums if isinstance(self.model, TermModel) else sums // 2 * per_unit
