@@ -1,10 +1,12 @@
-import os
+from unittest import mock
 
+import pytest
 import torch
+from gpu_simulator import simulated_gpu
 from hypothesis import HealthCheck, settings
 
-if not torch.cuda.is_available():
-    os.environ["TRITON_INTERPRET"] = "1"  # must be set before the kernels are imported
+from gpukcsp.kernels import selftest
+
 torch.set_num_threads(1)
 
 settings.register_profile(
@@ -12,3 +14,16 @@ settings.register_profile(
 )
 settings.register_profile("long", settings.get_profile("seeded"), derandomize=False, max_examples=1500)
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def gpu():
+    """The real GPU if there is one, and else the simulated one, on which no kernel may race."""
+    pytest.importorskip("triton")
+    if torch.cuda.is_available():
+        yield torch.device("cuda:0")
+        return
+    # The self-tests have tests of their own, and would take most of the time here.
+    with simulated_gpu() as simulated, mock.patch.object(selftest, "fault_of", return_value=None):
+        yield torch.device("cuda:0")
+    assert not simulated.races

@@ -1,6 +1,4 @@
-"""One suite for every backend. The rows for a GPU are skipped where there is none."""
-
-import importlib.util
+"""One suite for every backend. Where there is no GPU, the compiled kernels run on the simulated one."""
 
 import numpy as np
 import pytest
@@ -9,29 +7,23 @@ from oracle import Plain, long_conjunctions, random_plain, random_vectors, same_
 
 import gpukcsp
 from gpukcsp import Relaxation, Rounder
-from gpukcsp.kernels import selftest, streams
+from gpukcsp.kernels import streams
 from gpukcsp.kernels.choice import choose_backend
 from gpukcsp.kernels.interface import ClauseSet
 from gpukcsp.kernels.planes import pack
-from gpukcsp.kernels.torch.backend import TorchBackend
 from gpukcsp.rounding.schemes import SCHEMES
 
-GPU = torch.cuda.is_available()
-needs_gpu = pytest.mark.skipif(not GPU, reason="no GPU is present")
-needs_interpreter = pytest.mark.skipif(
-    GPU or not importlib.util.find_spec("triton"), reason="Triton is not interpreted"
-)
 samplings = pytest.mark.parametrize("sampling", ["independent", "paired"])
 pytestmark = pytest.mark.parametrize(
     ("backend", "device"),
-    [
-        ("torch", "cpu"),
-        ("numba", "cpu"),
-        pytest.param("triton", "cpu", marks=needs_interpreter),
-        pytest.param("torch", "cuda", marks=needs_gpu),
-        pytest.param("triton", "cuda", marks=needs_gpu),
-    ],
+    [("torch", "cpu"), ("numba", "cpu"), ("torch", "cuda"), ("triton", "cuda")],
+    indirect=["device"],
 )
+
+
+@pytest.fixture
+def device(request):
+    return request.getfixturevalue("gpu") if request.param == "cuda" else torch.device("cpu")
 
 
 def case(sizes=(1, 2, 3, 5), rank=7, slack=0.2, variables=9, arities=(1, 2, 4)):
@@ -102,7 +94,7 @@ def test_zero_vectors_tie_to_the_first_value(backend, device):
 @pytest.mark.parametrize("weights", [(1,), (0, 1, -1, 2**40 + 1, -(2**53)), (3, 1000), (-7, -7, -7, 5, 6)])
 def test_scores_and_hits_match_plain_sums(backend, device, weights):
     random, count = np.random.default_rng(0), 777
-    total = (1100 if weights == (1,) else 30) if (backend, device) == ("triton", "cpu") else 300
+    total = 1100 if weights == (1,) else 300
     values, lengths = random.integers(2, size=(6, count)), random.integers(1, 4, total)
     clauses = [2 * random.permutation(6)[:length] + random.integers(2, size=length) for length in lengths]
     chosen = random.choice(weights, total)
@@ -111,9 +103,7 @@ def test_scores_and_hits_match_plain_sums(backend, device, weights):
     planes[-1, :, (count % 512) // 8 + 1 :] = 255  # rubbish past the last sample must not count
     hits = torch.ones(total, dtype=torch.int64, device=device)
     clause_set = ClauseSet(np.cumsum([0, *lengths]), np.concatenate(clauses), chosen).to(device)
-    keys = choose_backend(backend, torch.device(device), "fp32", 1, print).score(
-        clause_set, planes.to(device), count, hits
-    )
+    keys = choose_backend(backend, device, "fp32", 1, print).score(clause_set, planes.to(device), count, hits)
     assert keys.tolist() == (chosen @ holds).tolist()
     assert hits.tolist() == (1 + holds.sum(axis=1)).tolist()
 
@@ -128,18 +118,8 @@ def test_estimates_count_the_rounders_samples(backend, device):
     assert np.repeat(table.scores, table.score_counts).tolist() == sorted(objectives.tolist())
 
 
-def test_the_self_test_passes_and_philox_gives_its_published_word(backend, device):
-    kernels = choose_backend(backend, torch.device(device), "fp32", 1, print)
-    checks = (
-        selftest.coins_agree,
-        selftest.packings_agree,
-        selftest.CategoricalCheck(),
-        selftest.CategoricalCheck(paired=True),
-        selftest.DrawCheck(True, True, True, True, 70, paired=True),
-        selftest.ScoreCheck(True),
-        selftest.DrawCheck(True, False, True, True, 70),
-    )
-    assert all(check(kernels, TorchBackend(kernels.device, False)) for check in checks)
+def test_philox_gives_its_published_word(backend, device):
+    kernels = choose_backend(backend, device, "fp32", 1, print)
     assert streams.COIN == 0  # so that the counter is all zero, as in the known-answer test of Philox4x32-10
     assert kernels.coins(0, torch.zeros(1, dtype=torch.int64, device=device)).item() == 0x6627E8D5
 

@@ -1,18 +1,14 @@
-"""What can be checked of the GPU path without a GPU."""
-
-from pathlib import Path
+"""Rounding on devices other than the CPU, and on those that are absent or short of memory."""
 
 import pytest
 import torch
+from gpu_simulator import stand_in_device
 from oracle import random_plain, random_vectors
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import gpukcsp
 from gpukcsp import InputError, Relaxation, Rounder
 from gpukcsp.kernels.torch.backend import TorchBackend
 from gpukcsp.rounding.tally import Tally
-
-ROOT = Path(__file__).parents[2]
 
 
 def rounder_for(scheme, backend="torch"):
@@ -20,39 +16,17 @@ def rounder_for(scheme, backend="torch"):
     return Rounder(problem, Relaxation.from_vectors(problem, *random_vectors(problem, 5, 0, 0.1)), scheme, backend)
 
 
-class Watch(TorchDispatchMode):
-    """Notes the device and type of every tensor that an operation takes or gives."""
-
-    def __init__(self):
-        super().__init__()
-        self.seen, self.operations = set(), set()
-
-    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        result = operation(*args, **(kwargs or {}))
-        tensors = [it for it in torch.utils._pytree.tree_leaves((args, result)) if torch.is_tensor(it) and it.dim()]
-        self.seen |= {(tensor.device.type, tensor.dtype) for tensor in tensors}
-        self.operations |= {(operation.overloadpacket.__name__, tensor.dtype) for tensor in tensors[:1]}
-        return result
-
-
 @pytest.mark.parametrize("scheme", ["general", "signed", "greedy", "packing", "cmm"])
-def test_a_batch_stays_on_its_device_and_needs_no_float64(scheme):
-    rounder, meta = rounder_for(scheme), torch.device("meta")
-    sampler, backend = rounder._sampler, TorchBackend(torch.device("cpu"), False)
-    sampler.batch(backend, 1, range(600))  # layouts read the buffers, which meta tensors cannot give
-    layouts = torch.utils._pytree.tree_map(lambda tensor: tensor.to(meta), list(backend._layouts.values()))
-    backend._layouts, backend.device = dict(zip(backend._layouts, layouts, strict=True)), meta
-    rounder.to(meta)
-    assert {buffer.device for buffer in rounder.buffers()} == {meta}
-    with Watch() as watch:
-        samples, tally = torch.arange(600, device=meta), Tally(rounder._ranking, 4, meta)
-        backend.coins(1, samples)
-        for rule in list(sampler.rules):
-            sampler.rules = torch.nn.ModuleList([rule])  # the split of a mixture reads counts back, as meta cannot
-            tally.add(sampler.batch(backend, 1, range(len(samples)), counted=sampler.clauses, tagged=sampler.clauses))
-    assert {device for device, _ in watch.seen} == {"meta"}
-    assert torch.float64 not in {dtype for _, dtype in watch.seen}
-    assert ("scatter_reduce_", torch.int64) not in watch.operations  # MPS has it only from macOS 15
+def test_a_batch_stays_on_its_device_and_needs_nothing_that_mps_lacks(scheme):
+    expected = rounder_for(scheme)._sampler.batch(TorchBackend(torch.device("cpu"), False), 1, range(600)).keys
+    with stand_in_device("mps") as traffic:
+        rounder = rounder_for(scheme).to("mps")
+        sampler, backend = rounder._sampler, rounder._backend()
+        tally, counted = Tally(rounder._ranking, 4, backend.device), sampler.clauses
+        assert torch.equal(sampler.batch(backend, 1, range(600)).keys.cpu(), expected)  # which also makes the layouts
+        waits = traffic.waits
+        tally.add(sampler.batch(backend, 1, range(600), counted=counted, tagged=counted))
+        assert traffic.waits - waits == (len(sampler.rules) > 1)  # a mixture reads back how many samples each rule has
 
 
 def test_running_out_of_memory_halves_the_batch_and_loses_nothing(monkeypatch):
@@ -75,8 +49,7 @@ def test_running_out_of_memory_halves_the_batch_and_loses_nothing(monkeypatch):
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="a GPU is present")
-def test_absent_devices_and_backends_say_how_to_install(monkeypatch):
-    monkeypatch.delenv("TRITON_INTERPRET")
+def test_absent_devices_and_backends_say_how_to_install():
     problem = random_plain(1).build()
     for options, cause in (({"device": "cuda"}, "CUDA or ROCm build"), ({"backend": "triton"}, "pip install")):
         with pytest.raises(InputError, match=cause):

@@ -12,6 +12,10 @@ from oracle import plain_problems, random_plain
 
 import gpukcsp
 from gpukcsp import Annealer, InputError, Problem, ProblemBuilder, Rounder
+from gpukcsp.layouts.landscape import Landscape
+from gpukcsp.problem.ranking import rank
+from gpukcsp.search.population.model import model_of
+from gpukcsp.search.population.reference import TorchSweeper
 
 
 def qubo(count, density, largest, seed=0):
@@ -45,8 +49,6 @@ PROBLEMS = {
     "mixed": lambda: random_plain(1, variables=5, sizes=(1, 2, 3), arities=(1, 2, 3), constraints=7, hard=0.2).build(),
     "long clauses": lambda: gpukcsp.generate(13, 2, 11, 2, seed=0)[0],
     "tables": lambda: tables([6, 7, 2], hard=True),
-}
-SLOW_IN_THE_INTERPRETER = {
     "wide tables": lambda: tables([300, 19, 7]),
     "long runs": lambda: gpukcsp.generate(4, 2, 3, 900, seed=0)[0],
 }
@@ -63,9 +65,9 @@ def assert_scored_exactly(annealer, values, objectives):
     return scores
 
 
-@pytest.mark.parametrize("name", PROBLEMS | SLOW_IN_THE_INTERPRETER)
+@pytest.mark.parametrize("name", PROBLEMS)
 def test_numba_gives_the_results_of_the_reference_on_any_number_of_threads(name):
-    problem = (PROBLEMS | SLOW_IN_THE_INTERPRETER)[name]()
+    problem = PROBLEMS[name]()
     starts = random_batch(problem, 70)
     wanted, objectives = Annealer(problem, "torch")(starts, 12, seed=3)
     assert not torch.equal(wanted, starts)
@@ -79,32 +81,22 @@ def test_numba_gives_the_results_of_the_reference_on_any_number_of_threads(name)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_triton_gives_the_results_of_the_reference(name):
-    pytest.importorskip("triton")
-    from gpukcsp.layouts.landscape import Landscape
-    from gpukcsp.problem.ranking import rank
-    from gpukcsp.search.population.choice import choose_sweeper
-    from gpukcsp.search.population.model import model_of
-
-    problem, device = PROBLEMS[name](), torch.device("cuda" if torch.cuda.is_available() else "cpu")
+def test_triton_gives_the_results_of_the_reference(name, gpu):
+    problem = PROBLEMS[name]()
     model, everyone = model_of(Landscape(problem, rank(problem))), np.arange(66 if name == "byte fields" else 9)
-    outcomes = []
-    for backend in ("torch", "triton"):
-        walkers = choose_sweeper(model, backend, device, 1, pytest.fail).walkers(
-            random_batch(problem, len(everyone)).numpy(), everyone
-        )
+    outcomes, triton_sweeper = [], pytest.importorskip("gpukcsp.search.population.triton.backend").TritonSweeper
+    for sweeper in (TorchSweeper(model, torch.device("cpu")), triton_sweeper(model, gpu)):
+        walkers = sweeper.walkers(random_batch(problem, len(everyone)).numpy(), everyone)
         walkers.sweep(model.largest_gain / 10, model.largest_gain / 3, 2**64 - 1, range(5, 7))
-        walkers.copy(everyone[-1:], everyone[:1])
         outcomes.append(np.column_stack([walkers.values(everyone), *walkers.totals()]))
     assert (outcomes[0] == outcomes[1]).all()
     assert len(np.unique(outcomes[0], axis=0)) > 1
 
 
-def test_the_module_runs_on_triton():
-    pytest.importorskip("triton")
+def test_the_module_runs_on_triton(gpu):
     problem = qubo(5, 1, 9)
-    device, starts = "cuda" if torch.cuda.is_available() else "cpu", random_batch(problem, 3)
-    values, objectives = Annealer(problem, "triton").to(device)(starts, 3, seed=1)
+    starts = random_batch(problem, 3)
+    values, objectives = Annealer(problem, "triton").to(gpu)(starts, 3, seed=1)
     wanted = Annealer(problem)(starts, 3, seed=1)
     assert (values.tolist(), objectives.tolist()) == (wanted[0].tolist(), wanted[1].tolist())
 
