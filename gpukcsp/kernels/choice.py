@@ -17,7 +17,9 @@ PRECISIONS = ("auto", "fp32", "bf16")
 
 def choose_backend(name: str, device: torch.device, precision: str, threads: int, warn: Warn) -> Backend:
     one_of("precision", precision, PRECISIONS)
-    name, on_fault = backend_for(name, device, warn)
+    name, on_fault = backend_for(
+        name, device, lambda fault: warn(f"using the slower torch backend on {device}: {fault}")
+    )
     # Only the fused GPU kernel gains from bfloat16.
     bf16 = precision == "bf16" or (precision == "auto" and name == "triton" and _has_fast_bf16(device))
     if name == "torch":
@@ -34,15 +36,15 @@ def choose_backend(name: str, device: torch.device, precision: str, threads: int
     return CheckedBackend(backend, on_fault) if device.type == "cuda" else backend
 
 
-def backend_for(wanted: str, device: torch.device, warn: Warn) -> tuple[str, Callable[[str], None]]:
-    """The name of the backend to use, and what to call if Triton fails, before going on with torch."""
+def backend_for(wanted: str, device: torch.device, tell_fault: Warn) -> tuple[str, Callable[[str], None]]:
+    """Return the backend's name, and what to call if Triton fails. That raises, unless `auto` may go on without it."""
     one_of("backend", wanted, BACKENDS)
     name = {"cpu": "numba", "cuda": "triton"}.get(device.type, "torch") if wanted == "auto" else wanted
 
     def on_fault(fault: str) -> None:
         if wanted != "auto":
             raise InputError(f"the triton backend cannot run on {device}: {fault}; use --backend torch")
-        warn(f"using the slower torch backend on {device}: {fault}")
+        tell_fault(fault)
 
     if name == "triton" and device.type == "cuda" and importlib.util.find_spec("triton") is None:
         on_fault("Triton is not installed; it comes with the 'gpu' extra (pip install '.[gpu]')")

@@ -7,7 +7,7 @@ from gpukcsp.errors import DeviceFailure, Warn, WorkerError, first_line
 from gpukcsp.kernels.choice import choose_backend
 from gpukcsp.runtime.devices import CPU, choose_device, device_fault, may_leave_gpu
 from gpukcsp.runtime.threads import thread_count
-from gpukcsp.search.population.choice import choose_sweeper
+from gpukcsp.search.population.choice import gpu_sweeper
 from gpukcsp.search.population.model import Model
 from gpukcsp.search.population.walkers import Sweeper
 from gpukcsp.solving.options import Options
@@ -31,10 +31,14 @@ class Machine:
     def has_device(self) -> bool:
         return self.device != CPU
 
-    def sweeper(self, model: Model) -> Sweeper:
-        """Lay a population's model out on the device."""
-        wanted = "torch" if self.backend.name == "torch" else "auto"  # an answer is in hand, so a fault is no error
-        return choose_sweeper(model, wanted, self.device, self.threads, self._warn)
+    @property
+    def can_anneal_on_device(self) -> bool:
+        """Without Triton, the device's population would be slower than the CPU's, and would hold it up."""
+        return self.has_device and self.backend.name == "triton"
+
+    def sweeper(self, model: Model) -> Sweeper | None:
+        """Lay a population's model out on the device. An answer is in hand, so a fault is only a warning."""
+        return gpu_sweeper(model, "auto", self.device, self._warn)
 
     def on_a_sound_device(self, work: Callable[[], T]) -> T:
         """If the GPU fails under the work, do it again on the CPU."""

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from gpu_simulator import simulated_gpu
+from gpu_simulator import simulated_gpu, stand_in_device
 
 import gpukcsp
 from gpukcsp.diagnostics.workloads import random_cut, spin_glass
@@ -60,3 +60,22 @@ def test_the_terms_of_a_hub_are_shared_among_the_rows_and_a_large_colour_takes_s
     stage_steps = sweeper.layout.stage_steps
     assert not gpu.races and len(stage_steps) > 2
     assert stage_steps[0] < 100  # with a row for each of its three literals, its terms alone would take 200
+
+
+def test_an_annealer_whose_kernel_cannot_run_uses_the_cpu_and_answers_on_the_device(monkeypatch):
+    def no_compiler(*_, **__):
+        raise RuntimeError("Failed to find C compiler")
+
+    problem, starts = random_cut(20, 50), torch.zeros(3, 20, dtype=torch.int64)
+    expected = gpukcsp.Annealer(problem)(starts, 5, seed=1)
+    monkeypatch.setattr(backend, "launch", no_compiler)
+    with simulated_gpu():
+        annealer = gpukcsp.Annealer(problem).to(GPU)
+        with pytest.warns(UserWarning, match="annealing on the CPU.*C compiler"):
+            results = annealer(starts.to(GPU), 5, seed=1)
+        assert annealer.backend == "numba" and all(it.device == GPU for it in results)
+        assert all(torch.equal(ours.cpu(), theirs) for ours, theirs in zip(results, expected, strict=True))
+        with pytest.raises(gpukcsp.InputError, match="C compiler"):
+            gpukcsp.Annealer(problem, "triton").to(GPU)(starts)
+    with stand_in_device("mps"):
+        assert gpukcsp.Annealer(problem).to("mps").backend == "numba"

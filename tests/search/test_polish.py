@@ -73,7 +73,7 @@ def polished(sweeper, with_engines=False):
 @pytest.fixture
 def on_a_device(monkeypatch):
     """Give solves a device, whose sweeper the test chooses."""
-    monkeypatch.setattr(Machine, "has_device", True)
+    monkeypatch.setattr(Machine, "can_anneal_on_device", True)
     return lambda make: monkeypatch.setattr(Machine, "sweeper", lambda _, model: make(model))
 
 

@@ -15,22 +15,29 @@ from gpukcsp.search.population.walkers import Sweeper
 
 
 def choose_sweeper(model: Model, wanted: str, device: torch.device, threads: int, warn: Warn) -> Sweeper:
-    name, on_fault = backend_for(wanted, device, warn)
-    if name == "numba":
-        return numba_sweeper(model, threads)
-    if name == "triton":
-        try:
-            sweeper = import_extra("gpukcsp.search.population.triton.backend", "gpu").TritonSweeper(model, device)
-        except Exception as error:  # a Triton that does not suit this torch may fail in any way
-            if is_out_of_memory(error):
-                raise
-            fault: str | None = first_line(error)
-        else:
-            fault = fault_in(lambda: agree(sweeper, numba_sweeper(model))) if device.type == "cuda" else None
-        if fault is None:
-            return sweeper
-        on_fault(fault)
-    return TorchSweeper(model, device)
+    """Only a caller who names it gets the torch backend, since on any device it is slower than the CPU's kernels."""
+    if wanted == "torch":
+        return TorchSweeper(model, device)
+    return gpu_sweeper(model, wanted, device, warn) or numba_sweeper(model, threads)
+
+
+def gpu_sweeper(model: Model, wanted: str, device: torch.device, warn: Warn) -> Sweeper | None:
+    """Lay the model out for Triton, if that is wanted and can run."""
+    name, on_fault = backend_for(wanted, device, lambda fault: warn(f"annealing on the CPU, not on {device}: {fault}"))
+    if name != "triton":
+        return None
+    try:
+        sweeper = import_extra("gpukcsp.search.population.triton.backend", "gpu").TritonSweeper(model, device)
+    except Exception as error:  # a Triton that does not suit this torch may fail in any way
+        if is_out_of_memory(error):
+            raise
+        fault: str | None = first_line(error)
+    else:
+        fault = fault_in(lambda: agree(sweeper, numba_sweeper(model))) if device.type == "cuda" else None
+    if fault is None:
+        return sweeper
+    on_fault(fault)
+    return None
 
 
 def agree(*sweepers: Sweeper) -> bool:

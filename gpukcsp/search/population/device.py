@@ -17,10 +17,12 @@ from gpukcsp.search.population.walkers import Sweeper
 _TRIAL_SWEEPS = (1, 1, 8)  # the first launch also loads the kernel, and a short one is mostly overhead
 
 
-def device_population(landscape: Landscape, lay_out: Callable[[], Sweeper], warn: Warn) -> Method:
+def device_population(landscape: Landscape, lay_out: Callable[[], Sweeper | None], warn: Warn) -> Method:
     def steps(state: TaskState) -> Steps:
         try:
             sweeper = lay_out()
+            if sweeper is None:
+                raise Declined("its kernel cannot run on the device")
             seconds = _sweep_seconds(sweeper, state)
             if costs.FEWEST_POPULATION_SWEEPS * seconds > state.seconds_left:
                 raise Declined(f"at {seconds:.2g} s a sweep, the device could not make enough of them")

@@ -115,7 +115,7 @@ class Polishing:
         engines, seed = Engines(landscape), [self._job.seed, self._job.team.rank, next(self._searches)]
         seconds = effort.left() / (1 if effort.budget.timed else _UNTIMED_THREADS)
         groups = [self._scheduler.add(Group(subproblem, 1.0, effort, seed), engines.methods(seconds, named))]
-        if machine.has_device and "population" in (named or ["population"]):
+        if machine.can_anneal_on_device and "population" in (named or ["population"]):
             method = device_population(landscape, lambda: machine.sweeper(engines.model), self._warn)
             on_device = Group(subproblem, 1.0, Effort(effort.budget, seconds), [*seed, 1])
             groups.append(self._scheduler.add(on_device, [method]))
