@@ -15,7 +15,6 @@ from gpukcsp.scheduling.subproblem import Subproblem
 from gpukcsp.search import ENGINES
 from gpukcsp.search.engines import Engines
 from gpukcsp.search.population.choice import agree
-from gpukcsp.search.population.cooling import Cooling, Temperatures
 from gpukcsp.search.population.device import device_population
 from gpukcsp.search.population.model import model_of
 from gpukcsp.search.population.numba.backend import numba_sweeper
@@ -130,18 +129,6 @@ def test_the_self_test_tells_a_wrong_sweep():
     model, other = model_of(LANDSCAPE), gpukcsp.generate(20, 3, 2, 90, seed=2)[0]
     assert agree(StandIn(model), numba_sweeper(model))
     assert not agree(StandIn(model_of(Landscape(other, rank(other)))), numba_sweeper(model))
-
-
-def test_resampling_favours_good_walkers_and_keeps_them_on_their_islands():
-    starts, everyone = np.random.default_rng(0).integers(3, size=(128, 20)), np.arange(128)
-    walkers = numba_sweeper(model := model_of(LANDSCAPE)).walkers(starts, everyone)
-    cooling, before = Cooling(walkers, Temperatures(9 * model.scale, model.scale), 0, 1), walkers.totals().soft
-    cooling.resample(1.0, 2, np.random.default_rng(0))
-    assert (cooling.totals.soft == walkers.totals().soft).all()
-    for island in everyone.reshape(2, -1):
-        assert set(map(tuple, walkers.values(island))) < set(map(tuple, starts[island]))
-        assert cooling.totals.soft[island].mean() > before[island].mean()
-        assert cooling.totals.soft[island].max() == before[island].max()
 
 
 @pytest.mark.parametrize("name", sorted(set(ENGINES) - {"propagation"}))

@@ -1,15 +1,13 @@
 """One run of a population from hot to cold: its temperatures, its penalty, and its selection."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from gpukcsp.runtime.arrays import Float64s, Int64s, Integers, starts_of
-from gpukcsp.runtime.compiled.jit import kernel
+from gpukcsp.runtime.arrays import Integers, starts_of
 from gpukcsp.search.heat import Gaps, gaps_at
 from gpukcsp.search.population.model import Model, SpinModel
-from gpukcsp.search.population.walkers import Sweeper, Totals, Walkers
+from gpukcsp.search.population.walkers import Standings, Sweeper, Walkers
 
 QUENCH_SWEEPS = 4
 _PENALTY_GROWTH = 8.0  # over a whole run that stays in violation
@@ -52,13 +50,13 @@ class Cooling:
     def __init__(self, walkers: Walkers, temperatures: Temperatures, penalty: float, seed: int) -> None:
         self.walkers, self._temperatures, self._penalty = walkers, temperatures, max(penalty, 1.0)
         self._seed, self.sweeps, self._done = seed, 0, 0.0
-        self._totals: Totals | None = None
+        self._standings: Standings | None = None
 
     @property
-    def totals(self) -> Totals:
-        if self._totals is None:
-            self._totals = self.walkers.totals()
-        return self._totals
+    def standings(self) -> Standings:
+        if self._standings is None:
+            self._standings = self.walkers.standings()
+        return self._standings
 
     def advance(self, done: float, sweeps: int) -> None:
         """Sweep at the temperature of this point of the run, which goes from 0 to 1."""
@@ -79,18 +77,18 @@ class Cooling:
             self.walkers.sweep_stages(
                 [self._temperatures.at(done) for done in own_points], own_sweeps, self._seed, self.sweeps
             )
-            self.sweeps, self._done, self._totals = self.sweeps + sum(own_sweeps), own_points[-1], None
+            self.sweeps, self._done, self._standings = self.sweeps + sum(own_sweeps), own_points[-1], None
 
     def quench(self, sweeps: int = QUENCH_SWEEPS) -> None:
         self._sweep(0.0, self.walkers.model.most_penalty, sweeps)
 
     def _sweep(self, temperature: float, penalty: float, sweeps: int) -> None:
         self.walkers.sweep(temperature, penalty, self._seed, range(self.sweeps, self.sweeps + sweeps))
-        self.sweeps, self._totals = self.sweeps + sweeps, None
+        self.sweeps, self._standings = self.sweeps + sweeps, None
 
     def _adapt_penalty(self, done: float) -> None:
         most, step = self.walkers.model.most_penalty, done - self._done
-        if np.mean(self.totals.hard == 0) >= _FEASIBLE_SHARE:
+        if self.standings.feasible_share() >= _FEASIBLE_SHARE:
             self._penalty = max(1.0, self._penalty / _PENALTY_GROWTH**step)
         elif done < _HARDENING:
             self._penalty = min(most, self._penalty * _PENALTY_GROWTH**step)
@@ -100,48 +98,4 @@ class Cooling:
     def resample(self, done: float, islands: int, random: np.random.Generator) -> None:
         """Copy walkers in proportion to their weights at the next temperature, within each of some equal islands."""
         rise = max(0.0, 1 / self._temperatures.at(done) - 1 / self._temperatures.at(self._done))
-        weights, (sources, targets) = np.empty(self.walkers.count), np.empty((2, self.walkers.count), np.int64)
-        count = _resample(*self.totals, float(self._penalty), rise, random.random(islands), weights, sources, targets)
-        if count:
-            self.walkers.copy(sources[:count], targets[:count])
-
-    def ranked(self) -> Int64s:
-        """The walkers, best first."""
-        return np.lexsort((-self.totals.soft, self.totals.hard))
-
-
-@kernel
-def _resample(
-    soft: Int64s,
-    hard: Int64s,
-    penalty: float,
-    rise: float,
-    draws: Float64s,
-    weights: Float64s,
-    sources: Int64s,
-    targets: Int64s,
-) -> int:
-    """Choose the copies, carry their totals over, and return their number. Each island has one of the uniform draws.
-
-    This is systematic resampling: its marks are evenly spaced, so a small step loses few walkers.
-    """
-    size, copied, dropped = len(soft) // len(draws), 0, 0
-    for island in range(len(draws)):
-        walkers, highest, total, marks = range(island * size, (island + 1) * size), -math.inf, 0.0, 0
-        for walker in walkers:
-            highest = max(highest, soft[walker] - penalty * hard[walker])
-        for walker in walkers:
-            total += math.exp(rise * (soft[walker] - penalty * hard[walker] - highest))
-            weights[walker] = total
-        for walker in walkers:
-            copies = int(weights[walker] / total * size + 0.999 * draws[island]) - marks
-            marks += copies
-            if not copies:
-                targets[dropped] = walker
-                dropped += 1
-            for _ in range(copies - 1):
-                sources[copied] = walker
-                copied += 1
-    for at in range(copied):
-        soft[targets[at]], hard[targets[at]] = soft[sources[at]], hard[sources[at]]
-    return copied
+        self.standings.resample(float(self._penalty), rise, random.random(islands))

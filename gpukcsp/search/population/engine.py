@@ -84,20 +84,19 @@ class _Run:
     def _step(self, sweeps: int) -> Step:
         """With the best walker, if it is the best of this run and may be the best of all."""
         ticks, cooling = (sweeps + 3) * self._sweep_ticks + STAGE_TICKS, self._cooling
-        leader = cooling.ranked()[:1]
-        soft, hard = (int(part[leader[0]]) for part in cooling.totals)
+        leader, soft, hard = cooling.standings.leader()
         if self._record is not None and (-hard, soft) <= self._record:
             return Step(ticks)
         self._record, model = (-hard, soft), cooling.walkers.model
         key = self._landscape.ranking.key(model.most_units(soft), hard)
         if key <= self._state.best.key:
             return Step(ticks)
-        values = cooling.walkers.values(leader)[0]
+        values = cooling.walkers.values(np.array([leader]))[0]
         return Step(ticks, Found(key if model.is_exact else self._landscape.key(values), values))
 
     def _offspring(self) -> list[Int32s]:
         """Distinct walkers: each island's best, then each one's second, and so on."""
-        ranked = self._cooling.ranked()
+        ranked = self._cooling.standings.ranked()
         island = ranked // (len(ranked) // self._islands)
         by_place = ranked[np.argsort(island, kind="stable")].reshape(self._islands, -1).T.ravel()
         rows = self._cooling.walkers.values(by_place[: costs.starts_to_keep(len(self._state.best.values))])

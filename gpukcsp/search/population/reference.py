@@ -10,7 +10,7 @@ from gpukcsp.runtime.arrays import Bools, Int32s, Int64s, Integers, owners_of, p
 from gpukcsp.search.population import noise
 from gpukcsp.search.population.model import Model, SpinModel, TermModel
 from gpukcsp.search.population.noise import LANES, Launch
-from gpukcsp.search.population.tensors import DeviceSweeper, TensorWalkers
+from gpukcsp.search.population.tensors import DeviceSweeper, TensorWalkers, in_blocks
 from gpukcsp.search.population.walkers import Walkers
 
 _WORD = 0xFFFFFFFF
@@ -37,8 +37,6 @@ def _entries(start: Int64s, rows: Int64s) -> tuple[Int64s, Int32s]:
 class _Colour:
     """Variables that share no constraint. A state is their values and the others', as [variables, walkers]."""
 
-    rows: int  # of its largest tensor
-
     def __init__(self, variables: Int64s, device: torch.device) -> None:
         self._device = device
         self._variables = self._indices(variables)
@@ -54,7 +52,6 @@ class _SpinColour(_Colour):
     def __init__(self, model: SpinModel, variables: Int64s, device: torch.device) -> None:
         super().__init__(variables, device)
         links, owner = _entries(model.links.start, variables)
-        self.rows = len(links)
         self._owner, self._partner = self._indices(owner), self._indices(model.links.partners[links])
         self._weight, self._bias = self._column(model.links.weights[links]), self._column(model.bias[variables])
 
@@ -67,7 +64,7 @@ class _SpinColour(_Colour):
         state[self._variables] = torch.where(flips, 1 - own, own)
 
     def doubled_totals(self, state: Tensor, per_unit: int, per_violation: int) -> Tensor:
-        return (state[self._variables] * (self._fields(state) + self._bias)).cpu().sum(0) * per_unit
+        return (state[self._variables] * (self._fields(state) + self._bias)).sum(0) * per_unit
 
 
 class _TermColour(_Colour):
@@ -90,7 +87,6 @@ class _TermColour(_Colour):
 
         own_tables, owner = _entries(tables.first_table, variables[place])  # once for each literal
         variable = variables[place][owner]
-        self.rows = max(len(literals), len(rests), len(own_tables))
         self._table_owner, self._partner = self._indices(owner), self._indices(tables.partner[own_tables])
         self._table_start = self._indices(tables.start[own_tables] + literals[owner] - first[variable])[:, None]
         self._stride, self._is_hard = self._column(model.sizes[variable]), self._column(tables.is_hard[own_tables])
@@ -122,7 +118,7 @@ class _TermColour(_Colour):
 
     def doubled_totals(self, state: Tensor, per_unit: int, per_violation: int) -> Tensor:
         taken = state[self._variables][self._place] == self._value
-        return 2 * (taken * self._gains(state, per_unit, per_violation, only_leading=True)).cpu().sum(0)
+        return 2 * (taken * self._gains(state, per_unit, per_violation, only_leading=True)).sum(0)
 
 
 class TorchSweeper(DeviceSweeper):
@@ -140,27 +136,25 @@ class TorchSweeper(DeviceSweeper):
             entries = self.tensor(model.terms.tables.entries, np.int32)
             self.colours = [_TermColour(model, variables, entries) for variables in groups]
         self.steps = _STEPS_PER_COLOUR * len(groups)
-        self.block_bytes = 16 * LANES * (len(order) + max((colour.rows for colour in self.colours), default=0))
 
-    def walkers(self, starts: Integers, chosen: Int64s) -> Walkers:
+    def _walkers(self, starts: Tensor, chosen: Tensor) -> Walkers:
         return _TorchWalkers(self, starts, chosen)
 
 
 class _TorchWalkers(TensorWalkers):
-    def __init__(self, sweeper: TorchSweeper, starts: Integers, chosen: Int64s) -> None:
-        super().__init__(sweeper, starts, chosen, np.int32)
+    def __init__(self, sweeper: TorchSweeper, starts: Tensor, chosen: Tensor) -> None:
         self._colours = sweeper.colours
-        self._by_variable = self.state.transpose(0, 1).reshape(len(self.model.sizes), self.blocks * LANES)
-        self.state = self._by_variable.view(-1, self.blocks, LANES).transpose(0, 1)
+        self._by_variable = in_blocks(starts.to(torch.int32), chosen).flatten(0, 1).T.contiguous()
+        super().__init__(sweeper, len(chosen), self._by_variable.T.unflatten(0, (-1, LANES)))
 
     def _launch(self, launch: Launch) -> None:
-        table = self._tensor(launch.noise, np.int32)
-        for keys in self._tensor(launch.keys.T, np.int64):
+        table = self.tensor(launch.noise, np.int32)
+        for keys in self.tensor(launch.keys.T, np.int64):
             for colour in self._colours:
                 colour.visit(self._by_variable, table, keys, launch.penalty)
 
-    def _totals(self, per_unit: int, per_violation: int) -> Int64s:
-        doubled = np.zeros(self.blocks * LANES, np.int64)
+    def _totals(self, per_unit: int, per_violation: int) -> Tensor:
+        doubled = self._by_variable.new_zeros(self.blocks * LANES, dtype=torch.int64)
         for colour in self._colours:
-            doubled += colour.doubled_totals(self._by_variable, per_unit, per_violation).numpy()
+            doubled += colour.doubled_totals(self._by_variable, per_unit, per_violation)
         return doubled // 2

@@ -7,8 +7,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from gpukcsp.runtime.arrays import Int32s, Int64s, Integers, parts_needed, rounded_up
+from gpukcsp.runtime.arrays import Float64s, Int32s, Int64s, Integers, parts_needed
+from gpukcsp.runtime.devices import CPU
 from gpukcsp.search.population.model import Model
 from gpukcsp.search.population.noise import LANES, Launch, sweep_keys
 
@@ -23,6 +26,35 @@ class Totals(NamedTuple):
 
     soft: Int64s  # in the model's units
     hard: Int64s  # violations
+
+
+class Leader(NamedTuple):
+    walker: int
+    soft: int
+    hard: int
+
+
+class Standings(ABC):
+    """The totals of a population between two sweeps, kept where its walkers are. Fewer violations rank first."""
+
+    @abstractmethod
+    def leader(self) -> Leader:
+        """The first of equals leads."""
+
+    @abstractmethod
+    def ranked(self) -> Int64s:
+        """The walkers, best first."""
+
+    @abstractmethod
+    def feasible_share(self) -> float: ...
+
+    @abstractmethod
+    def resample(self, penalty: float, rise: float, draws: Float64s) -> None:
+        """Copy walkers in proportion to exp(rise · (soft − penalty · hard)), over those that get no copy.
+
+        The walkers are in equal islands, each with one of the uniform draws. This is systematic resampling: its
+        marks are evenly spaced, so a small rise loses few walkers. Backends may round the weights differently.
+        """
 
 
 class Walkers(ABC):
@@ -43,30 +75,34 @@ class Walkers(ABC):
             self.sweep(temperature, 0, seed, range(first_sweep, first_sweep + count))
             first_sweep += count
 
-    def totals(self) -> Totals:
-        soft = self._totals(1, 0)[: self.count]
-        hard = self._totals(0, 1)[: self.count] if self.model.most_penalty else np.zeros_like(soft)
-        return Totals(soft, hard + self.model.base_violations)
-
     @abstractmethod
     def _launch(self, launch: Launch) -> None: ...
 
     @abstractmethod
-    def _totals(self, per_unit: int, per_violation: int) -> Int64s: ...
+    def totals(self) -> Totals: ...
+
+    @abstractmethod
+    def standings(self) -> Standings: ...
 
     @abstractmethod
     def values(self, chosen: Int64s) -> Int32s:
         """[chosen, variables]."""
 
-    @abstractmethod
-    def copy(self, sources: Int64s, targets: Int64s) -> None:
-        """No walker is both."""
+    def total_tensors(self) -> tuple[Tensor, Tensor]:
+        """Return the totals on the sweeper's device."""
+        soft, hard = self.totals()
+        return torch.from_numpy(soft), torch.from_numpy(hard)
+
+    def batch(self) -> Tensor:
+        """Return all the values on the sweeper's device, as int64 [walkers, variables]."""
+        return torch.from_numpy(self.values(np.arange(self.count)).astype(np.int64))
 
 
 class Sweeper(ABC):
     """A model, laid out for one backend. Any number of populations can share it."""
 
     name: str
+    device = CPU
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -86,7 +122,6 @@ class Sweeper(ABC):
     def walkers(self, starts: Integers, chosen: Int64s) -> Walkers:
         """Walker i begins at starts[chosen[i]], which is an assignment."""
 
-
-def whole_blocks(chosen: Int64s) -> Int64s:
-    """Return these numbers as [blocks, LANES], repeated from the start to fill the last block."""
-    return chosen[np.arange(rounded_up(len(chosen), LANES)) % len(chosen)].reshape(-1, LANES)
+    def walkers_of(self, batch: Tensor) -> Walkers:
+        """Start a walker at each assignment of a batch that is on this device."""
+        return self.walkers(batch.numpy(), np.arange(len(batch)))

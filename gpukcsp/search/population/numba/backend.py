@@ -3,6 +3,7 @@
 import contextlib
 import math
 import threading
+from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
@@ -14,7 +15,8 @@ from gpukcsp.search.population.model import Model, SpinModel, TermModel
 from gpukcsp.search.population.noise import LANES, Launch, flip_thresholds, sweep_keys
 from gpukcsp.search.population.numba import spins, terms
 from gpukcsp.search.population.numba.lanes import copy_lanes, fill_lanes, read_lanes
-from gpukcsp.search.population.walkers import Sweeper, Walkers, whole_blocks
+from gpukcsp.search.population.numba.standings import HostStandings
+from gpukcsp.search.population.walkers import Standings, Sweeper, Totals, Walkers
 
 Part = TypeVar("Part")
 DENSE_GROUP = 8  # walkers whose fields stay in the nearest cache together; it divides a block
@@ -29,6 +31,11 @@ def numba_sweeper(model: Model, threads: int = 1) -> Sweeper:
         return _TermSweeper(model, threads)
     assert isinstance(model, SpinModel)
     return _DenseSweeper(model, threads) if model.is_dense else _SparseSweeper(model, threads)
+
+
+def _whole_blocks(chosen: Int64s) -> Int64s:
+    """Return these numbers as [blocks, LANES], repeated from the start to fill the last block."""
+    return chosen[np.arange(rounded_up(len(chosen), LANES)) % len(chosen)].reshape(-1, LANES)
 
 
 class _NumbaSweeper(Sweeper):
@@ -57,13 +64,30 @@ class _NumbaSweeper(Sweeper):
             work(part)
 
 
-class _InBlocks(Walkers):
+class _HostWalkers(Walkers):
+    def totals(self) -> Totals:
+        soft = self._totals(1, 0)[: self.count]
+        hard = self._totals(0, 1)[: self.count] if self.model.most_penalty else np.zeros_like(soft)
+        return Totals(soft, hard + self.model.base_violations)
+
+    def standings(self) -> Standings:
+        return HostStandings(self.totals(), self.copy)
+
+    @abstractmethod
+    def _totals(self, per_unit: int, per_violation: int) -> Int64s: ...
+
+    @abstractmethod
+    def copy(self, sources: Int64s, targets: Int64s) -> None:
+        """No walker is both."""
+
+
+class _InBlocks(_HostWalkers):
     """Its state is [blocks, variables, LANES]."""
 
     def __init__(self, sweeper: _NumbaSweeper, starts: Integers, chosen: Int64s, dtype: type[np.integer]) -> None:
         super().__init__(sweeper.model, len(chosen))
         self._state = aligned((self.blocks, starts.shape[1], LANES), dtype, zeroed=False)
-        rows, lanes = np.ascontiguousarray(starts, dtype), whole_blocks(chosen)
+        rows, lanes = np.ascontiguousarray(starts, dtype), _whole_blocks(chosen)
         sweeper.for_each(lambda block: fill_lanes(self._state[block], rows, lanes[block]), range(self.blocks))
 
     def values(self, chosen: Int64s) -> Int32s:
@@ -132,7 +156,7 @@ class _DenseSweeper(_NumbaSweeper):
         return _DenseWalkers(self, starts, chosen)
 
 
-class _DenseWalkers(Walkers):
+class _DenseWalkers(_HostWalkers):
     def __init__(self, sweeper: _DenseSweeper, starts: Integers, chosen: Int64s) -> None:
         super().__init__(sweeper.model, len(chosen))
         self._sweeper, self._state = sweeper, np.ascontiguousarray(-starts.astype(np.int8)[chosen])

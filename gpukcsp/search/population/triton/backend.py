@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpukcsp.kernels.triton.launching import launch, short_ranges, steps_in_a_launch
-from gpukcsp.runtime.arrays import Int64s, Integers, starts_of
+from gpukcsp.kernels.interface import free_memory
+from gpukcsp.kernels.triton.launching import launch, processors, short_ranges, steps_in_a_launch
+from gpukcsp.runtime.arrays import starts_of
 from gpukcsp.search.population.model import Model, SpinModel, TermModel
 from gpukcsp.search.population.noise import LANES, Launch
-from gpukcsp.search.population.tensors import DeviceSweeper, TensorWalkers
+from gpukcsp.search.population.tensors import DeviceSweeper, TensorWalkers, in_blocks
 from gpukcsp.search.population.triton.common import Layout
 from gpukcsp.search.population.triton.dense import dense_layout
 from gpukcsp.search.population.triton.sparse import sparse_layout
@@ -22,6 +23,7 @@ from gpukcsp.search.population.walkers import Walkers
 SPARSE_TILE = {"TILE": 32, "LINKS": 4, "num_warps": 4}
 DENSE_TILE = {"TILE": 32, "DEPTH": 128, "num_warps": 4}
 TERM_TILE = {"TILE": 32, "num_warps": 4}
+_LONG_RUN_SWEEPS = 20_000
 NVIDIA_OPTIONS = {"maxnreg": 128}  # four programs then share a processor
 
 
@@ -45,9 +47,16 @@ class TritonSweeper(DeviceSweeper):
         self.layout, self.arguments = replace(layout, arrays={}), NVIDIA_OPTIONS | tensors | dict(layout.scalars)
         self._steps_before = starts_of(layout.stage_steps)
         self.steps = int(self._steps_before[-1])
-        self.block_bytes = LANES * (len(model.sizes) * np.dtype(layout.state_type).itemsize + layout.slot_rows * 4)
 
-    def walkers(self, starts: Integers, chosen: Int64s) -> Walkers:
+    def population_for(self, ticks: float) -> int:
+        """Enough to keep the GPU busy, and more in a long run, within a third of the memory."""
+        wanted = processors(self.device) * (2 if ticks < _LONG_RUN_SWEEPS * self.sweep_ticks(LANES) else 4)
+        state_bytes = len(self.model.sizes) * self.layout.state_type.itemsize
+        block_bytes = LANES * (2 * state_bytes + 4 * self.layout.slot_rows)  # resampling copies the state
+        blocks = max(1, min(wanted, free_memory(self.device) // (3 * block_bytes + 1)))
+        return LANES * (blocks if blocks < 16 else blocks // 16 * 16)
+
+    def _walkers(self, starts: Tensor, chosen: Tensor) -> Walkers:
         return _TritonWalkers(self, starts, chosen)
 
     def launches(self, blocks: int, sweeps: int) -> Iterator[tuple[range, range]]:
@@ -59,14 +68,16 @@ class TritonSweeper(DeviceSweeper):
 
 
 class _TritonWalkers(TensorWalkers):
-    def __init__(self, sweeper: TritonSweeper, starts: Integers, chosen: Int64s) -> None:
-        layout, device = sweeper.layout, sweeper.device
-        super().__init__(sweeper, starts, chosen, layout.state_type)
-        self._sweeper, self._stored = sweeper, self.state
+    def __init__(self, sweeper: TritonSweeper, starts: Tensor, chosen: Tensor) -> None:
+        layout, device, variables = sweeper.layout, sweeper.device, starts.shape[1]
+        values = in_blocks(starts.to(layout.state_type), chosen)
         if layout.walker_width:
-            variables = self.state.shape[1]
-            self._stored = self.state.new_zeros(self.blocks, LANES, layout.walker_width)
-            self.state = self._stored[:, :, :variables].transpose(1, 2).copy_(self.state)
+            self._stored = torch.nn.functional.pad(values, (0, layout.walker_width - variables)).contiguous()
+            super().__init__(sweeper, len(chosen), self._stored[:, :, :variables])
+        else:
+            self._stored = values.transpose(1, 2).contiguous()
+            super().__init__(sweeper, len(chosen), self._stored.transpose(1, 2))
+        self._sweeper = sweeper
         self._slots = torch.empty(self.blocks, layout.slot_rows, LANES, dtype=torch.int32, device=device)
         self._sums = torch.zeros(self.blocks * LANES, dtype=torch.int64, device=device)
 
@@ -80,12 +91,11 @@ class _TritonWalkers(TensorWalkers):
             launch(sweeper.layout.kernel, (self.blocks,), sweeper.device, *tensors, *ranges, **named)
 
     def _launch(self, given: Launch) -> None:
-        table, keys = self._tensor(given.noise, np.int32), self._tensor(given.keys, np.int32)
+        table, keys = self.tensor(given.noise, np.int32), self.tensor(given.keys, np.int32)
         self._run(table, keys, per_unit=1, per_violation=-given.penalty, measures=False)
 
-    def _totals(self, per_unit: int, per_violation: int) -> Int64s:
+    def _totals(self, per_unit: int, per_violation: int) -> Tensor:
         self._sums = torch.zeros_like(self._sums)
         unused = torch.zeros(self.blocks, 1, dtype=torch.int32, device=self._sweeper.device)
         self._run(unused, unused, per_unit, per_violation, measures=True)
-        sums = self._sums.cpu().numpy()
-        return sums if isinstance(self.model, TermModel) else sums // 2 * per_unit
+        return self._sums if isinstance(self.model, TermModel) else self._sums // 2 * per_unit

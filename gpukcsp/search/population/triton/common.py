@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 import triton
 import triton.language as tl
 from numpy.typing import NDArray
@@ -34,7 +35,7 @@ class Layout:
     arrays: Mapping[str, NDArray[np.generic]]
     scalars: Mapping[str, int]
     stage_steps: Int64s  # the loads of each stage that must follow one another
-    state_type: type[np.integer]
+    state_type: torch.dtype
     walker_width: int = 0  # if each walker's values are adjacent, the room for them; else each variable's are adjacent
     slot_rows: int = 0  # of the general sweep's scratch, which is int32 [blocks, rows, LANES]
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+import torch
 import triton
 import triton.language as tl
 from triton.language.target_info import cuda_capability_geq, is_cuda
@@ -32,7 +33,7 @@ def dense_layout(model: SpinModel, tile: Mapping[str, int]) -> Layout:
         {"digits": digits, "on_later_spins": on_later_spins, "bias": np.pad(model.bias, (0, width - count))},
         {"width": width, "DIGITS": places, **tile},
         stage_steps=np.full(parts_needed(count, side), places * width // tile["DEPTH"] + side + 4),
-        state_type=np.int8,
+        state_type=torch.int8,
         walker_width=width,
     )
 

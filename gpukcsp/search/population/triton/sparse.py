@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+import torch
 import triton
 import triton.language as tl
 
@@ -42,7 +43,7 @@ def sparse_layout(model: SpinModel, tile: Mapping[str, int]) -> Layout:
         {"link_start": start.astype(np.int64), **{name: array.astype(np.int32) for name, array in narrow.items()}},
         {"variables": len(order), **tile},
         stage_steps=tiling.totals(7 + 2 * -(-highest_degree // tile["LINKS"])),
-        state_type=np.int8,
+        state_type=torch.int8,
     )
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+import torch
 import triton
 import triton.language as tl
 
@@ -89,7 +90,7 @@ def terms_layout(model: TermModel, tile: Mapping[str, int]) -> Layout:
         {"variables": len(order), "READS": reads, "PICKED": picked, **tile},
         stage_steps=reduce_rows(np.add, tile_steps, pieces.first_tile, 0)
         + picks.totals(7 + most_values * (2 + most_slots)),
-        state_type=np.uint8 if model.sizes.max(initial=0) <= 256 else np.int32,
+        state_type=torch.uint8 if model.sizes.max(initial=0) <= 256 else torch.int32,
         slot_rows=int(pieces.slot.max(initial=0)) + 1,
     )
 
