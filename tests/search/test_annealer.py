@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.stats
 import torch
+from gpu_simulator import stand_in_device
 from hypothesis import given
 from oracle import plain_problems, random_plain
 
@@ -93,12 +94,24 @@ def test_triton_gives_the_results_of_the_reference(name, gpu):
     assert len(np.unique(outcomes[0], axis=0)) > 1
 
 
-def test_the_module_runs_on_triton(gpu):
-    problem = qubo(5, 1, 9)
+@pytest.mark.parametrize("name", ["byte fields", "reals", "mixed"])
+def test_the_module_gives_the_cpus_results_on_a_gpu(name, gpu):
+    problem = PROBLEMS[name]()
     starts = random_batch(problem, 3)
-    values, objectives = Annealer(problem, "triton").to(gpu)(starts, 3, seed=1)
+    values, objectives = Annealer(problem, "triton").to(gpu)(starts.to(gpu), 3, seed=1)
     wanted = Annealer(problem)(starts, 3, seed=1)
     assert (values.tolist(), objectives.tolist()) == (wanted[0].tolist(), wanted[1].tolist())
+    assert values.device == objectives.device == gpu and objectives.dtype == wanted[1].dtype
+
+
+@pytest.mark.parametrize("name", ["byte fields", "tables"])
+def test_a_batch_never_leaves_its_device(name):
+    problem, read_back = PROBLEMS[name](), []
+    for count in (2, 500):
+        with stand_in_device() as traffic:
+            Annealer(problem, "torch").to("cuda")(random_batch(problem, count).to("cuda"), 8, seed=1)
+        read_back.append(traffic.bytes_to_host)
+    assert read_back[0] == read_back[1]
 
 
 @pytest.mark.parametrize(

@@ -12,19 +12,17 @@ from torch import Tensor, nn
 
 from gpukcsp.errors import InputError, checked_seed, one_of, real_number, shown, whole_number
 from gpukcsp.kernels.choice import BACKENDS
-from gpukcsp.kernels.objectives import as_tensor, exact_objectives, objectives_of_units, units_tell_objectives
 from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.model import Problem
-from gpukcsp.problem.numbers import Weights
 from gpukcsp.problem.ranking import rank
-from gpukcsp.runtime.arrays import Int64s, from_tensor
 from gpukcsp.runtime.limits import require_memory
 from gpukcsp.runtime.threads import single_threaded_libraries, thread_count
 from gpukcsp.runtime.torch_state import is_forked, never_compiled, plain_torch
 from gpukcsp.search.population.choice import choose_sweeper
 from gpukcsp.search.population.cooling import QUENCH_SWEEPS, Cooling, Temperatures, gaps_near, temperatures_for
 from gpukcsp.search.population.model import model_of
-from gpukcsp.search.population.walkers import Sweeper, Totals
+from gpukcsp.search.population.scores import BatchScorer
+from gpukcsp.search.population.walkers import Sweeper
 
 _FEWEST_STAGES, _MOST_STAGES, _STAGE_SWEEPS = 16, 64, 16  # a stage has one temperature
 _LONGEST_CALL_TICKS = 2 * 10**8  # of several stages; Ctrl-C must wait for a call
@@ -33,7 +31,8 @@ _LONGEST_CALL_TICKS = 2 * 10**8  # of several stages; Ctrl-C must wait for a cal
 class Annealer(nn.Module):
     """Anneals every assignment of a batch, such as a `Rounder`'s, in lockstep. All backends give the same results.
 
-    `.to("cuda")` moves it, and `backend="auto"` then follows the device. It has no state to save.
+    `.to("cuda")` moves it, and `backend="auto"` then follows the device, or uses the CPU where Triton cannot run.
+    It has no state to save.
 
     backend: auto, torch, numba or triton.
     threads: for the numba backend; all cores by default.
@@ -49,7 +48,7 @@ class Annealer(nn.Module):
         self.problem, self._wanted, self._threads = problem, one_of("backend", backend, BACKENDS), thread_count(threads)
         self._solved, self._ranking = problem.for_solving, rank(problem.for_solving)
         self._model = model_of(Landscape(self._solved, self._ranking))
-        self._totals_tell_objectives = self._model.is_exact and units_tell_objectives(self._solved, self._ranking)
+        self._scorer = BatchScorer(self._solved, self._ranking, self._model)
         self.register_buffer("_sizes", torch.from_numpy(problem.sizes.copy()), persistent=False)  # it shows the device
         self._chosen: Sweeper | None = None
         if backend == "triton" and not torch.cuda.is_available():
@@ -70,10 +69,12 @@ class Annealer(nn.Module):
 
     @contextlib.contextmanager
     def _running(self) -> Iterator[Sweeper]:
+        """Only the torch backend has a use for torch's own threads."""
         sweeper = self._sweeper()
+        uses_torch_threads = sweeper.name == "torch" and not is_forked()
         with (
             plain_torch(),
-            single_threaded_libraries() if is_forked() else contextlib.nullcontext(),
+            contextlib.nullcontext() if uses_torch_threads else single_threaded_libraries(),
             sweeper.keeping_threads(),
         ):
             yield sweeper
@@ -97,35 +98,31 @@ class Annealer(nn.Module):
         temperatures: the first and the last, in the objective's units; the result is then wherever each walker ends.
             By default they are read off the problem, and no assignment comes back worse than it went in.
         """
-        starts, sweeps, seed = (
-            self._checked(assignments),
-            whole_number("the number of sweeps", sweeps),
-            checked_seed(seed),
-        )
-        given, device = None if temperatures is None else self._in_model_units(temperatures), self._sizes.device
+        sweeps, seed = whole_number("the number of sweeps", sweeps), checked_seed(seed)
+        given = None if temperatures is None else self._in_model_units(temperatures)
         with self._running() as sweeper:
-            ends = self._annealed(sweeper, starts, sweeps, seed, given) if sweeps and starts.size else starts
-            objectives, violations = self._scores(sweeper, ends)
+            starts = self._checked(assignments, sweeper.device)
+            ends = self._annealed(sweeper, starts, sweeps, seed, given) if sweeps and starts.numel() else starts
+            scores = self._scorer.scores(sweeper, ends)
             if given is None:
-                first_objectives, first_violations = self._scores(sweeper, starts)
-                gains_less = self.problem.signed(objectives) < self.problem.signed(first_objectives)
-                worse = (violations > first_violations) | ((violations == first_violations) & gains_less)
-                ends, objectives = np.where(worse[:, None], starts, ends), np.where(worse, first_objectives, objectives)
-            values = torch.from_numpy(ends[:, : self.problem.variable_count].copy()).to(device)
-            return values, as_tensor(self._solved, objectives.tolist(), device)
+                first_scores = self._scorer.scores(sweeper, starts)
+                worse = self._scorer.is_worse(scores, first_scores)
+                ends, scores = torch.where(worse[:, None], starts, ends), first_scores.where(worse, scores)
+            values, device = ends[:, : self.problem.variable_count].contiguous(), self._sizes.device
+            return values.to(device), self._scorer.objectives(scores, device)
 
     @never_compiled
     def hard_violations(self, assignments: Tensor | ArrayLike) -> Tensor:
         """[samples]: how many hard constraints each assignment breaks."""
-        values = self._checked(assignments)
         with self._running() as sweeper:
-            return torch.from_numpy(self._scores(sweeper, values)[1]).to(self._sizes.device)
+            values = self._checked(assignments, sweeper.device)
+            return self._scorer.scores(sweeper, values).violations.to(self._sizes.device)
 
-    def _annealed(self, sweeper: Sweeper, starts: Int64s, sweeps: int, seed: int, given: Temperatures | None) -> Int64s:
-        everyone, gaps = np.arange(len(starts)), gaps_near(sweeper, starts[0], seed)
+    def _annealed(self, sweeper: Sweeper, starts: Tensor, sweeps: int, seed: int, given: Temperatures | None) -> Tensor:
+        gaps = gaps_near(sweeper, starts[0].cpu().numpy(), seed)
         temperatures = given or temperatures_for(self._model, gaps)
         penalty = 2 * max(gaps.mean, temperatures.first)
-        cooling = Cooling(sweeper.walkers(starts, everyone), temperatures, penalty, seed)
+        cooling = Cooling(sweeper.walkers_of(starts), temperatures, penalty, seed)
         warm = sweeps if given else sweeps - min(QUENCH_SWEEPS, (sweeps + 1) // 2)
         stages = min(warm, _MOST_STAGES, max(_FEWEST_STAGES, warm // _STAGE_SWEEPS))
         counts = np.diff(warm * np.arange(stages + 1) // max(stages, 1)).tolist()
@@ -134,59 +131,30 @@ class Annealer(nn.Module):
         )
         if warm < sweeps:
             cooling.quench(sweeps - warm)
-        return self._completed(cooling.walkers.values(everyone).astype(np.int64))
+        return self._completed(cooling.walkers.batch()[:, : self.problem.variable_count])
 
-    def _scores(self, sweeper: Sweeper, values: Int64s) -> tuple[Weights, Int64s]:
-        """The objectives and the hard violations. Whole objectives stay exact, so that they can be compared."""
-        problem, model, nothing = self._solved, self._model, np.zeros(len(values), np.int64)
-        totals = (
-            sweeper.walkers(values, np.arange(len(values))).totals()
-            if values.size
-            else Totals(nothing, nothing + model.base_violations)
-        )
-        if self._totals_tell_objectives:
-            units = torch.from_numpy(totals.soft // int(model.scale) + model.constant)
-            objectives = objectives_of_units(problem, self._ranking, units).numpy()
-        else:
-            objectives = np.array(exact_objectives(problem, values), object)
-        violations = totals.hard
-        if problem.cost_limit is not None:
-            violations += np.array(
-                [problem.over_cost_limit(gain) for gain in problem.signed(objectives).tolist()], bool
-            )
-        return objectives, violations
-
-    def _checked(self, assignments: Tensor | ArrayLike) -> Int64s:
-        """Check the assignments, and add the hidden variable, if there is one."""
-        problem, wanted = self.problem, f"whole value indices [samples, {self.problem.variable_count}]"
-        try:
-            values = np.asarray(from_tensor(assignments))
-        except (TypeError, ValueError):
-            raise InputError(f"expected {wanted}, not {shown(assignments)}") from None
-        if (
-            values.ndim != 2
-            or values.shape[1] != problem.variable_count
-            or (values.size and values.dtype.kind not in "iub")
-        ):
-            raise InputError(f"expected {wanted}, got {values.dtype} {list(values.shape)}")
-        require_memory(
-            len(values) * (40.0 * problem.variable_count + problem.literal_count),
-            f"annealing {len(values)} assignments",
-        )
-        outside = np.argwhere((values < 0) | (values >= problem.sizes))
-        if len(outside):
-            sample, variable = outside[0]
-            value, name = values[sample, variable], problem.names[variable]
+    def _checked(self, assignments: Tensor | ArrayLike, device: torch.device) -> Tensor:
+        """Check the assignments, copy them to the device, and add the hidden variable, if there is one."""
+        problem, given = self.problem, _whole_numbers(assignments, self.problem.variable_count)
+        if device.type == "cpu":
+            size = len(given) * (40.0 * problem.variable_count + problem.literal_count)
+            require_memory(size, f"annealing {len(given)} assignments")
+        values = given.to(device).to(torch.int64, copy=True)
+        outside = (values < 0) | (values >= self._sizes.to(device))
+        if outside.any():
+            sample, variable = outside.nonzero()[0].tolist()
+            value, name = given[sample, variable].item(), problem.names[variable]
             raise InputError(f"in assignment {sample}, the value {value} is outside the domain of variable {name!r}")
-        return self._completed(
-            np.pad(values.astype(np.int64), ((0, 0), (0, self._solved.variable_count - problem.variable_count)))
-        )
+        return self._completed(values)
 
-    def _completed(self, values: Int64s) -> Int64s:
-        if self._solved.hidden is not None:
-            for row in values:
-                row[:] = self._solved.hidden.completed(row)
-        return values
+    def _completed(self, values: Tensor) -> Tensor:
+        """A hidden variable gets its value on the host, from the exact weights."""
+        if self._solved.hidden is None:
+            return values
+        rows = np.pad(values.cpu().numpy(), ((0, 0), (0, 1)))
+        for row in rows:
+            row[:] = self._solved.hidden.completed(row)
+        return torch.from_numpy(rows).to(values.device)
 
     def _in_model_units(self, temperatures: tuple[float, float]) -> Temperatures:
         try:
@@ -197,3 +165,19 @@ class Annealer(nn.Module):
             raise InputError(f"the temperatures must be a pair of finite numbers, 0 or more, not {shown(temperatures)}")
         scale = self._model.scale / self._ranking.scale.unit
         return Temperatures(min(first * scale, 1e30), min(last * scale, 1e30))
+
+
+def _whole_numbers(assignments: Tensor | ArrayLike, variables: int) -> Tensor:
+    """A tensor stays where it is."""
+    wanted = f"whole value indices [samples, {variables}]"
+    try:
+        given = assignments.detach() if isinstance(assignments, Tensor) else np.asarray(assignments)
+    except (TypeError, ValueError):
+        raise InputError(f"expected {wanted}, not {shown(assignments)}") from None
+    if isinstance(given, Tensor):
+        is_whole = given.layout == torch.strided and not (given.is_floating_point() or given.is_complex())
+    else:
+        is_whole = given.dtype.kind in "iub"
+    if given.ndim != 2 or given.shape[1] != variables or not (is_whole or 0 in given.shape):
+        raise InputError(f"expected {wanted}, got {given.dtype} {list(given.shape)}")
+    return given if isinstance(given, Tensor) else torch.from_numpy(given.astype(np.int64))
