@@ -10,7 +10,16 @@ import torch
 from torch import Tensor, nn
 
 from gpukcsp.kernels import pairing
-from gpukcsp.kernels.interface import BLOCK, Backend, CategoricalRule, ClauseSet, Rule, register_arrays, whole_blocks
+from gpukcsp.kernels.interface import (
+    BLOCK,
+    Backend,
+    CategoricalRule,
+    ClauseSet,
+    Rule,
+    register_arrays,
+    to_numpy,
+    whole_blocks,
+)
 from gpukcsp.kernels.planes import take, values_of
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.ranking import Ranking
@@ -52,7 +61,7 @@ class Sampler(nn.Module):
         self.clauses = clauses
         self._literal_count = problem.literal_count
         if problem.hidden is not None:
-            self.completion = Completion(problem.hidden, clauses.weights.numpy())
+            self.completion = Completion(problem.hidden, to_numpy(clauses.weights))
         cumulative = np.cumsum([probability for probability, _ in parts])[:-1]
         register_arrays(
             self, first_literal=problem.first_literal, thresholds=np.rint(cumulative * 2**32).astype(np.int64)
