@@ -9,7 +9,6 @@ from unittest import mock
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 _READING_BACK = {"item", "tolist", "__float__", "__int__", "__index__", "__bool__", "nonzero", "unique", "equal"}
 _INDEXING = {"__getitem__", "__setitem__", "index_put_"}
@@ -27,6 +26,14 @@ class Traffic:
     bytes_to_device: int = 0
 
 
+def _tensors_in(arguments):
+    for argument in arguments:
+        if isinstance(argument, Tensor):
+            yield argument
+        elif isinstance(argument, list | tuple):
+            yield from _tensors_in(argument)
+
+
 class _DeviceMode(TorchFunctionMode):
     def __init__(self, device, traffic):
         super().__init__()
@@ -38,7 +45,7 @@ class _DeviceMode(TorchFunctionMode):
             return self._moved(args[0], *(("cpu",) if name == "cpu" else args[1:]), **kwargs)
         if str(kwargs.get("device")).startswith(self._device.type) and name != "_parse_to":
             return self._on_device(function(*args, **kwargs | {"device": "cpu"}), name)
-        tensors = [it for it in tree_leaves((args, kwargs)) if isinstance(it, Tensor)]
+        tensors = list(_tensors_in((*args, *kwargs.values())))
         if not any(isinstance(it, OnDevice) for it in tensors):
             return function(*args, **kwargs)
         if name == "__get__":
@@ -69,14 +76,15 @@ class _DeviceMode(TorchFunctionMode):
         return name in _READING_BACK or takes_a_mask or repeats_unevenly
 
     def _on_device(self, result, name):
-        def marked(tensor):
-            if self._device.type == "mps" and tensor.dtype == torch.float64:
-                raise TypeError("MPS has no float64")
-            if name in _UNINITIALISED:  # so that a missed store shows
-                tensor.untyped_storage().fill_(0x7F)
-            return tensor if isinstance(tensor, OnDevice) else tensor.as_subclass(OnDevice)
-
-        return tree_map_only(Tensor, marked, result)
+        if isinstance(result, list | tuple) and name != "tolist" and any(True for _ in _tensors_in(result)):
+            return type(result)([self._on_device(it, name) for it in result])
+        if not isinstance(result, Tensor):
+            return result
+        if self._device.type == "mps" and result.dtype == torch.float64:
+            raise TypeError("MPS has no float64")
+        if name in _UNINITIALISED:  # so that a missed store shows
+            result.untyped_storage().fill_(0x7F)
+        return result if isinstance(result, OnDevice) else result.as_subclass(OnDevice)
 
     def _moved(self, tensor, *args, copy=False, **kwargs):
         device, dtype, non_blocking, _ = torch._C._nn._parse_to(*args, **kwargs)

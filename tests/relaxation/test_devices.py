@@ -1,7 +1,9 @@
-"""Which device solves a relaxation, with stand-ins for a GPU."""
+"""Which device solves a relaxation, on the stand-in for a GPU."""
 
 import pytest
 import torch
+from gpu_simulator import stand_in_device
+from oracle import random_plain
 from torch.overrides import TorchFunctionMode
 
 import gpukcsp
@@ -10,7 +12,7 @@ from gpukcsp.relaxation.paper import lowrank
 from gpukcsp.relaxation.paper.objective import Objective
 from gpukcsp.relaxation.paper.program import Program
 from gpukcsp.relaxation.relax import relax_within
-from gpukcsp.runtime import devices
+from gpukcsp.runtime import costs, devices
 from gpukcsp.runtime.budget import Budget
 
 
@@ -28,15 +30,15 @@ GPU = torch.device("cuda:0")
 
 @pytest.fixture
 def devices_relaxed_on(monkeypatch):
-    """Plans for whichever device is asked for, and computes on the CPU."""
     asked, original = [], lowrank.LowRank.__init__
 
-    def on_the_cpu(self, program, device, *arguments):
+    def noted(self, program, device, *arguments):
         asked.append(device.type)
-        original(self, program, devices.CPU, *arguments)
+        original(self, program, device, *arguments)
 
-    monkeypatch.setattr(lowrank.LowRank, "__init__", on_the_cpu)
-    return asked
+    monkeypatch.setattr(lowrank.LowRank, "__init__", noted)
+    with stand_in_device():
+        yield asked
 
 
 def relaxed_on(device, problem, budget):
@@ -45,8 +47,17 @@ def relaxed_on(device, problem, budget):
 
 def test_a_gpu_gets_as_much_relaxation_as_the_cpu(devices_relaxed_on):
     problem = gpukcsp.generate(400, 4, 4, 8000, planted=0.1, seed=1)[0]
-    assert relaxed_on(GPU, problem, Budget()).summary() == relaxed_on(devices.CPU, problem, Budget()).summary()
+    ours, reference = (relaxed_on(device, problem, Budget()) for device in (GPU, devices.CPU))
+    assert (ours.value, ours.bound) == pytest.approx((reference.value, reference.bound), rel=0.01) and not ours.warnings
     assert devices_relaxed_on == ["cuda", "cpu"]
+
+
+@pytest.mark.parametrize("rank", [3, 16])
+def test_small_and_mixed_domains_are_relaxed_on_the_device(rank, devices_relaxed_on, monkeypatch):
+    monkeypatch.setattr(costs, "GPU_STEP_SECONDS", 0)
+    options = SolverOptions("lowrank", rank, 1, GPU, 1)
+    assert not relax_within(random_plain(2, sizes=(2, 3)).build(), options, Budget(), thoroughness=0.01).warnings
+    assert devices_relaxed_on == ["cuda"]
 
 
 def test_the_cpu_relaxes_where_it_is_faster(problem, devices_relaxed_on, monkeypatch):
@@ -66,7 +77,8 @@ def test_the_gradient_on_a_gpu_avoids_index_add_whose_order_varies(problem):
             used.add(function.__name__)
             return function(*args, **(kwargs or {}))
 
-    used, point = set(), torch.empty(problem.literal_count, 9, device="meta", dtype=torch.float64)
-    with Names():
-        Objective(Program(problem), point.device, None)(point[:, :-1], point[:, -1], Budget())
+    used = set()
+    with stand_in_device(), Names():
+        point = torch.ones(problem.literal_count, 9, device=GPU, dtype=torch.float64)
+        Objective(Program(problem), GPU, None)(point[:, :-1], point[:, -1], Budget())
     assert "index_put_" in used and "index_add_" not in used

@@ -106,17 +106,6 @@ def test_a_tangent_step_stays_feasible_to_first_order():
     assert (manifold.nearby(moved) - moved).abs().max() < 1e-7
 
 
-def test_the_low_rank_step_leaves_no_tensor_on_the_cpu():
-    problem, meta = random_plain(2, sizes=(2, 3)).build(), torch.device("meta")
-    for rank in (3, 16):
-        point = Manifold(problem, meta).nearby(
-            torch.empty(problem.literal_count, rank + 1, device=meta, dtype=torch.float64)
-        )
-        with Pool(1) as pool:
-            evaluation = Objective(Program(problem), meta, pool)(point[:, :-1], point[:, -1], Budget())
-        assert Manifold(problem, meta).tangent(point, point).device == evaluation.pull.device == meta
-
-
 def test_the_five_cycle_has_its_known_values():
     problem = cut_problem(5, [(u, (u + 1) % 5) for u in range(5)])
     pairwise = gpukcsp.relax(problem)

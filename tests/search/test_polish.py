@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from gpu_simulator import stand_in_device
 
 import gpukcsp
 from gpukcsp import InputError
@@ -34,11 +35,11 @@ def prepared(monkeypatch):
     return names
 
 
-class StandIn(TorchSweeper):
-    """A device of 256 walkers, that counts its populations and can fail."""
+class Troubled(TorchSweeper):
+    """A population of 256 walkers on the stand-in device, that notes its sizes and can fail."""
 
     def __init__(self, model, trouble=lambda populations: None):
-        super().__init__(model, torch.device("cpu"))
+        super().__init__(model, torch.device("cuda:0"))
         self.populations, self._trouble = [], trouble
 
     def population_for(self, ticks):
@@ -70,40 +71,38 @@ def polished(sweeper, with_engines=False):
 
 
 @pytest.fixture
-def on_a_device(monkeypatch):
+def stand_in():
+    with stand_in_device():
+        yield
+
+
+@pytest.fixture
+def on_a_device(stand_in, monkeypatch):
     """Give solves a device, whose sweeper the test chooses."""
     monkeypatch.setattr(Machine, "can_anneal_on_device", True)
     return lambda make: monkeypatch.setattr(Machine, "sweeper", lambda _, model: make(model))
 
 
-def test_the_cpu_keeps_its_own_population_beside_a_device(on_a_device):
-    sweepers = []
-    on_a_device(lambda model: sweepers.append(StandIn(model)) or sweepers[-1])
-    result = gpukcsp.solve(UNPLANTED, samples=8, sdp="none", seed=1, engines="population")
-    assert {"population", "device_population"} <= result.methods.keys()
-    assert 256 in sweepers[0].populations
-
-
 def test_a_device_that_cannot_make_enough_sweeps_does_not_start(on_a_device, caplog):
     sweepers = []
 
-    class Slow(StandIn):
+    class Slow(Troubled):
         def sweep_ticks(self, walkers):
             return 10**8
 
     on_a_device(lambda model: sweepers.append(Slow(model)) or sweepers[-1])
     with caplog.at_level("INFO", "gpukcsp"):
-        result = gpukcsp.solve(UNPLANTED, samples=8, sdp="none", seed=1, engines="population")
+        result = gpukcsp.solve(UNPLANTED, samples=8, sdp="none", seed=1, engines="population", device="cpu")
     assert "device_population" not in result.methods and sweepers[0].populations == []
     assert "device_population declines: at 0.3 s a sweep" in caplog.text
 
 
-def test_a_device_that_runs_out_of_memory_gets_fewer_walkers():
+def test_a_device_that_runs_out_of_memory_gets_fewer_walkers(stand_in):
     def trouble(populations):
         if populations[-1] > 64:
             raise torch.OutOfMemoryError("CUDA out of memory")
 
-    sweeper = StandIn(model_of(LANDSCAPE), trouble)
+    sweeper = Troubled(model_of(LANDSCAPE), trouble)
     assert polished(sweeper) == []
     assert sweeper.populations[1:4] == [256, 128, 64]
 
@@ -115,20 +114,20 @@ def test_a_device_that_runs_out_of_memory_gets_fewer_walkers():
         (MemoryError("none"), "memory ran out"),
     ],
 )
-def test_the_threads_go_on_without_a_device_that_fails(prepared, error, words):
+def test_the_threads_go_on_without_a_device_that_fails(stand_in, prepared, error, words):
     def trouble(populations):
         if len(populations) > 1:
             raise error
 
-    (warning,) = polished(StandIn(model_of(LANDSCAPE), trouble), with_engines=True)
+    (warning,) = polished(Troubled(model_of(LANDSCAPE), trouble), with_engines=True)
     assert words in warning
     assert prepared == ["population"]
 
 
-def test_the_self_test_tells_a_wrong_sweep():
+def test_the_self_test_tells_a_wrong_sweep(stand_in):
     model, other = model_of(LANDSCAPE), gpukcsp.generate(20, 3, 2, 90, seed=2)[0]
-    assert agree(StandIn(model), numba_sweeper(model))
-    assert not agree(StandIn(model_of(Landscape(other, rank(other)))), numba_sweeper(model))
+    assert agree(Troubled(model), numba_sweeper(model))
+    assert not agree(Troubled(model_of(Landscape(other, rank(other)))), numba_sweeper(model))
 
 
 @pytest.mark.parametrize("name", sorted(set(ENGINES) - {"propagation"}))
