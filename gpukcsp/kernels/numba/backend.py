@@ -69,7 +69,7 @@ class NumbaBackend(Backend):
             leaders = aligned((BROOD // PARENTS, BLOCK), np.float32)
             projections = aligned((PAIRED_PANEL * TILE_ROWS, BROOD), np.float32, zeroed=False)
             for_pairs = PairedScratch(gaussians, leaders, for_noise, projections)
-            numba_draw.project_paired(tiles, seed, samples, for_pairs, planes.view(np.int64))
+            numba_draw.project_paired(tiles, seed, samples, for_pairs, planes.view(np.uint32))
         else:
             scratch = ProjectScratch(gaussians, aligned((WORDS, LANES), np.float32), for_noise)
             numba_draw.project(tiles, seed, samples, scratch, planes.view(f"u{LANES // 8}"))
@@ -113,7 +113,8 @@ class NumbaBackend(Backend):
         slack = rule.slack.float().numpy()
         private = Private(variable, position, slack[rows] if rule.has_slack else slack)
         target, opens = target.reshape(count, TILE_ROWS), (position == 0).reshape(count, TILE_ROWS)
-        return Tiles(tiles, target, opens, private, rule.signed, np.float32(floor), self.bf16)
+        closes = np.roll(opens, -1)
+        return Tiles(tiles, target, opens, closes, private, rule.signed, np.float32(floor), self.bf16)
 
 
 def _uniform_rule(rule: Rule) -> UniformRule:

@@ -7,16 +7,29 @@ len(samples) is a multiple of LANES.
 from typing import NamedTuple
 
 import numpy as np
-from numba import float32, int64, uint32, uint64
+from numba import float32, int32, int64, uint32, uint64
 
 from gpukcsp.kernels.interface import BLOCK
 from gpukcsp.kernels.numba.categorical import UniformRule
-from gpukcsp.kernels.numba.streams import LANES, WORD, box_muller, children, philox
-from gpukcsp.kernels.pairing import PARENTS
+from gpukcsp.kernels.numba.streams import LANES, box_muller, philox
+from gpukcsp.kernels.pairing import PARENTS, SIDE
 from gpukcsp.kernels.streams import COIN, GAUSSIAN, SLACK
 from gpukcsp.runtime.arrays import Bools, Float32s, Int32s, Int64s, Integers, UInt32s, UInt64s
 from gpukcsp.runtime.compiled.jit import helper, inlined, kernel
-from gpukcsp.runtime.compiled.simd import Vector, fma, load, magnitude, reinterpret, select, splat, store, to_bits
+from gpukcsp.runtime.compiled.mask_bits import in_mask_order, mask_bits
+from gpukcsp.runtime.compiled.simd import (
+    Vector,
+    fma,
+    joined,
+    load,
+    magnitude,
+    reinterpret,
+    select,
+    splat,
+    store,
+    to_bits,
+    total,
+)
 
 TILE_ROWS = 6
 WORDS = BLOCK // LANES
@@ -40,6 +53,7 @@ class Tiles(NamedTuple):
     vectors: Float32s  # [tiles, rank, TILE_ROWS]
     target: UInt32s  # [tiles, TILE_ROWS]: each row's literal
     opens: Bools  # [tiles, TILE_ROWS]: whether it is the first of its variable
+    closes: Bools  # or the last
     private: Private
     signed: bool
     floor: np.float32  # what a signed first row must beat
@@ -133,7 +147,7 @@ def _tile_product(tile: Float32s, gaussian: Float32s, noise: Float32s, has_slack
 @kernel
 def project(layout: Tiles, seed: np.uint64, samples: UInt64s, scratch: ProjectScratch, planes: Integers) -> None:
     """Six rows of the product at a time. Each literal's plane gets the samples in which it took the lead."""
-    tiles, target, opens, private, signed, _, bf16 = layout
+    tiles, target, opens, _, private, signed, _, bf16 = layout
     floor = splat(layout.floor, LANES)
     gaussians, leaders, noise_scratch = scratch
     noise, has_slack = noise_scratch.noise, len(private.slack) > 0
@@ -185,24 +199,61 @@ def _project_parents(
 
 
 @inlined
+def _contest_signed(
+    parents: Float32s, at: int, opens: bool, floor: np.float32, leaders: Float32s, plane: UInt32s
+) -> None:
+    """One row of a block, whose parents' projections begin at this flat offset. Each A gives a word of 32 samples."""
+    second = load(parents, at + SIDE, SIDE)
+    both_signs = in_mask_order(joined(second, 0 - second))
+    for word in range(SIDE):
+        rival = both_signs + total(load(parents, at + word, 1))
+        best = splat(floor, PARENTS) if opens else load(leaders, word * PARENTS, PARENTS)
+        plane[word] = mask_bits(rival > best)
+        store(leaders, word * PARENTS, select(best > rival, best, rival))
+
+
+@inlined
+def _contest_magnitudes(
+    parents: Float32s, at: int, opens: bool, closes: bool, leaders: Float32s, plane: UInt32s
+) -> None:
+    """Magnitudes are in the same order as their bits, and more of a CPU's ports compare integers than floats."""
+    second = load(parents, at + SIDE, SIDE)
+    both_signs = in_mask_order(joined(second, 0 - second))
+    for word in range(SIDE):
+        rival = reinterpret(magnitude(both_signs + total(load(parents, at + word, 1))), int32)
+        if not opens:
+            best = reinterpret(load(leaders, word * PARENTS, PARENTS), int32)
+            plane[word] = mask_bits(rival > best)
+            rival = select(best > rival, best, rival)
+        if not closes:
+            store(leaders, word * PARENTS, reinterpret(rival, float32))
+
+
+@inlined
 def _contest_children(
-    layout: Tiles, signed: bool, begin: int, end: int, projections: Float32s, at: int, leaders: Float32s, block: Int64s
+    layout: Tiles, begin: int, end: int, projections: Float32s, at: int, leaders: Float32s, block: UInt32s
 ) -> None:
     """The same tiles, for the block whose parents stand `at` this place in the brood."""
-    floor = splat(layout.floor, WORD)
-    for word in range(BLOCK // WORD):
-        best, own = load(leaders, word * WORD, WORD), at
-        for index in range(begin, end):
-            target, opens = layout.target[uint64(index)], layout.opens[uint64(index)]
-            for row in range(TILE_ROWS):
-                rival = children(projections, own, word)
-                best = _contest(rival, best, opens[row], signed, floor, block[target[row]], uint64(word))
-                own += BROOD
-        store(leaders, word * WORD, best)
+    for index in range(begin, end):
+        target, opens, closes = layout.target[uint64(index)], layout.opens[uint64(index)], layout.closes[uint64(index)]
+        for row in range(len(target)):
+            plane = block[target[row]]
+            # As constants, the flags leave no test in the loops.
+            if layout.signed and opens[row]:
+                _contest_signed(projections, at, True, layout.floor, leaders, plane)
+            elif layout.signed:
+                _contest_signed(projections, at, False, layout.floor, leaders, plane)
+            elif opens[row]:
+                _contest_magnitudes(projections, at, True, False, leaders, plane)
+            elif closes[row]:
+                _contest_magnitudes(projections, at, False, True, leaders, plane)
+            else:
+                _contest_magnitudes(projections, at, False, False, leaders, plane)
+            at += BROOD
 
 
 @kernel
-def project_paired(layout: Tiles, seed: np.uint64, parents: UInt64s, scratch: PairedScratch, planes: Int64s) -> None:
+def project_paired(layout: Tiles, seed: np.uint64, parents: UInt64s, scratch: PairedScratch, planes: UInt32s) -> None:
     """Project as `project` does, at one addition for each literal and sample."""
     gaussians, leaders, noise_scratch, projections = scratch
     for first in range(0, len(planes) * PARENTS, BROOD):
@@ -213,10 +264,7 @@ def project_paired(layout: Tiles, seed: np.uint64, parents: UInt64s, scratch: Pa
             _project_parents(layout, seed, parents, first, begin, end, scratch)
             for at in range(0, min(BROOD, len(planes) * PARENTS - first), PARENTS):
                 own_leaders, block = leaders[at // PARENTS], planes[(first + at) // PARENTS]
-                if layout.signed:  # as a constant, it leaves no test in the loop
-                    _contest_children(layout, True, begin, end, projections, at, own_leaders, block)
-                else:
-                    _contest_children(layout, False, begin, end, projections, at, own_leaders, block)
+                _contest_children(layout, begin, end, projections, at, own_leaders, block)
 
 
 @kernel

@@ -18,6 +18,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 
 _FEATURES = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
 HAS_AVX512 = "+avx512bw" in _FEATURES
+HAS_AVX2 = "+avx2" in _FEATURES
 
 Values = Sequence[ir.Value]
 Emit = Callable[..., ir.Value]
