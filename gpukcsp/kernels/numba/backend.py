@@ -52,12 +52,11 @@ class NumbaBackend(Backend):
         planes = _new_planes(drawn_count(samples, paired), len(rule.literal))
         if not planes.size:
             return torch.from_numpy(planes)
-        categorical = self.laid_out(rule, _uniform_rule)
         if rule.projects:
             self._project(rule, np.uint64(seed), _padded(samples), paired, planes)
-            numba_draw.keep_last_leaders(categorical, _last_is_origin(rule), planes.view(np.int64))
         if self.laid_out(rule, _needs_uniform_draws):
-            draw_uniform(categorical, rule.projects, _random_words(seed, samples, paired), planes.view(np.int64))
+            uniform = self.laid_out(rule, _uniform_rule)
+            draw_uniform(uniform, rule.projects, _random_words(seed, samples, paired), planes.view(np.int64))
         return torch.from_numpy(planes)
 
     def _project(self, rule: Rule, seed: np.uint64, samples: UInt64s, paired: bool, planes: Bytes) -> None:
@@ -69,10 +68,10 @@ class NumbaBackend(Backend):
             leaders = aligned((BROOD // PARENTS, BLOCK), np.float32)
             projections = aligned((PAIRED_PANEL * TILE_ROWS, BROOD), np.float32, zeroed=False)
             for_pairs = PairedScratch(gaussians, leaders, for_noise, projections)
-            numba_draw.project_paired(tiles, seed, samples, for_pairs, planes.view(np.uint32))
+            numba_draw.project_paired(tiles, seed, samples, for_pairs, planes.view(np.uint32), planes.view(np.int64))
         else:
             scratch = ProjectScratch(gaussians, aligned((WORDS, LANES), np.float32), for_noise)
-            numba_draw.project(tiles, seed, samples, scratch, planes.view(f"u{LANES // 8}"))
+            numba_draw.project(tiles, seed, samples, scratch, planes.view(f"u{LANES // 8}"), planes.view(np.int64))
 
     def draw_weighted(self, categorical: CategoricalRule, seed: int, samples: Tensor, paired: bool = False) -> Tensor:
         planes = _new_planes(drawn_count(samples, paired), len(categorical.limit))
@@ -114,7 +113,18 @@ class NumbaBackend(Backend):
         private = Private(variable, position, slack[rows] if rule.has_slack else slack)
         target, opens = target.reshape(count, TILE_ROWS), (position == 0).reshape(count, TILE_ROWS)
         closes = np.roll(opens, -1)
-        return Tiles(tiles, target, opens, closes, private, rule.signed, np.float32(floor), self.bf16)
+        return Tiles(
+            tiles,
+            target,
+            opens,
+            closes,
+            private,
+            rule.signed,
+            np.float32(floor),
+            self.bf16,
+            _uniform_rule(rule),
+            _last_is_origin(rule),
+        )
 
 
 def _uniform_rule(rule: Rule) -> UniformRule:

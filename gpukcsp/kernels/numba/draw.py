@@ -58,6 +58,8 @@ class Tiles(NamedTuple):
     signed: bool
     floor: np.float32  # what a signed first row must beat
     bf16: bool
+    rule: UniformRule
+    last_is_origin: bool  # each variable's last row was taken from the others, and dropped
 
 
 class NoiseScratch(NamedTuple):
@@ -144,10 +146,35 @@ def _tile_product(tile: Float32s, gaussian: Float32s, noise: Float32s, has_slack
     return a, b, c, d, e, f
 
 
+@helper
+def _keep_last_leaders(layout: Tiles, block: Int64s) -> None:
+    """The last position to take the lead keeps it. The one that led from the start has what is left."""
+    first, literal, head = layout.rule.first, layout.rule.literal, layout.rule.head
+    for u in range(len(head)):
+        low, high = first[u], first[u] + head[u] - 1
+        if layout.last_is_origin:
+            origin, high = high, high - 1
+        else:
+            origin, low = low, low + 1
+        taken = splat(int64(0), _INT64S)
+        for p in range(high, low - 1, -1):
+            at = int64(literal[uint64(p)]) * _INT64S
+            led = load(block, at, _INT64S)
+            store(block, at, led & (taken ^ -1))
+            taken = taken | led
+        store(block, int64(literal[origin]) * _INT64S, taken ^ -1)
+
+
 @kernel
-def project(layout: Tiles, seed: np.uint64, samples: UInt64s, scratch: ProjectScratch, planes: Integers) -> None:
-    """Six rows of the product at a time. Each literal's plane gets the samples in which it took the lead."""
-    tiles, target, opens, _, private, signed, _, bf16 = layout
+def project(
+    layout: Tiles, seed: np.uint64, samples: UInt64s, scratch: ProjectScratch, planes: Integers, whole_planes: Int64s
+) -> None:
+    """Six rows of the product at a time. Each literal's plane first gets the samples in which it took the lead.
+
+    A block is finished while it is in the cache, through `whole_planes`, which is another view of the planes.
+    """
+    tiles, target, opens, private = layout.vectors, layout.target, layout.opens, layout.private
+    signed, bf16 = layout.signed, layout.bf16
     floor = splat(layout.floor, LANES)
     gaussians, leaders, noise_scratch = scratch
     noise, has_slack = noise_scratch.noise, len(private.slack) > 0
@@ -174,6 +201,7 @@ def project(layout: Tiles, seed: np.uint64, samples: UInt64s, scratch: ProjectSc
                     best = _contest(e, best, opening[4], signed, floor, block[own[4]], w)
                     best = _contest(f, best, opening[5], signed, floor, block[own[5]], w)
                 store(leaders, word * LANES, best)
+        _keep_last_leaders(layout, whole_planes[first // BLOCK])
 
 
 @helper
@@ -253,7 +281,9 @@ def _contest_children(
 
 
 @kernel
-def project_paired(layout: Tiles, seed: np.uint64, parents: UInt64s, scratch: PairedScratch, planes: UInt32s) -> None:
+def project_paired(
+    layout: Tiles, seed: np.uint64, parents: UInt64s, scratch: PairedScratch, planes: UInt32s, whole_planes: Int64s
+) -> None:
     """Project as `project` does, at one addition for each literal and sample."""
     gaussians, leaders, noise_scratch, projections = scratch
     for first in range(0, len(planes) * PARENTS, BROOD):
@@ -265,23 +295,5 @@ def project_paired(layout: Tiles, seed: np.uint64, parents: UInt64s, scratch: Pa
             for at in range(0, min(BROOD, len(planes) * PARENTS - first), PARENTS):
                 own_leaders, block = leaders[at // PARENTS], planes[(first + at) // PARENTS]
                 _contest_children(layout, begin, end, projections, at, own_leaders, block)
-
-
-@kernel
-def keep_last_leaders(categorical: UniformRule, last_is_origin: bool, planes: Int64s) -> None:
-    """The last position to take the lead keeps it. The one that led from the start has what is left."""
-    for index in range(len(planes)):
-        block = planes[index]
-        for u in range(len(categorical.head)):
-            low, high = categorical.first[u], categorical.first[u] + categorical.head[u] - 1
-            if last_is_origin:
-                origin, high = high, high - 1
-            else:
-                origin, low = low, low + 1
-            taken = splat(int64(0), _INT64S)
-            for p in range(high, low - 1, -1):
-                at = int64(categorical.literal[uint64(p)]) * _INT64S
-                led = load(block, at, _INT64S)
-                store(block, at, led & (taken ^ -1))
-                taken = taken | led
-            store(block, int64(categorical.literal[origin]) * _INT64S, taken ^ -1)
+        for index in range(first // PARENTS, min((first + BROOD) // PARENTS, len(planes))):
+            _keep_last_leaders(layout, whole_planes[index])

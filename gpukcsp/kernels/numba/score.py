@@ -18,7 +18,7 @@ from gpukcsp.runtime.arrays import (
     stable_order,
 )
 from gpukcsp.runtime.compiled.jit import inlined, kernel
-from gpukcsp.runtime.compiled.simd import Vector, from_bits, load, popcount, select, splat, store, total
+from gpukcsp.runtime.compiled.simd import Vector, from_bits, load, popcount, prefetch, select, splat, store, total
 from gpukcsp.runtime.threads import aligned
 
 WORDS = BLOCK // 64
@@ -122,6 +122,14 @@ def _plane(planes: Int64s, rows: Integers, at: int) -> Vector:
 
 
 @inlined
+def _prefetch_next_block(block: Int64s, group: int) -> None:
+    """Ask for two of its planes with each group, so that they arrive while this block is scored. It need not exist."""
+    if 2 * group < len(block):
+        prefetch(block, (len(block) + 2 * group) * WORDS)
+        prefetch(block, (len(block) + 2 * group + 1) * WORDS)
+
+
+@inlined
 def _count(holds: Vector, clause: int, hits: Int64s) -> None:
     if clause >= 0:
         hits[uint64(clause)] += total(popcount(holds))
@@ -159,6 +167,7 @@ def score_planes(
         entry, ones, twos = 0, zero, zero
         for chunk in range(0, len(order), CHUNK):
             for at in range(chunk, min(chunk + CHUNK, len(order)), GROUP):
+                _prefetch_next_block(block, at // GROUP)
                 a = b = c = d = load(valid, 0, WORDS)
                 kind = int64(kinds[uint64(at) // uint64(GROUP)])
                 for _ in range(kind >> _LENGTH_SHIFT):
