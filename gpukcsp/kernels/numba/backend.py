@@ -112,12 +112,12 @@ class NumbaBackend(Backend):
         slack = rule.slack.float().numpy()
         private = Private(variable, position, slack[rows] if rule.has_slack else slack)
         target, opens = target.reshape(count, TILE_ROWS), (position == 0).reshape(count, TILE_ROWS)
-        closes = np.roll(opens, -1)
+        roles = numba_draw.roles_of(opens, rule.signed)
         return Tiles(
             tiles,
             target,
             opens,
-            closes,
+            roles,
             private,
             rule.signed,
             np.float32(floor),

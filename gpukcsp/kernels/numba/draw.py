@@ -14,7 +14,7 @@ from gpukcsp.kernels.numba.categorical import UniformRule
 from gpukcsp.kernels.numba.streams import LANES, box_muller, philox
 from gpukcsp.kernels.pairing import PARENTS, SIDE
 from gpukcsp.kernels.streams import COIN, GAUSSIAN, SLACK
-from gpukcsp.runtime.arrays import Bools, Float32s, Int32s, Int64s, Integers, UInt32s, UInt64s
+from gpukcsp.runtime.arrays import Bools, Bytes, Float32s, Int32s, Int64s, Integers, UInt32s, UInt64s
 from gpukcsp.runtime.compiled.jit import helper, inlined, kernel
 from gpukcsp.runtime.compiled.mask_bits import in_mask_order, mask_bits
 from gpukcsp.runtime.compiled.simd import (
@@ -35,6 +35,7 @@ TILE_ROWS = 6
 WORDS = BLOCK // LANES
 _INT64S = BLOCK // 64
 BROOD = max(LANES, PARENTS)  # parents that are projected together
+FOLLOWS, OPENS, FIRST_OF_TWO, SECOND_OF_TWO = range(4)  # a row's role in its variable
 PAIRED_PANEL = 16  # tiles
 _PANEL_ENTRIES = 2**15  # of the vectors: they stay in the second-level cache for all the words of a block
 
@@ -53,13 +54,22 @@ class Tiles(NamedTuple):
     vectors: Float32s  # [tiles, rank, TILE_ROWS]
     target: UInt32s  # [tiles, TILE_ROWS]: each row's literal
     opens: Bools  # [tiles, TILE_ROWS]: whether it is the first of its variable
-    closes: Bools  # or the last
+    roles: Bytes  # the same, in more detail, for paired samples
     private: Private
     signed: bool
     floor: np.float32  # what a signed first row must beat
     bf16: bool
     rule: UniformRule
     last_is_origin: bool  # each variable's last row was taken from the others, and dropped
+
+
+def roles_of(opens: Bools, signed: bool) -> Bytes:
+    """Both rows of a variable of two are taken together, if they are in one tile and magnitudes are compared."""
+    roles = np.where(opens, OPENS, FOLLOWS).astype(np.uint8)
+    if not signed:
+        is_pair = (opens & ~np.roll(opens, -1) & np.roll(opens, -2))[:, :-1]
+        roles[:, :-1][is_pair], roles[:, 1:][is_pair] = FIRST_OF_TWO, SECOND_OF_TWO
+    return roles
 
 
 class NoiseScratch(NamedTuple):
@@ -227,56 +237,71 @@ def _project_parents(
 
 
 @inlined
+def _both_signs(parents: Float32s, row: int) -> Vector:
+    """The B's of a row that begins at this flat offset, and their negatives. Adding an A gives a word of samples."""
+    second = load(parents, row + SIDE, SIDE)
+    return in_mask_order(joined(second, 0 - second))
+
+
+@inlined
+def _magnitudes(both_signs: Vector, parents: Float32s, first: int) -> Vector:
+    """Magnitudes are in the same order as their bits, and more of a CPU's ports compare integers than floats."""
+    return reinterpret(magnitude(both_signs + total(load(parents, first, 1))), int32)
+
+
+@inlined
 def _contest_signed(
-    parents: Float32s, at: int, opens: bool, floor: np.float32, leaders: Float32s, plane: UInt32s
+    parents: Float32s, row: int, opens: bool, floor: np.float32, leaders: Float32s, plane: UInt32s
 ) -> None:
-    """One row of a block, whose parents' projections begin at this flat offset. Each A gives a word of 32 samples."""
-    second = load(parents, at + SIDE, SIDE)
-    both_signs = in_mask_order(joined(second, 0 - second))
+    both_signs = _both_signs(parents, row)
     for word in range(SIDE):
-        rival = both_signs + total(load(parents, at + word, 1))
+        rival = both_signs + total(load(parents, row + word, 1))
         best = splat(floor, PARENTS) if opens else load(leaders, word * PARENTS, PARENTS)
         plane[word] = mask_bits(rival > best)
         store(leaders, word * PARENTS, select(best > rival, best, rival))
 
 
 @inlined
-def _contest_magnitudes(
-    parents: Float32s, at: int, opens: bool, closes: bool, leaders: Float32s, plane: UInt32s
-) -> None:
-    """Magnitudes are in the same order as their bits, and more of a CPU's ports compare integers than floats."""
-    second = load(parents, at + SIDE, SIDE)
-    both_signs = in_mask_order(joined(second, 0 - second))
+def _contest_magnitudes(parents: Float32s, row: int, opens: bool, leaders: Float32s, plane: UInt32s) -> None:
+    both_signs = _both_signs(parents, row)
     for word in range(SIDE):
-        rival = reinterpret(magnitude(both_signs + total(load(parents, at + word, 1))), int32)
+        rival = _magnitudes(both_signs, parents, row + word)
         if not opens:
             best = reinterpret(load(leaders, word * PARENTS, PARENTS), int32)
             plane[word] = mask_bits(rival > best)
             rival = select(best > rival, best, rival)
-        if not closes:
-            store(leaders, word * PARENTS, reinterpret(rival, float32))
+        store(leaders, word * PARENTS, reinterpret(rival, float32))
+
+
+@inlined
+def _contest_two_magnitudes(parents: Float32s, row: int, second_plane: UInt32s) -> None:
+    """A variable of two rows has no need of leaders."""
+    first_signs, second_signs = _both_signs(parents, row), _both_signs(parents, row + BROOD)
+    for word in range(SIDE):
+        first = _magnitudes(first_signs, parents, row + word)
+        second_plane[word] = mask_bits(_magnitudes(second_signs, parents, row + BROOD + word) > first)
 
 
 @inlined
 def _contest_children(
     layout: Tiles, begin: int, end: int, projections: Float32s, at: int, leaders: Float32s, block: UInt32s
 ) -> None:
-    """The same tiles, for the block whose parents stand `at` this place in the brood."""
+    """The same tiles, row by row, for the block whose parents stand `at` this place in the brood."""
     for index in range(begin, end):
-        target, opens, closes = layout.target[uint64(index)], layout.opens[uint64(index)], layout.closes[uint64(index)]
+        target, roles = layout.target[uint64(index)], layout.roles[uint64(index)]
         for row in range(len(target)):
-            plane = block[target[row]]
-            # As constants, the flags leave no test in the loops.
-            if layout.signed and opens[row]:
-                _contest_signed(projections, at, True, layout.floor, leaders, plane)
-            elif layout.signed:
+            plane, role = block[target[row]], roles[row]
+            # As a constant, `opens` leaves no test in the loops.
+            if layout.signed and role == FOLLOWS:
                 _contest_signed(projections, at, False, layout.floor, leaders, plane)
-            elif opens[row]:
-                _contest_magnitudes(projections, at, True, False, leaders, plane)
-            elif closes[row]:
-                _contest_magnitudes(projections, at, False, True, leaders, plane)
-            else:
-                _contest_magnitudes(projections, at, False, False, leaders, plane)
+            elif layout.signed:
+                _contest_signed(projections, at, True, layout.floor, leaders, plane)
+            elif role == FOLLOWS:
+                _contest_magnitudes(projections, at, False, leaders, plane)
+            elif role == OPENS:
+                _contest_magnitudes(projections, at, True, leaders, plane)
+            elif role == SECOND_OF_TWO:
+                _contest_two_magnitudes(projections, at - BROOD, plane)
             at += BROOD
 
 
