@@ -1,30 +1,22 @@
 """Rounding against plain torch and against the matrix product alone."""
 
-import collections
 import functools
-import statistics
 from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
 
 import gpukcsp
-from benchmarks.measure import Plan, in_fresh_process, wall_seconds
+from benchmarks.measure import Plan, in_fresh_process
 from benchmarks.report import TARGET_HEADERS, met, table
+from gpukcsp.diagnostics.rates import Timing, Work, product_alone, product_chunks
+from gpukcsp.diagnostics.rates import rates as timed_rates
 from gpukcsp.diagnostics.workloads import SHAPES, Shape, random_relaxation
 from gpukcsp.kernels.interface import BLOCK
 from gpukcsp.kernels.pairing import parents_of_blocks
 
-Sampling = Callable[[int], object]
 
-
-def product_alone(vectors: torch.Tensor, chunk: int) -> Sampling:
-    rows = vectors.flatten(0, 1)
-    gaussian, out = torch.randn(rows.shape[1], chunk, device=rows.device), rows.new_empty(len(rows), chunk)
-    return lambda samples: [torch.mm(rows, gaussian, out=out) for _ in range(samples // chunk)]
-
-
-def plain_torch(problem: gpukcsp.Problem, vectors: torch.Tensor, chunk: int) -> Sampling:
+def plain_torch(problem: gpukcsp.Problem, vectors: torch.Tensor, chunk: int) -> Work:
     (n, d, rank), device = vectors.shape, vectors.device
     literals = torch.from_numpy(problem.clauses.literals.reshape(len(problem.clauses), -1).T.astype(int)).to(device)
     variables, wanted = literals // d, (literals % d).to(torch.uint8)[:, :, None]
@@ -43,41 +35,24 @@ def plain_torch(problem: gpukcsp.Problem, vectors: torch.Tensor, chunk: int) -> 
     return best
 
 
-def rates(samplings: dict[str, Sampling], plan: Plan, least: int, turns: int = 7) -> dict[str, float]:
-    """Samples a second: the median of several turns, taken in rotation so that noise meets all alike."""
-
-    def seconds(name: str, samples: int) -> float:
-        def work() -> None:
-            samplings[name](samples)
-            if plan.device.startswith("cuda"):
-                torch.cuda.synchronize()
-
-        return wall_seconds(work)
-
-    counts, found = dict.fromkeys(samplings, least), collections.defaultdict(list)
-    for name in samplings:
-        seconds(name, min(least, 2**16))
-        while seconds(name, counts[name]) < (0.1 if plan.quick else 0.4):
-            counts[name] *= 2
-    for _ in range(1 if plan.quick else turns):
-        for name, count in counts.items():
-            found[name].append(count / seconds(name, count))
-    return {name: statistics.median(own) for name, own in found.items()}
+def rates(samplings: dict[str, Work], plan: Plan, least: int, turns: int = 7) -> dict[str, float]:
+    timing = Timing(1, 0.1) if plan.quick else Timing(turns, 0.4)
+    return timed_rates(samplings, torch.device(plan.device), least, timing)
 
 
 def rates_for(shape: Shape, plan: Plan) -> dict[str, float]:
     problem, weighted = shape.problem(), shape.problem(max_weight=1000)
     relaxation = random_relaxation(problem, shape.rank)
     vectors = relaxation.vectors.float().to(plan.device)
-    chunks = (64, 256, 1024) if plan.device == "cpu" else (4096, 16384, 65536)
+    chunks = product_chunks(torch.device(plan.device))
 
-    def fastest(make: Callable[[int], Sampling]) -> Sampling:
+    def fastest(make: Callable[[int], Work]) -> Work:
         own = rates({str(chunk): make(chunk) for chunk in chunks}, Plan(True, plan.device, None, ""), chunks[-1])
         return make(int(max(own, key=own.__getitem__)))
 
     def best(
         on: gpukcsp.Problem, scheme: str = "gaussian", precision: str = "auto", slack: float = 0, paired: bool = False
-    ) -> Sampling:
+    ) -> Work:
         own, sampling = random_relaxation(on, shape.rank, slack), "paired" if paired else "independent"
         rounder = gpukcsp.Rounder(on, own, scheme, precision=precision, sampling=sampling)
         return functools.partial(rounder.to(plan.device).best, seed=1)
@@ -153,7 +128,7 @@ def measure(plan: Plan) -> Iterator[str]:
                 ("paired", "paired"),
             )
         ),
-        paired_row("paired", "paired", 4, 4, 2.5),
+        paired_row("paired", "paired", 6, 6, 3),
         paired_row("paired with slack", "paired slack", 3, 3),
         paired_row("paired with weights to 1,000", "paired weights", 3),
         paired_row("paired `general` with slack", "paired general"),
