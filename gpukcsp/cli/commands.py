@@ -12,7 +12,7 @@ import typer
 import gpukcsp
 from gpukcsp.cli import options as o
 from gpukcsp.cli.competition import always_with_a_status, empty_instance, print_lines
-from gpukcsp.cli.process import HARD_VIOLATIONS, interrupts, is_distributed, is_first_worker, say
+from gpukcsp.cli.process import FAILED_KERNEL, HARD_VIOLATIONS, interrupts, is_distributed, is_first_worker, say
 from gpukcsp.errors import EmptyFile, InputError, checked_seed
 from gpukcsp.runtime.budget import Budget, OutOfTime, clock
 from gpukcsp.runtime.costs import DEFAULT_SECONDS
@@ -386,25 +386,45 @@ def check(
 
 @app.command()
 def info(
-    file: o.File,
+    file: Annotated[
+        str | None, typer.Argument(metavar="[FILE]", help="The problem; '-' is standard input. It may be compressed.")
+    ] = None,
     format: o.Format = None,
     colors: o.Colors = None,
     evidence: o.Evidence = None,
     maximize: o.Maximize = False,
     minimize: o.Minimize = False,
     memory_limit: o.MemoryLimit = None,
+    benchmark: Annotated[
+        bool, typer.Option("--benchmark", help="Check and time the kernels, in about a minute. It needs no FILE.")
+    ] = False,
+    device: o.Device = "auto",
+    threads: o.Threads = None,
     as_json: o.Json = False,
 ) -> None:
-    """Show a problem's sizes, the devices present, and the memory that a run would need."""
+    """Show a problem's sizes, the devices present, and the memory that a run would need; or benchmark this machine."""
     from gpukcsp.cli import render
 
+    if file is None and not benchmark:
+        raise InputError("name a FILE to describe, or give --benchmark")
+    if not benchmark and (device != "auto" or threads is not None):
+        raise InputError("--device and --threads go with --benchmark")
+    document, measured = {}, None
     with gpukcsp.memory_limit(memory_limit):
-        problem, _ = _read(file, format, colors, evidence, _sense(maximize, minimize))
-        facts = gpukcsp.describe(problem)
+        if file is not None:
+            document = gpukcsp.describe(_read(file, format, colors, evidence, _sense(maximize, minimize))[0])
+            if not as_json:
+                render.description(document)
+        if benchmark:
+            from gpukcsp.diagnostics.benchmark import run_benchmark
+
+            measured = run_benchmark(device, threads, say)
     if as_json:
-        _print_json(facts)
-    else:
-        render.description(facts)
+        _print_json(document if measured is None else {**document, "benchmark": measured.to_json()})
+    elif measured is not None:
+        render.benchmark(measured)
+    if measured is not None and not measured.passed:
+        raise typer.Exit(FAILED_KERNEL)
 
 
 @app.command()

@@ -5,7 +5,7 @@ import signal
 import sys
 from types import FrameType
 
-BAD_INPUT, HARD_VIOLATIONS = 2, 3
+FAILED_KERNEL, BAD_INPUT, HARD_VIOLATIONS = 1, 2, 3
 
 
 def printable(thing: object) -> str:

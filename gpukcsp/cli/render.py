@@ -16,6 +16,7 @@ from gpukcsp.runtime.files import Json
 
 if TYPE_CHECKING:
     from gpukcsp import Estimate, Result
+    from gpukcsp.diagnostics.benchmark import Benchmark
 
 _LISTED = 12
 
@@ -158,3 +159,34 @@ def description(described: Mapping[str, Json]) -> None:
     memory = {key: f"{size / 1e9:.2f} GB" for key, size in described["memory_bytes"].items()}
     shown = {key.replace("_", " "): words(value) for key, value in described.items() if key != "memory_bytes"}
     facts({**shown, "memory": words(memory)})
+
+
+def benchmark(measured: "Benchmark") -> None:
+    faults = {case: fault for case, fault in measured.faults.items() if fault}
+    verdict = f"{len(faults)} FAILED" if faults else f"all {len(measured.faults)} agree with the reference"
+    facts(
+        {
+            "device": ", ".join(dict.fromkeys((measured.device, measured.device_name))),
+            "threads": measured.threads,
+            "versions": ", ".join(f"{package} {version}" for package, version in measured.versions.items()),
+            "checks": f"{measured.backend} kernels: {verdict}",
+            **({"warnings": "; ".join(measured.warnings)} if measured.warnings else {}),
+        }
+    )
+    if faults:
+        _listing("Failed", ("check", "fault"), faults.items(), len(faults))
+    rates = {(rate.work, rate.problem, rate.device): rate.per_second for rate in measured.rates}
+    devices = list(dict.fromkeys(("cpu", measured.device)))
+
+    def ratio(rate: float | None, other: float | None) -> str | None:
+        return f"{rate / other:.2f}" if rate and other else None
+
+    def row(work: str, problem: str) -> list[str | None]:
+        own = [rates.get((work, problem, device)) for device in devices]
+        to_product = ratio(own[-1], rates.get(("fp32 product", problem, measured.device)))
+        to_cpu = [ratio(own[-1], own[0])] if len(devices) > 1 else []
+        return [work, problem, *(f"{rate / 1e6:,.2f}" if rate else None for rate in own), to_product, *to_cpu]
+
+    rows = [row(*key) for key in dict.fromkeys(key[:2] for key in rates)]
+    headers = ["work", "problem", *devices, "÷ product", *["÷ cpu"] * (len(devices) > 1)]
+    _listing("Millions a second: of samples, or for annealing of updates", headers, rows, len(rows))

@@ -1,5 +1,6 @@
 """The generated problems on which the kernels are timed, and on which their work is counted."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +54,7 @@ def dense_clauses() -> Problem:
     return generate(200, 4, 4, 5000, seed=1)[0]
 
 
-ANNEALED = {  # one for each kind of sweep
+ANNEALED: dict[str, Callable[[], Problem]] = {  # one for each kind of sweep
     "Max-Cut, 2,000 vertices, 20,000 edges": random_cut,
     "dense ±1 spin glass, n=2,000": spin_glass,
     "n=200 d=4 k=4 m=5,000": dense_clauses,
