@@ -14,6 +14,7 @@ from gpukcsp.search.population.triton.common import LANES, RANGES, Layout, add_t
 
 DIGIT_BITS = 7  # couplings come as digits in bytes, which tensor cores multiply exactly
 _DIGIT_BITS = tl.constexpr(DIGIT_BITS)
+_WHOLE_OFFSET = tl.constexpr(1.5 * 2**23)  # floats within 2²² of it are one apart
 
 
 def dense_layout(model: SpinModel, tile: Mapping[str, int]) -> Layout:
@@ -41,8 +42,10 @@ def dense_layout(model: SpinModel, tile: Mapping[str, int]) -> Layout:
 @triton.jit
 def _product(couplings: tl.tensor, spins: tl.tensor, sums: tl.tensor) -> tl.tensor:
     if is_cuda() and not cuda_capability_geq(8, 0):
-        # Triton cannot multiply bytes on Turing. These sums are below 2²⁴, so floats hold them exactly.
-        return sums + tl.dot(couplings.to(tl.float32), spins.to(tl.float32), input_precision="ieee").to(tl.int32)
+        # Triton cannot multiply bytes on Turing. Floats hold these small sums exactly, in their lowest bits.
+        offset = tl.full(sums.shape, _WHOLE_OFFSET, tl.float32)
+        product = tl.dot(couplings.to(tl.float32), spins.to(tl.float32), offset, input_precision="ieee")
+        return sums + product.to(tl.int32, bitcast=True) - offset.to(tl.int32, bitcast=True)
     else:
         return tl.dot(couplings, spins, sums, out_dtype=tl.int32)
 
