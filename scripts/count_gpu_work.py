@@ -7,6 +7,7 @@ The counts are of the PTX for sm_80, at full size. The rates are projections: no
 
 import json
 import math
+import os
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -16,6 +17,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from benchmarks.report import table
+
+os.environ.pop("TRITON_INTERPRET", None)  # the kernels must be compiled
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+from gpu_simulator import Report, Schedule, simulated_gpu
+from gpu_simulator.memory import SECTOR_BYTES
 
 import gpukcsp
 from gpukcsp.diagnostics.workloads import ANNEALED, SHAPES, Shape, random_relaxation
@@ -27,10 +34,6 @@ from gpukcsp.problem.ranking import rank
 from gpukcsp.search.population.model import model_of
 from gpukcsp.search.population.noise import LANES
 from gpukcsp.search.population.triton.backend import TritonSweeper
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from gpu_simulator import Report, Schedule, simulated_gpu
-from gpu_simulator.memory import SECTOR_BYTES
 
 _GPU = torch.device("cuda:0")
 _DRAWN_BLOCKS = 1024  # so many that no program shares its samples with another, as in a real batch

@@ -47,7 +47,7 @@ def test_the_five_cycle_has_its_known_values(made):
     "problem",
     [
         cut_problem(60, DENSE),
-        independent_set(20, [pair for pair in DENSE if max(pair) < 20]).build(),
+        independent_set(60, DENSE).build(),
         gpukcsp.generate(12, 5, 2, 300, seed=1)[0],
     ],
     ids=["cut", "hard pairs", "wide domains"],
