@@ -27,3 +27,11 @@ def gpu():
     with simulated_gpu() as simulated, mock.patch.object(selftest, "fault_of", return_value=None):
         yield torch.device("cuda:0")
     assert not simulated.races
+
+
+@pytest.fixture(autouse=True)
+def self_tests_forgotten():
+    """One test's broken device must not be held against the next one's."""
+    verdicts = selftest.fault_of
+    yield
+    verdicts.cache_clear()
