@@ -55,11 +55,13 @@ def _narrow_offsets(ttir):
     return sorted(name for name, width in widths if width == "i32")
 
 
-def compiled_kernels(target):
-    """Launch every check's kernels, but run none of their blocks."""
+def compiled_kernels(target, but=None):
+    """Launch the kernels of every check, or of those without the word `but` in their names, and run no blocks."""
     found = []
     with simulated_gpu(target, Schedule(blocks=lambda grid: [])) as gpu:
         for case, check in kernel_checks(torch.device("cuda:0")).items():
+            if but and but in case:
+                continue
             gpu.reports.clear()
             check()
             for binary in dict.fromkeys(report.compiled for report in gpu.reports):

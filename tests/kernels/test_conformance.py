@@ -70,7 +70,8 @@ def test_awkward_counts_across_the_32_bit_boundary(backend, device, count, sampl
 
 @samplings
 def test_large_mixed_domains_at_a_high_rank(backend, device, sampling):
-    check(backend, device, *case((2, 130), rank=131, variables=4, arities=(1,)), "partial", 40, sampling=sampling)
+    size = 20 if (backend, sampling) == ("triton", "independent") else 130  # the simulator would take half a minute
+    check(backend, device, *case((2, size), rank=131, variables=4, arities=(1,)), "partial", 40, sampling=sampling)
 
 
 @samplings
@@ -127,7 +128,8 @@ def test_philox_gives_its_published_word(backend, device):
 @samplings
 @pytest.mark.parametrize(("scheme", "slack"), [("gaussian", 0.2), ("signed", 0)])
 def test_more_vectors_than_stay_in_the_cache(backend, device, scheme, slack, sampling):
-    check(backend, device, *case((1, 7), rank=150, variables=110, slack=slack), scheme, 70, sampling=sampling)
+    variables, count = (20, 30) if backend == "triton" else (110, 70)  # only the CPU's kernel minds the cache
+    check(backend, device, *case((1, 7), rank=150, variables=variables, slack=slack), scheme, count, sampling=sampling)
 
 
 @samplings

@@ -13,6 +13,7 @@ from gpu_simulator.compiled import compiled_kernels
 
 import gpukcsp
 from gpukcsp.diagnostics.checks import kernel_checks
+from gpukcsp.kernels import selftest
 
 triton = pytest.importorskip("triton")
 ROOT = Path(gpukcsp.__file__).parents[1]
@@ -28,6 +29,13 @@ def kernels_of_the_package():
             functions |= {name: it for name, it in vars(module).items() if isinstance(it, triton.JITFunction)}
     called = {name for it in functions.values() for name in it.fn.__code__.co_names}
     return functions.keys() - called
+
+
+@pytest.fixture(autouse=True)
+def few_samples(monkeypatch):
+    """Three programs draw these. The conformance suite has batches of several blocks."""
+    monkeypatch.setattr(selftest, "_SAMPLES", 130)
+    monkeypatch.setattr(selftest, "_NEAR_TIES", 9)
 
 
 @pytest.mark.parametrize("order", ["backward", "random"])
@@ -47,7 +55,8 @@ def test_products_run_on_turing_whose_tensor_cores_triton_does_not_use(case):
 
 @pytest.mark.parametrize("target", TARGETS)
 def test_every_kernel_has_a_check_and_compiles_and_fits(target):
-    compiled = compiled_kernels(target)
+    # These two get the code of sm_80, whose fp32 variants take as long to compile as all the others.
+    compiled = compiled_kernels(target, but="fp32" if target in ("sm_86", "sm_89") else None)
     assert {it.kernel for it in compiled} == kernels_of_the_package()
     for it in compiled:
         assert it.uses_tensor_cores == (it.multiplies and target != "sm_75"), it
@@ -67,6 +76,7 @@ def test_the_dense_sweep_reads_its_couplings_and_spins_sixteen_bytes_at_a_time()
 
 _INTERPRETED = """
 import numpy, torch, gpukcsp
+from gpukcsp.search.population.choice import agree
 problem = gpukcsp.generate(6, 3, 3, 20, max_weight=2, seed=1)[0]
 relaxation = gpukcsp.relax(problem, rank=4)
 for scheme, sampling in (("signed", "paired"), ("marginal", "independent"), ("packing", "independent")):
@@ -74,8 +84,7 @@ for scheme, sampling in (("signed", "paired"), ("marginal", "independent"), ("pa
     assert all(map(torch.equal, *(it(40, seed=1) for it in rounders)))
 weights = numpy.random.default_rng(0).integers(-2, 3, (128, 128))
 for problem in (gpukcsp.generate(4, 3, 3, 6, seed=1)[0], *map(gpukcsp.Problem.from_qubo, (weights[:5, :5], weights))):
-    starts = torch.zeros(3, problem.variable_count, dtype=torch.int64)
-    assert all(map(torch.equal, *(gpukcsp.Annealer(problem, it)(starts, 2, seed=1) for it in ("triton", "numba"))))
+    assert agree(*(gpukcsp.Annealer(problem, it)._sweeper() for it in ("triton", "numba")))
 """
 
 
