@@ -29,6 +29,7 @@ from gpukcsp.diagnostics.workloads import ANNEALED, SHAPES, Shape, random_relaxa
 from gpukcsp.kernels.interface import BLOCK
 from gpukcsp.kernels.pairing import parents_of_blocks
 from gpukcsp.kernels.triton.backend import TritonBackend
+from gpukcsp.kernels.triton.launching import RESIDENT_WARPS
 from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.ranking import rank
 from gpukcsp.search.population.model import model_of
@@ -38,7 +39,6 @@ from gpukcsp.search.population.triton.backend import TritonSweeper
 _GPU = torch.device("cuda:0")
 _DRAWN_BLOCKS = 1024  # so many that no program shares its samples with another, as in a real batch
 _SCORED_SAMPLES = 4096  # those of one program of the scoring kernels
-_RESIDENT_WARPS = 16  # on each processor, at 128 registers a thread
 _LOAD_SECONDS = 2e-7  # from the second-level cache
 
 
@@ -66,7 +66,7 @@ class Device(NamedTuple):
             work.lane_instructions / self.lane_instructions
             + work.tensor_operations / self.tensor_operations
             + work.cache_bytes / self.cache_bytes
-            + work.warp_waits * _LOAD_SECONDS / (self.processors * _RESIDENT_WARPS)
+            + work.warp_waits * _LOAD_SECONDS / (self.processors * RESIDENT_WARPS)
         )
 
 

@@ -1,4 +1,7 @@
-"""`gpukcsp info --benchmark`: are the kernels right on this device, and how fast are they?"""
+"""`gpukcsp info --benchmark`: are the kernels right on this device, and how fast are they?
+
+Each backend is asked for by name, so that no fallback is timed in its place.
+"""
 
 import functools
 import importlib.metadata
@@ -11,6 +14,7 @@ from gpukcsp.diagnostics import workloads
 from gpukcsp.diagnostics.checks import kernel_checks
 from gpukcsp.diagnostics.rates import Timing, Work, product_alone, product_chunks, rates
 from gpukcsp.errors import Warn, first_line
+from gpukcsp.kernels.choice import own_backend
 from gpukcsp.kernels.selftest import fault_in
 from gpukcsp.problem.model import Problem
 from gpukcsp.rounding.rounder import Rounder
@@ -50,11 +54,6 @@ class Benchmark(NamedTuple):
         return {**self._asdict(), "rates": [rate._asdict() for rate in self.rates], "passed": self.passed}
 
 
-def _own_backend(device: torch.device) -> str:
-    """It is named, so that no fallback is timed in its place."""
-    return {"cpu": "numba", "cuda": "triton"}.get(device.type, "torch")
-
-
 def _rounding_rates(shape: workloads.Shape, device: torch.device, threads: int) -> Iterator[Rate]:
     problem = shape.problem()
     relaxation, chunks = workloads.random_relaxation(problem, shape.rank), product_chunks(device)
@@ -62,7 +61,7 @@ def _rounding_rates(shape: workloads.Shape, device: torch.device, threads: int) 
     works: dict[str, Work] = {str(chunk): product_alone(vectors, chunk) for chunk in chunks}
     for sampling in _SAMPLINGS:
         rounder = Rounder(
-            problem, relaxation, "gaussian", _own_backend(device), "auto", threads=threads, sampling=sampling
+            problem, relaxation, "gaussian", own_backend(device), "auto", threads=threads, sampling=sampling
         )
         works[sampling] = functools.partial(rounder.to(device).best, seed=1)
     found = rates(works, device, chunks[-1], _TIMING)
@@ -79,7 +78,7 @@ def _annealing_rates(name: str, problem: Problem, device: torch.device, threads:
         blocks = threads
     else:
         return
-    annealer = Annealer(problem, _own_backend(device), threads).to(device)
+    annealer = Annealer(problem, own_backend(device), threads).to(device)
     starts = torch.zeros(blocks * LANES, problem.variable_count, dtype=torch.uint8, device=device)
     sweeps = rates({name: functools.partial(annealer, starts, seed=1)}, device, _FEWEST_SWEEPS, _TIMING)[name]
     yield Rate("annealing", name, str(device), sweeps * starts.numel())
@@ -119,4 +118,4 @@ def run_benchmark(device_name: str, threads: int | None, show_progress: Warn) ->
                 found.extend(time_on(own))
             except Exception as error:  # drivers and compilers fail in too many ways to list
                 faults[f"timing on {own}: {work}"] = first_line(error)
-    return Benchmark(str(device), name, threads, _versions(), _own_backend(checked), faults, found, warnings)
+    return Benchmark(str(device), name, threads, _versions(), own_backend(checked), faults, found, warnings)

@@ -36,10 +36,14 @@ def choose_backend(name: str, device: torch.device, precision: str, threads: int
     return CheckedBackend(backend, on_fault) if device.type == "cuda" else backend
 
 
+def own_backend(device: torch.device) -> str:
+    return {"cpu": "numba", "cuda": "triton"}.get(device.type, "torch")
+
+
 def backend_for(wanted: str, device: torch.device, tell_fault: Warn) -> tuple[str, Callable[[str], None]]:
     """Return the backend's name, and what to call if Triton fails. That raises, unless `auto` may go on without it."""
     one_of("backend", wanted, BACKENDS)
-    name = {"cpu": "numba", "cuda": "triton"}.get(device.type, "torch") if wanted == "auto" else wanted
+    name = own_backend(device) if wanted == "auto" else wanted
 
     def on_fault(fault: str) -> None:
         if wanted != "auto":

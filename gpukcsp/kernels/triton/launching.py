@@ -16,7 +16,7 @@ Constants = Mapping[str, int | str]  # of a kernel, at compile time
 # A step is a load that must wait for the one before. At a microsecond each, which is slow even for a load from memory,
 # a launch takes an eighth of the 2 s after which a GPU that drives a display is reset.
 LAUNCH_STEPS = 250_000
-_RESIDENT_WARPS = 16  # that one processor runs at once
+RESIDENT_WARPS = 16  # that one processor runs at once, at 128 registers a thread
 
 
 def vendor() -> str:
@@ -41,7 +41,7 @@ def launch(
 
 def steps_in_a_launch(warps: int, device: torch.device) -> int:
     """Warps that do not fit on the device wait for others to end, so each may take fewer steps."""
-    return max(1, LAUNCH_STEPS // parts_needed(warps, _RESIDENT_WARPS * processors(device)))
+    return max(1, LAUNCH_STEPS // parts_needed(warps, RESIDENT_WARPS * processors(device)))
 
 
 def short_ranges(steps_before: Int64s, most_steps: int) -> list[range]:
