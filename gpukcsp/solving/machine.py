@@ -36,9 +36,9 @@ class Machine:
         """Without Triton, the device's population would be slower than the CPU's, and would hold it up."""
         return self.has_device and self.backend.name == "triton"
 
-    def sweeper(self, model: Model) -> Sweeper | None:
+    def sweeper(self, model: Model, most_ticks: float) -> Sweeper | None:
         """Lay a population's model out on the device. An answer is in hand, so a fault is only a warning."""
-        return gpu_sweeper(model, "auto", self.device, self._warn)
+        return gpu_sweeper(model, "auto", self.device, self._warn, most_ticks)
 
     def on_a_sound_device(self, work: Callable[[], T]) -> T:
         """If the GPU fails under the work, do it again on the CPU."""

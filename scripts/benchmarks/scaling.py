@@ -150,7 +150,7 @@ def _memory(instance: Instance, plan: Plan) -> Row:
 
 @contextlib.contextmanager
 def _slow_device() -> Iterator[None]:
-    def sweeper(_: Machine, model: object) -> object:
+    def sweeper(_: Machine, model: object, most_ticks: float) -> object:
         slow = numba_sweeper(model)
         make = slow.walkers
 

@@ -59,7 +59,7 @@ def polished(sweeper, with_engines=False):
     subproblem.offer_values(np.zeros(PROBLEM.variable_count, np.int32), "initial")
     subproblem.inherit_starts()
     with Scheduler(Budget(), 2, warnings.append) as scheduler:
-        on_device = device_population(LANDSCAPE, lambda: sweeper, warnings.append)
+        on_device = device_population(LANDSCAPE, lambda _: sweeper, warnings.append)
         scheduler.add(Group(subproblem, 1, Effort(Budget(), 0.1), [1]), [on_device])
         if with_engines:
             scheduler.add(
@@ -80,7 +80,7 @@ def stand_in():
 def on_a_device(stand_in, monkeypatch):
     """Give solves a device, whose sweeper the test chooses."""
     monkeypatch.setattr(Machine, "can_anneal_on_device", True)
-    return lambda make: monkeypatch.setattr(Machine, "sweeper", lambda _, model: make(model))
+    return lambda make: monkeypatch.setattr(Machine, "sweeper", lambda _, model, most_ticks: make(model))
 
 
 def test_a_device_that_cannot_make_enough_sweeps_does_not_start(on_a_device, caplog):

@@ -29,6 +29,15 @@ def test_a_solve_rounds_and_anneals_on_the_gpu(monkeypatch):
     assert result.objective == problem.score(result.assignment).objective >= result.best_rounded
 
 
+def test_a_sweep_that_is_far_too_slow_is_not_even_tested(monkeypatch):
+    pytest.importorskip("triton")
+    monkeypatch.setattr(DeviceSweeper, "sweep_ticks", lambda *_: 10**9)
+    with simulated_gpu() as gpu:
+        result = gpukcsp.solve(PROBLEM, samples=8, sdp="none", scheme="marginal", seed=1, engines="population")
+    assert result.backend == "triton" and "population" in result.methods and not result.warnings
+    assert "sweep_terms" not in {report.kernel for report in gpu.reports}
+
+
 def test_an_estimate_on_the_gpu_counts_what_the_cpu_counts():
     pytest.importorskip("triton")
     options = {"scheme": "marginal", "samples": 700, "seed": 1}

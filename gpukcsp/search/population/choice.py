@@ -1,5 +1,7 @@
 """Choosing the backend of the sweeps. On a GPU, Triton's kernel must first agree with the CPU's on the very model."""
 
+import math
+
 import numpy as np
 import torch
 
@@ -21,8 +23,10 @@ def choose_sweeper(model: Model, wanted: str, device: torch.device, threads: int
     return gpu_sweeper(model, wanted, device, warn) or numba_sweeper(model, threads)
 
 
-def gpu_sweeper(model: Model, wanted: str, device: torch.device, warn: Warn) -> Sweeper | None:
-    """Lay the model out for Triton, if that is wanted and can run."""
+def gpu_sweeper(
+    model: Model, wanted: str, device: torch.device, warn: Warn, most_ticks: float = math.inf
+) -> Sweeper | None:
+    """Lay the model out for Triton, if that is wanted and can run. Sweeps over `most_ticks` are not even tested."""
     name, on_fault = backend_for(wanted, device, lambda fault: warn(f"annealing on the CPU, not on {device}: {fault}"))
     if name != "triton":
         return None
@@ -33,6 +37,8 @@ def gpu_sweeper(model: Model, wanted: str, device: torch.device, warn: Warn) -> 
             raise
         fault: str | None = first_line(error)
     else:
+        if sweeper.sweep_ticks(LANES) > most_ticks:
+            return None
         fault = fault_in(lambda: agree(sweeper, numba_sweeper(model))) if device.type == "cuda" else None
     if fault is None:
         return sweeper

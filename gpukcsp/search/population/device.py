@@ -15,14 +15,18 @@ from gpukcsp.search.population.noise import LANES
 from gpukcsp.search.population.walkers import Sweeper
 
 _TRIAL_SWEEPS = (1, 1, 8)  # the first launch also loads the kernel, and a short one is mostly overhead
+_LEEWAY = 8  # by which a model, or a trial of one sweep, may overstate the time
 
 
-def device_population(landscape: Landscape, lay_out: Callable[[], Sweeper | None], warn: Warn) -> Method:
+def device_population(landscape: Landscape, lay_out: Callable[[float], Sweeper | None], warn: Warn) -> Method:
+    """lay_out: takes the most ticks that a sweep may be modelled at."""
+
     def steps(state: TaskState) -> Steps:
         try:
-            sweeper = lay_out()
+            # The self-test sweeps too, with the clock stopped, so a hopeless model must not reach it.
+            sweeper = lay_out(_LEEWAY * state.seconds_left / costs.FEWEST_POPULATION_SWEEPS / costs.TICK_SECONDS)
             if sweeper is None:
-                raise Declined("its kernel cannot run on the device")
+                raise Declined("its kernel cannot run on the device, or would be far too slow")
             seconds = _sweep_seconds(sweeper, state)
             if costs.FEWEST_POPULATION_SWEEPS * seconds > state.seconds_left:
                 raise Declined(f"at {seconds:.2g} s a sweep, the device could not make enough of them")
@@ -46,6 +50,6 @@ def _sweep_seconds(sweeper: Sweeper, state: TaskState) -> float:
         walkers.sweep(0.0, sweeper.model.most_penalty, 0, range(sweeps))
         walkers.values(np.zeros(1, np.int64))  # waits for the device
         seconds = (clock.now() - began) / sweeps
-        if trial and costs.FEWEST_POPULATION_SWEEPS * seconds > _TRIAL_SWEEPS[-1] * state.seconds_left:
+        if trial and costs.FEWEST_POPULATION_SWEEPS * seconds > _LEEWAY * state.seconds_left:
             break
     return seconds

@@ -116,7 +116,7 @@ class Polishing:
         seconds = effort.left() / (1 if effort.budget.timed else _UNTIMED_THREADS)
         groups = [self._scheduler.add(Group(subproblem, 1.0, effort, seed), engines.methods(seconds, named))]
         if machine.can_anneal_on_device and "population" in (named or ["population"]):
-            method = device_population(landscape, lambda: machine.sweeper(engines.model), self._warn)
+            method = device_population(landscape, lambda ticks: machine.sweeper(engines.model, ticks), self._warn)
             on_device = Group(subproblem, 1.0, Effort(effort.budget, seconds), [*seed, 1])
             groups.append(self._scheduler.add(on_device, [method]))
         if subproblem not in (self._base, self._whole):
