@@ -128,7 +128,9 @@ class Ising:
         import dimod
 
         graph = SpinGraph.of(problem, rank(problem))
-        upper = scipy.sparse.triu(graph.couplings, format="coo")
+        start, partners, weights = graph.links
+        matrix = scipy.sparse.csr_array((weights, partners, start), (problem.variable_count,) * 2)
+        upper = scipy.sparse.triu(matrix, format="coo")
         couplings = (*upper.coords, -upper.data.astype(float))
         self._model = dimod.BinaryQuadraticModel.from_numpy_vectors(-graph.bias.astype(float), couplings, 0, "BINARY")
         self._model.change_vartype("SPIN")
