@@ -32,6 +32,7 @@ TARGETS = {
     "sm_90": Target("cuda", 90, (9, 0), 227),
     "gfx942": Target("hip", "gfx942", (9, 4), 64),  # it has no PTX, so its kernels are only compiled
 }
+_FIRST_DEVICE = 1000
 
 
 class SimulatedGpu:
@@ -46,8 +47,8 @@ class SimulatedGpu:
         return {race for report in self.reports for race in report.races}
 
     def get_current_device(self):
-        """Triton keeps its compiled kernels by device, so each target is another one."""
-        return list(TARGETS.values()).index(self.target)
+        """Triton keeps its compiled kernels by device, so each target is another one, and none is a real GPU's."""
+        return _FIRST_DEVICE + list(TARGETS.values()).index(self.target)
 
     def get_current_stream(self, device):
         return 0
