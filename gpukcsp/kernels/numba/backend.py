@@ -9,17 +9,15 @@ from gpukcsp.kernels.numba import draw as numba_draw
 from gpukcsp.kernels.numba import score as numba_score
 from gpukcsp.kernels.numba.categorical import RandomWords, UniformRule, draw_categorical, draw_uniform
 from gpukcsp.kernels.numba.draw import (
-    BROOD,
-    PAIRED_PANEL,
     TILE_ROWS,
     WORDS,
     NoiseScratch,
-    PairedScratch,
     Private,
     ProjectScratch,
     Tiles,
 )
 from gpukcsp.kernels.numba.packing import PackingOrder, PackingScratch, pack_clauses
+from gpukcsp.kernels.numba.paired import BROOD, PAIRED_PANEL, PairedScratch, project_paired, roles_of
 from gpukcsp.kernels.numba.streams import LANES, WORD
 from gpukcsp.kernels.pairing import PARENTS, drawn_count
 from gpukcsp.runtime.arrays import Bytes, UInt64s, owners_of, parts_needed, positions_in, rounded_up
@@ -68,7 +66,7 @@ class NumbaBackend(Backend):
             leaders = aligned((BROOD // PARENTS, BLOCK), np.float32)
             projections = aligned((PAIRED_PANEL * TILE_ROWS, BROOD), np.float32, zeroed=False)
             for_pairs = PairedScratch(gaussians, leaders, for_noise, projections)
-            numba_draw.project_paired(tiles, seed, samples, for_pairs, planes.view(np.uint32), planes.view(np.int64))
+            project_paired(tiles, seed, samples, for_pairs, planes.view(np.uint32), planes.view(np.int64))
         else:
             scratch = ProjectScratch(gaussians, aligned((WORDS, LANES), np.float32), for_noise)
             numba_draw.project(tiles, seed, samples, scratch, planes.view(f"u{LANES // 8}"), planes.view(np.int64))
@@ -112,7 +110,7 @@ class NumbaBackend(Backend):
         slack = rule.slack.float().numpy()
         private = Private(variable, position, slack[rows] if rule.has_slack else slack)
         target, opens = target.reshape(count, TILE_ROWS), (position == 0).reshape(count, TILE_ROWS)
-        roles = numba_draw.roles_of(opens, rule.signed)
+        roles = roles_of(opens, rule.signed)
         return Tiles(
             tiles,
             target,

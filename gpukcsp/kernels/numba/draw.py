@@ -1,4 +1,4 @@
-"""Draw, project, pick and pack. Projections stay in the registers, and those of parents in the first-level cache.
+"""Draw, project, pick and pack. Projections stay in the registers.
 
 Planes are seen as [blocks, literals, BLOCK / LANES] words of LANES bits, or as int64 for whole blocks.
 len(samples) is a multiple of LANES.
@@ -7,20 +7,17 @@ len(samples) is a multiple of LANES.
 from typing import NamedTuple
 
 import numpy as np
-from numba import float32, int32, int64, uint32, uint64
+from numba import float32, int64, uint32, uint64
 
 from gpukcsp.kernels.interface import BLOCK
 from gpukcsp.kernels.numba.categorical import UniformRule
 from gpukcsp.kernels.numba.streams import LANES, box_muller, philox
-from gpukcsp.kernels.pairing import PARENTS, SIDE
 from gpukcsp.kernels.streams import COIN, GAUSSIAN, SLACK
 from gpukcsp.runtime.arrays import Bools, Bytes, Float32s, Int32s, Int64s, Integers, UInt32s, UInt64s
 from gpukcsp.runtime.compiled.jit import helper, inlined, kernel
-from gpukcsp.runtime.compiled.mask_bits import in_mask_order, mask_bits
 from gpukcsp.runtime.compiled.simd import (
     Vector,
     fma,
-    joined,
     load,
     magnitude,
     reinterpret,
@@ -28,15 +25,11 @@ from gpukcsp.runtime.compiled.simd import (
     splat,
     store,
     to_bits,
-    total,
 )
 
 TILE_ROWS = 6
 WORDS = BLOCK // LANES
 _INT64S = BLOCK // 64
-BROOD = max(LANES, PARENTS)  # parents that are projected together
-FOLLOWS, OPENS, FIRST_OF_TWO, SECOND_OF_TWO = range(4)  # a row's role in its variable
-PAIRED_PANEL = 16  # tiles
 _PANEL_ENTRIES = 2**15  # of the vectors: they stay in the second-level cache for all the words of a block
 
 
@@ -63,15 +56,6 @@ class Tiles(NamedTuple):
     last_is_origin: bool  # each variable's last row was taken from the others, and dropped
 
 
-def roles_of(opens: Bools, signed: bool) -> Bytes:
-    """Both rows of a variable of two are taken together, if they are in one tile and magnitudes are compared."""
-    roles = np.where(opens, OPENS, FOLLOWS).astype(np.uint8)
-    if not signed:
-        is_pair = (opens & ~np.roll(opens, -1) & np.roll(opens, -2))[:, :-1]
-        roles[:, :-1][is_pair], roles[:, 1:][is_pair] = FIRST_OF_TWO, SECOND_OF_TWO
-    return roles
-
-
 class NoiseScratch(NamedTuple):
     words: UInt32s  # [4, LANES]
     pair: Float32s  # [2, LANES]
@@ -84,13 +68,6 @@ class ProjectScratch(NamedTuple):
     for_noise: NoiseScratch
 
 
-class PairedScratch(NamedTuple):
-    gaussians: Float32s  # [BROOD / LANES, rank, LANES]
-    leaders: Float32s  # [BROOD / PARENTS, BLOCK]
-    for_noise: NoiseScratch
-    projections: Float32s  # [PAIRED_PANEL·TILE_ROWS, BROOD]
-
-
 @kernel
 def toss_coins(seed: np.uint64, samples: UInt64s, words: UInt32s, coins: UInt32s) -> None:
     for at in range(0, len(samples), LANES):
@@ -99,7 +76,7 @@ def toss_coins(seed: np.uint64, samples: UInt64s, words: UInt32s, coins: UInt32s
 
 
 @helper
-def _draw_gaussian(seed: np.uint64, samples: UInt64s, at: int, bf16: bool, words: UInt32s, gaussian: Float32s) -> None:
+def draw_gaussian(seed: np.uint64, samples: UInt64s, at: int, bf16: bool, words: UInt32s, gaussian: Float32s) -> None:
     for j in range(0, len(gaussian), 2):
         if j & 3 == 0:
             philox(seed, samples, at, j >> 2, GAUSSIAN, words)
@@ -112,7 +89,7 @@ def _draw_gaussian(seed: np.uint64, samples: UInt64s, at: int, bf16: bool, words
 
 
 @helper
-def _draw_noise(
+def draw_noise(
     seed: np.uint64, samples: UInt64s, at: int, private: Private, first_row: int, fresh: bool, scratch: NoiseScratch
 ) -> None:
     """A tile's slack·ξ. Unless `fresh`, the words and the pair of normals are left from the tile before."""
@@ -144,7 +121,7 @@ def _contest(
 
 
 @inlined
-def _tile_product(tile: Float32s, gaussian: Float32s, noise: Float32s, has_slack: bool) -> tuple[Vector, ...]:
+def tile_product(tile: Float32s, gaussian: Float32s, noise: Float32s, has_slack: bool) -> tuple[Vector, ...]:
     a = b = c = d = e = f = splat(float32(0), LANES)
     if has_slack:
         a, b, c = load(noise, 0, LANES), load(noise, LANES, LANES), load(noise, 2 * LANES, LANES)
@@ -157,7 +134,7 @@ def _tile_product(tile: Float32s, gaussian: Float32s, noise: Float32s, has_slack
 
 
 @helper
-def _keep_last_leaders(layout: Tiles, block: Int64s) -> None:
+def keep_last_leaders(layout: Tiles, block: Int64s) -> None:
     """The last position to take the lead keeps it. The one that led from the start has what is left."""
     first, literal, head = layout.rule.first, layout.rule.literal, layout.rule.head
     for u in range(len(head)):
@@ -192,7 +169,7 @@ def project(
     for first in range(0, len(samples), BLOCK):
         block, words = planes[first // BLOCK], min(WORDS, (len(samples) - first) // LANES)
         for word in range(words):
-            _draw_gaussian(seed, samples, first + word * LANES, bf16, noise_scratch.words, gaussians[word])
+            draw_gaussian(seed, samples, first + word * LANES, bf16, noise_scratch.words, gaussians[word])
         for begin in range(0, len(tiles), panel):
             for word in range(words):
                 gaussian, best, w = gaussians[word], load(leaders, word * LANES, LANES), uint64(word)
@@ -200,9 +177,9 @@ def project(
                     tile, row = tiles[uint64(index)], index * TILE_ROWS
                     if has_slack:
                         store(leaders, word * LANES, best)
-                        _draw_noise(seed, samples, first + word * LANES, private, row, index == begin, noise_scratch)
+                        draw_noise(seed, samples, first + word * LANES, private, row, index == begin, noise_scratch)
                         best = load(leaders, word * LANES, LANES)
-                    a, b, c, d, e, f = _tile_product(tile, gaussian, noise, has_slack)
+                    a, b, c, d, e, f = tile_product(tile, gaussian, noise, has_slack)
                     own, opening = target[uint64(index)], opens[uint64(index)]
                     best = _contest(a, best, opening[0], signed, floor, block[own[0]], w)
                     best = _contest(b, best, opening[1], signed, floor, block[own[1]], w)
@@ -211,114 +188,4 @@ def project(
                     best = _contest(e, best, opening[4], signed, floor, block[own[4]], w)
                     best = _contest(f, best, opening[5], signed, floor, block[own[5]], w)
                 store(leaders, word * LANES, best)
-        _keep_last_leaders(layout, whole_planes[first // BLOCK])
-
-
-@helper
-def _project_parents(
-    layout: Tiles, seed: np.uint64, parents: UInt64s, first: int, begin: int, end: int, scratch: PairedScratch
-) -> None:
-    """Tiles begin..end − 1, for the brood from parents[first]."""
-    tiles, private, projections = layout.vectors, layout.private, scratch.projections
-    has_slack = len(private.slack) > 0
-    for lane in range(0, BROOD, LANES):
-        gaussian = scratch.gaussians[lane // LANES]
-        for index in range(begin, end):
-            if has_slack:
-                _draw_noise(seed, parents, first + lane, private, index * TILE_ROWS, index == begin, scratch.for_noise)
-            a, b, c, d, e, f = _tile_product(tiles[uint64(index)], gaussian, scratch.for_noise.noise, has_slack)
-            out = (index - begin) * TILE_ROWS * BROOD + lane
-            store(projections, out, a)
-            store(projections, out + BROOD, b)
-            store(projections, out + 2 * BROOD, c)
-            store(projections, out + 3 * BROOD, d)
-            store(projections, out + 4 * BROOD, e)
-            store(projections, out + 5 * BROOD, f)
-
-
-@inlined
-def _both_signs(parents: Float32s, row: int) -> Vector:
-    """The B's of a row that begins at this flat offset, and their negatives. Adding an A gives a word of samples."""
-    second = load(parents, row + SIDE, SIDE)
-    return in_mask_order(joined(second, 0 - second))
-
-
-@inlined
-def _magnitudes(both_signs: Vector, parents: Float32s, first: int) -> Vector:
-    """Magnitudes are in the same order as their bits, and more of a CPU's ports compare integers than floats."""
-    return reinterpret(magnitude(both_signs + total(load(parents, first, 1))), int32)
-
-
-@inlined
-def _contest_signed(
-    parents: Float32s, row: int, opens: bool, floor: np.float32, leaders: Float32s, plane: UInt32s
-) -> None:
-    both_signs = _both_signs(parents, row)
-    for word in range(SIDE):
-        rival = both_signs + total(load(parents, row + word, 1))
-        best = splat(floor, PARENTS) if opens else load(leaders, word * PARENTS, PARENTS)
-        plane[word] = mask_bits(rival > best)
-        store(leaders, word * PARENTS, select(best > rival, best, rival))
-
-
-@inlined
-def _contest_magnitudes(parents: Float32s, row: int, opens: bool, leaders: Float32s, plane: UInt32s) -> None:
-    both_signs = _both_signs(parents, row)
-    for word in range(SIDE):
-        rival = _magnitudes(both_signs, parents, row + word)
-        if not opens:
-            best = reinterpret(load(leaders, word * PARENTS, PARENTS), int32)
-            plane[word] = mask_bits(rival > best)
-            rival = select(best > rival, best, rival)
-        store(leaders, word * PARENTS, reinterpret(rival, float32))
-
-
-@inlined
-def _contest_two_magnitudes(parents: Float32s, row: int, second_plane: UInt32s) -> None:
-    """A variable of two rows has no need of leaders."""
-    first_signs, second_signs = _both_signs(parents, row), _both_signs(parents, row + BROOD)
-    for word in range(SIDE):
-        first = _magnitudes(first_signs, parents, row + word)
-        second_plane[word] = mask_bits(_magnitudes(second_signs, parents, row + BROOD + word) > first)
-
-
-@inlined
-def _contest_children(
-    layout: Tiles, begin: int, end: int, projections: Float32s, at: int, leaders: Float32s, block: UInt32s
-) -> None:
-    """The same tiles, row by row, for the block whose parents stand `at` this place in the brood."""
-    for index in range(begin, end):
-        target, roles = layout.target[uint64(index)], layout.roles[uint64(index)]
-        for row in range(len(target)):
-            plane, role = block[target[row]], roles[row]
-            # As a constant, `opens` leaves no test in the loops.
-            if layout.signed and role == FOLLOWS:
-                _contest_signed(projections, at, False, layout.floor, leaders, plane)
-            elif layout.signed:
-                _contest_signed(projections, at, True, layout.floor, leaders, plane)
-            elif role == FOLLOWS:
-                _contest_magnitudes(projections, at, False, leaders, plane)
-            elif role == OPENS:
-                _contest_magnitudes(projections, at, True, leaders, plane)
-            elif role == SECOND_OF_TWO:
-                _contest_two_magnitudes(projections, at - BROOD, plane)
-            at += BROOD
-
-
-@kernel
-def project_paired(
-    layout: Tiles, seed: np.uint64, parents: UInt64s, scratch: PairedScratch, planes: UInt32s, whole_planes: Int64s
-) -> None:
-    """Project as `project` does, at one addition for each literal and sample."""
-    gaussians, leaders, noise_scratch, projections = scratch
-    for first in range(0, len(planes) * PARENTS, BROOD):
-        for lane in range(0, BROOD, LANES):
-            _draw_gaussian(seed, parents, first + lane, layout.bf16, noise_scratch.words, gaussians[lane // LANES])
-        for begin in range(0, len(layout.vectors), PAIRED_PANEL):
-            end = min(begin + PAIRED_PANEL, len(layout.vectors))
-            _project_parents(layout, seed, parents, first, begin, end, scratch)
-            for at in range(0, min(BROOD, len(planes) * PARENTS - first), PARENTS):
-                own_leaders, block = leaders[at // PARENTS], planes[(first + at) // PARENTS]
-                _contest_children(layout, begin, end, projections, at, own_leaders, block)
-        for index in range(first // PARENTS, min((first + BROOD) // PARENTS, len(planes))):
-            _keep_last_leaders(layout, whole_planes[index])
+        keep_last_leaders(layout, whole_planes[first // BLOCK])

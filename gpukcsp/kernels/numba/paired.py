@@ -1,0 +1,162 @@
+"""Paired samples: the parents' projections stay in the first-level cache, and their sums are compared row by row."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import float32, int32, uint64
+
+from gpukcsp.kernels.numba.draw import (
+    TILE_ROWS,
+    NoiseScratch,
+    Tiles,
+    draw_gaussian,
+    draw_noise,
+    keep_last_leaders,
+    tile_product,
+)
+from gpukcsp.kernels.numba.streams import LANES
+from gpukcsp.kernels.pairing import PARENTS, SIDE
+from gpukcsp.runtime.arrays import Bools, Bytes, Float32s, Int64s, UInt32s, UInt64s
+from gpukcsp.runtime.compiled.jit import helper, inlined, kernel
+from gpukcsp.runtime.compiled.mask_bits import in_mask_order, mask_bits
+from gpukcsp.runtime.compiled.simd import (
+    Vector,
+    joined,
+    load,
+    magnitude,
+    reinterpret,
+    select,
+    splat,
+    store,
+    total,
+)
+
+BROOD = max(LANES, PARENTS)  # parents that are projected together
+FOLLOWS, OPENS, FIRST_OF_TWO, SECOND_OF_TWO = range(4)  # a row's role in its variable
+PAIRED_PANEL = 16  # tiles
+
+
+class PairedScratch(NamedTuple):
+    gaussians: Float32s  # [BROOD / LANES, rank, LANES]
+    leaders: Float32s  # [BROOD / PARENTS, BLOCK]
+    for_noise: NoiseScratch
+    projections: Float32s  # [PAIRED_PANEL·TILE_ROWS, BROOD]
+
+
+def roles_of(opens: Bools, signed: bool) -> Bytes:
+    """Both rows of a variable of two are taken together, if they are in one tile and magnitudes are compared."""
+    roles = np.where(opens, OPENS, FOLLOWS).astype(np.uint8)
+    if not signed:
+        is_pair = (opens & ~np.roll(opens, -1) & np.roll(opens, -2))[:, :-1]
+        roles[:, :-1][is_pair], roles[:, 1:][is_pair] = FIRST_OF_TWO, SECOND_OF_TWO
+    return roles
+
+
+@helper
+def _project_parents(
+    layout: Tiles, seed: np.uint64, parents: UInt64s, first: int, begin: int, end: int, scratch: PairedScratch
+) -> None:
+    """Tiles begin..end − 1, for the brood from parents[first]."""
+    tiles, private, projections = layout.vectors, layout.private, scratch.projections
+    has_slack = len(private.slack) > 0
+    for lane in range(0, BROOD, LANES):
+        gaussian = scratch.gaussians[lane // LANES]
+        for index in range(begin, end):
+            if has_slack:
+                draw_noise(seed, parents, first + lane, private, index * TILE_ROWS, index == begin, scratch.for_noise)
+            a, b, c, d, e, f = tile_product(tiles[uint64(index)], gaussian, scratch.for_noise.noise, has_slack)
+            out = (index - begin) * TILE_ROWS * BROOD + lane
+            store(projections, out, a)
+            store(projections, out + BROOD, b)
+            store(projections, out + 2 * BROOD, c)
+            store(projections, out + 3 * BROOD, d)
+            store(projections, out + 4 * BROOD, e)
+            store(projections, out + 5 * BROOD, f)
+
+
+@inlined
+def _both_signs(parents: Float32s, row: int) -> Vector:
+    """The B's of a row that begins at this flat offset, and their negatives. Adding an A gives a word of samples."""
+    second = load(parents, row + SIDE, SIDE)
+    return in_mask_order(joined(second, 0 - second))
+
+
+@inlined
+def _magnitudes(both_signs: Vector, parents: Float32s, first: int) -> Vector:
+    """Magnitudes are in the same order as their bits, and more of a CPU's ports compare integers than floats."""
+    return reinterpret(magnitude(both_signs + total(load(parents, first, 1))), int32)
+
+
+@inlined
+def _contest_signed(
+    parents: Float32s, row: int, opens: bool, floor: np.float32, leaders: Float32s, plane: UInt32s
+) -> None:
+    both_signs = _both_signs(parents, row)
+    for word in range(SIDE):
+        rival = both_signs + total(load(parents, row + word, 1))
+        best = splat(floor, PARENTS) if opens else load(leaders, word * PARENTS, PARENTS)
+        plane[word] = mask_bits(rival > best)
+        store(leaders, word * PARENTS, select(best > rival, best, rival))
+
+
+@inlined
+def _contest_magnitudes(parents: Float32s, row: int, opens: bool, leaders: Float32s, plane: UInt32s) -> None:
+    both_signs = _both_signs(parents, row)
+    for word in range(SIDE):
+        rival = _magnitudes(both_signs, parents, row + word)
+        if not opens:
+            best = reinterpret(load(leaders, word * PARENTS, PARENTS), int32)
+            plane[word] = mask_bits(rival > best)
+            rival = select(best > rival, best, rival)
+        store(leaders, word * PARENTS, reinterpret(rival, float32))
+
+
+@inlined
+def _contest_two_magnitudes(parents: Float32s, row: int, second_plane: UInt32s) -> None:
+    """A variable of two rows has no need of leaders."""
+    first_signs, second_signs = _both_signs(parents, row), _both_signs(parents, row + BROOD)
+    for word in range(SIDE):
+        first = _magnitudes(first_signs, parents, row + word)
+        second_plane[word] = mask_bits(_magnitudes(second_signs, parents, row + BROOD + word) > first)
+
+
+@inlined
+def _contest_children(
+    layout: Tiles, begin: int, end: int, projections: Float32s, at: int, leaders: Float32s, block: UInt32s
+) -> None:
+    """The same tiles, row by row, for the block whose parents stand `at` this place in the brood."""
+    for index in range(begin, end):
+        target, roles = layout.target[uint64(index)], layout.roles[uint64(index)]
+        for row in range(len(target)):
+            plane, role = block[target[row]], roles[row]
+            # As a constant, `opens` leaves no test in the loops.
+            if layout.signed and role == FOLLOWS:
+                _contest_signed(projections, at, False, layout.floor, leaders, plane)
+            elif layout.signed:
+                _contest_signed(projections, at, True, layout.floor, leaders, plane)
+            elif role == FOLLOWS:
+                _contest_magnitudes(projections, at, False, leaders, plane)
+            elif role == OPENS:
+                _contest_magnitudes(projections, at, True, leaders, plane)
+            elif role == SECOND_OF_TWO:
+                _contest_two_magnitudes(projections, at - BROOD, plane)
+            at += BROOD
+
+
+@kernel
+def project_paired(
+    layout: Tiles, seed: np.uint64, parents: UInt64s, scratch: PairedScratch, planes: UInt32s, whole_planes: Int64s
+) -> None:
+    """Project as `project` does, at one addition for each literal and sample."""
+    gaussians, leaders, noise_scratch, projections = scratch
+    for first in range(0, len(planes) * PARENTS, BROOD):
+        for lane in range(0, BROOD, LANES):
+            draw_gaussian(seed, parents, first + lane, layout.bf16, noise_scratch.words, gaussians[lane // LANES])
+        for begin in range(0, len(layout.vectors), PAIRED_PANEL):
+            end = min(begin + PAIRED_PANEL, len(layout.vectors))
+            _project_parents(layout, seed, parents, first, begin, end, scratch)
+            for at in range(0, min(BROOD, len(planes) * PARENTS - first), PARENTS):
+                own_leaders, block = leaders[at // PARENTS], planes[(first + at) // PARENTS]
+                _contest_children(layout, begin, end, projections, at, own_leaders, block)
+        for index in range(first // PARENTS, min((first + BROOD) // PARENTS, len(planes))):
+            keep_last_leaders(layout, whole_planes[index])
