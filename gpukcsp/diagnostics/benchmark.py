@@ -15,6 +15,7 @@ from gpukcsp.diagnostics.checks import kernel_checks
 from gpukcsp.diagnostics.rates import Timing, Work, product_alone, product_chunks, rates
 from gpukcsp.errors import Warn, first_line
 from gpukcsp.kernels.choice import own_backend
+from gpukcsp.kernels.interface import processors
 from gpukcsp.kernels.selftest import fault_in
 from gpukcsp.problem.model import Problem
 from gpukcsp.rounding.rounder import Rounder
@@ -73,7 +74,7 @@ def _rounding_rates(shape: workloads.Shape, device: torch.device, threads: int) 
 def _annealing_rates(name: str, problem: Problem, device: torch.device, threads: int) -> Iterator[Rate]:
     """Time whole calls of an Annealer, with enough walkers to fill the device. Only CUDA and the CPU have kernels."""
     if device.type == "cuda":
-        blocks = _BLOCKS_FOR_A_PROCESSOR * torch.cuda.get_device_properties(device).multi_processor_count
+        blocks = _BLOCKS_FOR_A_PROCESSOR * processors(device)
     elif device.type == "cpu":
         blocks = threads
     else:

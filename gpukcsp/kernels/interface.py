@@ -188,5 +188,10 @@ def free_memory(device: torch.device) -> int:
     return (torch.cuda.mem_get_info(device)[0] + cached) // 2
 
 
+def processors(device: torch.device) -> int:
+    """A GPU's multiprocessors. Any other device counts as one."""
+    return torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 1
+
+
 def whole_blocks(samples: float, most: float = math.inf) -> int:
     return int(max(BLOCK, min(samples, most) // BLOCK * BLOCK))

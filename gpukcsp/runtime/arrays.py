@@ -1,7 +1,7 @@
 """Arrays by their dtype, and helpers for ragged arrays, stored flat with the start of each row (CSR)."""
 
 import sys
-from typing import TypeVar
+from typing import TypeVar, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,7 +31,11 @@ def from_tensor(given: object) -> object:
     return (tensor.double() if tensor.is_floating_point() else tensor).numpy()
 
 
-def parts_needed(count: int, part: int) -> int:
+@overload
+def parts_needed(count: int, part: int) -> int: ...
+@overload
+def parts_needed(count: Integers, part: int | Integers) -> Int64s: ...
+def parts_needed(count: int | Integers, part: int | Integers) -> int | Integers:
     """count / part, rounded up."""
     return (count + part - 1) // part
 

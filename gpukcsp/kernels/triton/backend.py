@@ -16,13 +16,14 @@ from gpukcsp.kernels.interface import (
     Packing,
     Rule,
     free_memory,
+    processors,
     to_numpy,
     whole_blocks,
 )
 from gpukcsp.kernels.pairing import PARENTS, drawn_count
 from gpukcsp.kernels.triton.clause_groups import GROUP, grouped_clauses
 from gpukcsp.kernels.triton.draw import draw_planes, draw_weighted_planes, toss_coins
-from gpukcsp.kernels.triton.launching import Constants, launch, processors, short_ranges, steps_in_a_launch, vendor
+from gpukcsp.kernels.triton.launching import Constants, launch, short_ranges, steps_in_a_launch, vendor
 from gpukcsp.kernels.triton.packing import fill_free_variables, pack_clauses
 from gpukcsp.kernels.triton.score import count_hits, score_planes, score_singly
 from gpukcsp.runtime.arrays import Int64s, parts_needed, rounded_up, starts_of

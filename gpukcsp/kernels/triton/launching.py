@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from triton.runtime import KernelInterface
 
+from gpukcsp.kernels.interface import processors
 from gpukcsp.runtime.arrays import Int64s, parts_needed
 
 Constants = Mapping[str, int | str]  # of a kernel, at compile time
@@ -24,10 +25,6 @@ def vendor() -> str:
     if os.environ.get("TRITON_INTERPRET") == "1":
         return "interpreter"
     return "hip" if torch.version.hip else "cuda"
-
-
-def processors(device: torch.device) -> int:
-    return torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 1
 
 
 def launch(

@@ -50,6 +50,11 @@ def in_blocks(starts: Tensor, chosen: Tensor) -> Tensor:
     return starts[chosen[places].view(-1, LANES)]
 
 
+def _on_host(soft: Tensor, hard: Tensor) -> Totals:
+    """Read both back in one wait."""
+    return Totals(*torch.stack([soft, hard]).cpu().numpy())
+
+
 class TensorWalkers(Walkers):
     def __init__(self, sweeper: DeviceSweeper, count: int, by_walker: Tensor) -> None:
         """by_walker: a view [blocks, LANES, variables] of the state, however that is stored."""
@@ -65,7 +70,7 @@ class TensorWalkers(Walkers):
         return soft, hard + self.model.base_violations
 
     def totals(self) -> Totals:
-        return Totals(*torch.stack(self.total_tensors()).cpu().numpy())
+        return _on_host(*self.total_tensors())
 
     def standings(self) -> Standings:
         return _TensorStandings(self)
@@ -103,8 +108,7 @@ class _TensorStandings(Standings):
         return self._summary[3] / self._walkers.count
 
     def ranked(self) -> Int64s:
-        soft, hard = torch.stack([self._soft, self._hard]).cpu().numpy()
-        return np.lexsort((-soft, hard))
+        return _on_host(self._soft, self._hard).ranked()
 
     def resample(self, penalty: float, rise: float, draws: Float64s) -> None:
         soft, hard = self._soft.view(len(draws), -1), self._hard.view(len(draws), -1)

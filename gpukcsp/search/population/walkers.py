@@ -27,6 +27,10 @@ class Totals(NamedTuple):
     soft: Int64s  # in the model's units
     hard: Int64s  # violations
 
+    def ranked(self) -> Int64s:
+        """The walkers, best first."""
+        return np.lexsort((-self.soft, self.hard))
+
 
 class Leader(NamedTuple):
     walker: int

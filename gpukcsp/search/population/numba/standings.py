@@ -20,7 +20,7 @@ class HostStandings(Standings):
         return Leader(int(walker), int(self._totals.soft[walker]), int(self._totals.hard[walker]))
 
     def ranked(self) -> Int64s:
-        return np.lexsort((-self._totals.soft, self._totals.hard))
+        return self._totals.ranked()
 
     def feasible_share(self) -> float:
         return float(np.mean(self._totals.hard == 0))

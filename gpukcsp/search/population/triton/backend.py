@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpukcsp.kernels.interface import free_memory
-from gpukcsp.kernels.triton.launching import launch, processors, short_ranges, steps_in_a_launch
+from gpukcsp.kernels.interface import free_memory, processors
+from gpukcsp.kernels.triton.launching import launch, short_ranges, steps_in_a_launch
 from gpukcsp.runtime.arrays import starts_of
 from gpukcsp.search.population.model import Model, SpinModel, TermModel
 from gpukcsp.search.population.noise import LANES, Launch

@@ -15,7 +15,7 @@ import triton.language as tl
 from numpy.typing import NDArray
 from triton.runtime import KernelInterface
 
-from gpukcsp.runtime.arrays import Int64s, Integers, owners_of, positions_in, reduce_rows, starts_of
+from gpukcsp.runtime.arrays import Int64s, Integers, owners_of, parts_needed, positions_in, reduce_rows, starts_of
 from gpukcsp.search.population import noise
 from gpukcsp.search.population.colouring import Visits
 
@@ -52,7 +52,7 @@ class Tiling:
     """Groups of adjacent items, each cut into tiles of at most `rows`."""
 
     def __init__(self, first_of_group: Int64s, rows: int) -> None:
-        counts = -(-np.diff(first_of_group) // rows)
+        counts = parts_needed(np.diff(first_of_group), rows)
         self.first_tile = starts_of(counts)  # of each group
         self.first_item = np.append(first_of_group[owners_of(counts)] + rows * positions_in(counts), first_of_group[-1])
 

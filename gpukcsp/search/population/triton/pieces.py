@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpukcsp.layouts.terms import Terms
-from gpukcsp.runtime.arrays import Int64s, owners_of, positions_in, starts_of
+from gpukcsp.runtime.arrays import Int64s, owners_of, parts_needed, positions_in, starts_of
 from gpukcsp.search.population.triton.common import Tiling
 
 _TABLES = 0  # the kind of a piece of tables; a piece of terms has a kind from 1, which rises with their length
@@ -43,7 +43,7 @@ class Pieces(NamedTuple):
 def _runs(terms: Terms, reads: int) -> _Runs:
     """A literal's terms rise in length. Those of one kind need within a factor of two as many rounds of `reads`."""
     first_term, first_table = terms.conjunctions.first_term, terms.tables.first_table
-    kinds = 1 + np.ceil(np.log2(-(-terms.conjunctions.rest_length // reads))).astype(np.int64)
+    kinds = 1 + np.ceil(np.log2(parts_needed(terms.conjunctions.rest_length, reads))).astype(np.int64)
     owners = owners_of(np.diff(first_term))
     starts = np.flatnonzero((np.diff(owners, prepend=-1) != 0) | (np.diff(kinds, prepend=-1) != 0))
     of_terms = _Runs(owners[starts].astype(np.int64), kinds[starts], starts, np.diff(starts, append=len(kinds)))
@@ -58,7 +58,7 @@ def _piece_counts(runs: _Runs, batch: Int64s, rows: int) -> Int64s:
     number = np.unique(batch, return_inverse=True)[1]
     spare_rows = np.maximum(rows - np.bincount(number), rows // 2)
     longest = np.ceil(np.bincount(number, runs.length) / spare_rows).astype(np.int64)
-    return -(-runs.length // longest[number])
+    return parts_needed(runs.length, longest[number])
 
 
 def pieces_of(terms: Terms, stage_of_literal: Int64s, stages: int, rows: int, reads: int) -> Pieces:

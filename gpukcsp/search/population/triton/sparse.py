@@ -7,6 +7,7 @@ import torch
 import triton
 import triton.language as tl
 
+from gpukcsp.runtime.arrays import parts_needed
 from gpukcsp.search.population.model import SpinModel
 from gpukcsp.search.population.triton.common import (
     LANES,
@@ -42,7 +43,7 @@ def sparse_layout(model: SpinModel, tile: Mapping[str, int]) -> Layout:
         sweep_sparse_spins,
         {"link_start": start.astype(np.int64), **{name: array.astype(np.int32) for name, array in narrow.items()}},
         {"variables": len(order), **tile},
-        stage_steps=tiling.totals(7 + 2 * -(-highest_degree // tile["LINKS"])),
+        stage_steps=tiling.totals(7 + 2 * parts_needed(highest_degree, tile["LINKS"])),
         state_type=torch.int8,
     )
 

@@ -7,7 +7,7 @@ import torch
 import triton
 import triton.language as tl
 
-from gpukcsp.runtime.arrays import Int64s, owners_of, reduce_rows
+from gpukcsp.runtime.arrays import Int64s, owners_of, parts_needed, reduce_rows
 from gpukcsp.search.population.model import TermModel
 from gpukcsp.search.population.triton.common import (
     LANES,
@@ -83,7 +83,7 @@ def terms_layout(model: TermModel, tile: Mapping[str, int]) -> Layout:
         "is_hard": tables.is_hard,
     }
     by_type = ((wide, np.int64), (narrow, np.int32), (flags, np.int8))
-    tile_steps = 6 + most_terms * (1 + 2 * np.maximum(1, -(-longest_rest // reads)))
+    tile_steps = 6 + most_terms * (1 + 2 * np.maximum(1, parts_needed(longest_rest, reads)))
     return Layout(
         sweep_terms,
         {name: array.astype(dtype) for arrays, dtype in by_type for name, array in arrays.items()},
