@@ -50,17 +50,17 @@ _MOST_EXPANDED = 16  # rows that are written for one that leaves variables untes
 class _Builder(SumBuilder):
     def add_cases(self, scope: Json, cases: Json, default: Json = 0, name: Json = None) -> None:
         """Add a table as `add_scores` does, with rows that name only the variables that they test."""
-        variables = self._scope(scope)
+        variables = self._variables.scope(scope)
         if len(set(variables)) < len(variables) or not isinstance(cases, list | tuple):
             raise InputError("'cases' must be a list, on a scope of distinct variables")
         columns, rows, gains = {variable: column for column, variable in enumerate(variables)}, [], []
         for case in cases:
             if not (isinstance(case, list | tuple) and len(case) == 2 and isinstance(case[0], Mapping)):
                 raise InputError("each case must be a pair: an object of variables and values, and a number or null")
-            tested, row = self._scope(list(case[0])), [UNTESTED] * len(variables)
+            tested, row = self._variables.scope(list(case[0])), [UNTESTED] * len(variables)
             if not columns.keys() >= set(tested):
                 raise InputError(f"the case {shown(case[0])} tests a variable outside the scope")
-            for variable, value in zip(tested, self._row(tested, list(case[0].values())), strict=True):
+            for variable, value in zip(tested, self._variables.row(tested, list(case[0].values())), strict=True):
                 row[columns[variable]] = value
             rows.append(row)
             gains.append(self._gain_of(case[1]))

@@ -3,7 +3,6 @@
 import itertools
 import math
 import numbers
-import unicodedata
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,31 +11,21 @@ from fractions import Fraction
 
 import numpy as np
 
-from gpukcsp.errors import InputError, one_of, plain_number, shown, suggestion
+from gpukcsp.errors import InputError, one_of, plain_number, shown
 from gpukcsp.problem.clauses import Outcomes
-from gpukcsp.problem.labels import Label, Labelled, Labels
+from gpukcsp.problem.labels import Label, Labelled
 from gpukcsp.problem.model import Problem, Sense
 from gpukcsp.problem.numbers import Exact, Number, as_weight, as_weights
 from gpukcsp.problem.sum_terms import as_exact, as_limit, in_steps
 from gpukcsp.problem.sums import Sum, sums_of
 from gpukcsp.problem.tables import Tables, assemble
+from gpukcsp.problem.variables import Variables, as_list
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Bools, owners_of
-from gpukcsp.runtime.limits import MAX_LITERALS, MAX_PREDICATE_ROWS, TooLarge, require_domains, require_memory
+from gpukcsp.runtime.limits import MAX_PREDICATE_ROWS, TooLarge, require_memory
 
 FORBIDDEN = None  # in place of a gain
 Gain = Number | None
-
-
-class _Index(dict[Hashable, int]):
-    """Finds text whichever way its accents are encoded, which differs between systems and does not show."""
-
-    def __missing__(self, key: Hashable) -> int:
-        if isinstance(key, str):
-            for spelling in (unicodedata.normalize("NFC", key), unicodedata.normalize("NFD", key)):
-                if spelling in self:
-                    return self[spelling]
-        raise KeyError(key)
 
 
 @dataclass
@@ -80,11 +69,7 @@ class ProblemBuilder:
     def __init__(self, sense: Sense = "max") -> None:
         one_of("sense", sense, ("max", "min"))
         self._sense = sense
-        self._variables = _Index()
-        self._sizes: list[int] = []
-        self._domains: dict[int, Sequence[Hashable]] = {}
-        self._value_indices: dict[int, dict[Hashable, int]] = {}
-        self._value_count = 0
+        self._variables = Variables()
         self._defaults: list[Gain] = []
         self._stakes: list[Number] = []
         self._names: dict[int, Hashable] = {}
@@ -94,32 +79,7 @@ class ProblemBuilder:
 
     def add_variable(self, name: Hashable, domain: int | Iterable[Hashable]) -> None:
         """Add a variable. `domain` is a size, for the values 0, 1, ..., or the values themselves."""
-        if not _hashable(name) or name in self._variables:
-            raise InputError(f"the variable name {shown(name)} is already used, or is not hashable")
-        size = plain_number(domain)
-        if isinstance(size, numbers.Real) and not isinstance(size, bool) and size % 1 == 0:
-            domain = range(math.floor(size))
-        if isinstance(domain, str | bytes | Mapping) or not isinstance(domain, Iterable):
-            raise InputError(f"the domain of {shown(name)} must be a size or a list of values, not {shown(domain)}")
-        if isinstance(domain, set | frozenset):  # a set's own order varies with PYTHONHASHSEED
-            domain = sorted(domain, key=lambda value: (0, value) if isinstance(value, int) else (1, repr(value)))
-        values = domain if isinstance(domain, range) else list(domain)
-        if not values:
-            raise InputError(f"the domain of {shown(name)} is empty")
-        if values[MAX_LITERALS:]:
-            raise TooLarge(f"the domain of {shown(name)} is past the limit of {MAX_LITERALS} values")
-        if len(values) > 10**4:
-            require_domains(len(self._sizes) + 1, self._value_count + len(values))
-        variable = len(self._sizes)
-        if not isinstance(values, range):
-            if not all(_hashable(value) and value == value for value in values) or len(set(values)) < len(values):
-                raise InputError(f"the values of {shown(name)} must be distinct, hashable and not NaN")
-            self._value_indices[variable] = _Index((value, index) for index, value in enumerate(values))
-        if values != range(len(values)):
-            self._domains[variable] = values
-        self._variables[name] = variable
-        self._sizes.append(len(values))
-        self._value_count += len(values)
+        self._variables.add(name, domain)
 
     def add_clause(self, literals: Labelled, *, weight: float = 1, hard: bool = False, name: Hashable = None) -> None:
         """Add a conjunction: it holds when every variable in `literals` takes the value given there."""
@@ -141,9 +101,9 @@ class ProblemBuilder:
         """Add a constraint that holds on just the `allowed` rows of values, or on all but the `forbidden` ones."""
         if (allowed is None) == (forbidden is None):
             raise InputError("a table needs either 'allowed' or 'forbidden' rows, and not both")
-        variables = self._scope(scope)
-        listed = _listed("the rows", forbidden if allowed is None else allowed)
-        rows = [self._row(variables, row) for row in listed]
+        variables = self._variables.scope(scope)
+        listed = as_list("the rows", forbidden if allowed is None else allowed)
+        rows = [self._variables.row(variables, row) for row in listed]
         holds, fails = self._gains(weight, hard)
         on_rows, default = (fails, holds) if allowed is None else (holds, fails)
         self._add(variables, rows, [on_rows] * len(rows), default, name, _stake(holds, fails))
@@ -158,14 +118,14 @@ class ProblemBuilder:
         name: Hashable = None,
     ) -> None:
         """Add a constraint that holds where predicate(*values) is true. It is called now, once for each row."""
-        variables = self._scope(scope)
-        sizes = [self._sizes[variable] for variable in variables]
+        variables = self._variables.scope(scope)
+        sizes = [self._variables.sizes[variable] for variable in variables]
         if math.prod(sizes) > MAX_PREDICATE_ROWS:
             raise TooLarge(
                 f"a predicate on these {len(sizes)} variables has {shown(math.prod(sizes))} rows, and the limit is "
                 f"{MAX_PREDICATE_ROWS}; split it, or list its allowed or forbidden rows with add_table"
             )
-        domains = [self._domain(variable) for variable in variables]
+        domains = [self._variables.domain(variable) for variable in variables]
         answers = itertools.starmap(predicate, itertools.product(*domains))
         truth = np.fromiter((it if type(it) is bool else self._truth_of(it) for it in answers), bool)
         holds, fails = self._gains(weight, hard)
@@ -178,8 +138,10 @@ class ProblemBuilder:
         self, scope: Iterable[Hashable], *, weight: float = 1, hard: bool = False, name: Hashable = None
     ) -> None:
         """Ask that these variables take different values. Each pair is a constraint of this weight and name."""
-        variables, (holds, fails) = self._scope(scope), self._gains(weight, hard)
-        indices = [{value: index for index, value in enumerate(self._domain(variable))} for variable in variables]
+        variables, (holds, fails) = self._variables.scope(scope), self._gains(weight, hard)
+        indices = [
+            {value: index for index, value in enumerate(self._variables.domain(variable))} for variable in variables
+        ]
         literals = len(variables) * sum(map(len, indices))
         require_memory(2 * costs.BYTES_PER_BUILT_LITERAL * literals, f"making {len(variables)} variables all different")
         for (one, own), (other, theirs) in itertools.combinations(zip(variables, indices, strict=True), 2):
@@ -199,12 +161,12 @@ class ProblemBuilder:
         `scores` maps rows to numbers, or lists such pairs. None, in place of a number, forbids the row. So does
         an infinite cost, or with the sense "max" a score of minus infinity.
         """
-        variables = self._scope(scope)
-        entries = _listed("the scores", scores.items() if isinstance(scores, Labelled) else scores)
-        pairs = [_listed("a score", pair) for pair in entries]
+        variables = self._variables.scope(scope)
+        entries = as_list("the scores", scores.items() if isinstance(scores, Labelled) else scores)
+        pairs = [as_list("a score", pair) for pair in entries]
         if any(len(pair) != 2 for pair in pairs):
             raise InputError("each score must be a pair: a row of values, and a number or null")
-        rows = [self._row(variables, row) for row, _ in pairs]
+        rows = [self._variables.row(variables, row) for row, _ in pairs]
         if len(set(map(tuple, rows))) < len(rows):
             raise InputError("a row is given two scores")
         gains = [self._gain_of(score) for _, score in pairs]
@@ -225,9 +187,13 @@ class ProblemBuilder:
 
         A variable need not have every value, but a value that none of them has is refused.
         """
-        scope, terms = self._scope(variables), list[tuple[int, int, Exact]]()
-        for value in _listed("the values", values):
-            having = [(variable, index, 1) for variable in scope if (index := self._index(variable, value)) is not None]
+        scope, terms = self._variables.scope(variables), list[tuple[int, int, Exact]]()
+        for value in as_list("the values", values):
+            having = [
+                (variable, index, 1)
+                for variable in scope
+                if (index := self._variables.index(variable, value)) is not None
+            ]
             if scope and not having:
                 raise InputError(f"the value {shown(value)} is outside the domains of all the counted variables")
             if not (having and having[0] in terms):  # a value that is listed twice counts once
@@ -256,13 +222,13 @@ class ProblemBuilder:
         if not isinstance(terms, Labelled):
             raise InputError(f"the terms of a sum must map variable names to coefficients, not be {shown(terms)}")
         found: list[tuple[int, int, Exact]] = []
-        for variable, (name, term) in zip(self._scope(list(terms.keys())), terms.items(), strict=True):
+        for variable, (name, term) in zip(self._variables.scope(list(terms.keys())), terms.items(), strict=True):
             if isinstance(term, Labelled):
                 for value, amount in term.items():
-                    found.append((variable, self._row([variable], [value])[0], as_exact("an amount", amount)))
+                    found.append((variable, self._variables.row([variable], [value])[0], as_exact("an amount", amount)))
                 continue
             factor, what = as_exact("a coefficient", term), f"a value of {shown(name)}, which has a coefficient,"
-            domain = enumerate(self._domain(variable))
+            domain = enumerate(self._variables.domain(variable))
             found += [(variable, index, factor * as_exact(what, value)) for index, value in domain]
         return found
 
@@ -293,9 +259,9 @@ class ProblemBuilder:
 
     def build(self) -> Problem:
         """The problem so far. The builder can go on afterwards."""
-        labels = Labels(list(self._variables), 0, dict(self._domains), dict(self._names))
+        labels = self._variables.labels(self._names)
         batches = (batch.tables(arity) for arity, batch in self._batches.items())
-        sizes = np.array(self._sizes, np.int64)
+        sizes = np.array(self._variables.sizes, np.int64)
         constraints = assemble(sizes, _outcomes(self._defaults), batches)
         return Problem(
             *constraints,
@@ -332,48 +298,6 @@ class ProblemBuilder:
             return 0, FORBIDDEN
         return (weight, 0) if self._sense == "max" else (0, -weight)
 
-    def _domain(self, variable: int) -> Sequence[Hashable]:
-        return self._domains.get(variable) or range(self._sizes[variable])
-
-    def _scope(self, scope: Iterable[Hashable]) -> list[int]:
-        variables = []
-        for name in _listed("a scope", scope):
-            try:
-                variables.append(self._variables[name])
-            except (KeyError, TypeError):
-                raise InputError(f"unknown variable {shown(name)}{suggestion(name, self._variables)}") from None
-        return variables
-
-    def _row(self, variables: list[int], row: Iterable[Hashable]) -> list[int]:
-        values = _listed("a row", row)
-        if type(row) not in (list, tuple) and isinstance(row, Labelled):
-            values = self._in_scope_order(variables, row) or values
-        if len(values) != len(variables):
-            raise InputError(f"the row {shown(values)} has {len(values)} values for {len(variables)} variables")
-        indices = []
-        for variable, value in zip(variables, values, strict=True):
-            if (index := self._index(variable, value)) is None:
-                name, domain = list(self._variables)[variable], self._domain(variable)
-                raise InputError(
-                    f"the value {shown(value)} is outside the domain of {shown(name)}, which is {shown(domain)}"
-                )
-            indices.append(index)
-        return indices
-
-    def _index(self, variable: int, value: Hashable) -> int | None:
-        try:
-            known = self._value_indices.get(variable)
-            return self._domain(variable).index(value) if known is None else known[value]
-        except (KeyError, TypeError, ValueError):
-            return None
-
-    def _in_scope_order(self, variables: list[int], row: Labelled) -> list[Hashable] | None:
-        """The values of a row that is labelled with the scope's names; None if its labels are anything else."""
-        by_variable = {self._variables.get(name): value for name, value in row.items()}
-        if by_variable.keys() != set(variables) or list(row.keys()) == list(range(len(variables))):
-            return None
-        return [by_variable[variable] for variable in variables]
-
     def _add(
         self,
         variables: list[int],
@@ -399,19 +323,3 @@ class ProblemBuilder:
 
 def _stake(holds: Gain, fails: Gain) -> Number:
     return 0 if holds is None or fails is None else holds - fails
-
-
-def _hashable(thing: object) -> bool:
-    try:
-        hash(thing)
-    except TypeError:
-        return False
-    return True
-
-
-def _listed(what: str, things: object) -> list[Label]:
-    if type(things) is list:
-        return things
-    if isinstance(things, str | bytes | Mapping) or not isinstance(things, Iterable):
-        raise InputError(f"{what} must be a list, not {shown(things)}")
-    return list(things)
