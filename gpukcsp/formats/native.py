@@ -48,6 +48,8 @@ _MOST_EXPANDED = 16  # rows that are written for one that leaves variables untes
 
 
 class _Builder(SumBuilder):
+    add_listed_scores = SumBuilder._add_listed_scores  # the format has no dense tables
+
     def add_cases(self, scope: Json, cases: Json, default: Json = 0, name: Json = None) -> None:
         """Add a table as `add_scores` does, with rows that name only the variables that they test."""
         variables = self._variables.scope(scope)
@@ -151,7 +153,7 @@ def _add_constraint(builder: _Builder, entry: dict[str, Json]) -> None:
     if form & {"sum", "count"}:
         builder.add_sum_entry(entry | options)
     elif form == {"scope", "scores"} and options.keys() <= {"name", "default"}:
-        builder.add_scores(entry["scope"], entry["scores"], **options)
+        builder.add_listed_scores(entry["scope"], entry["scores"], **options)
     elif form == {"scope", "cases"} and options.keys() <= {"name", "default"}:
         builder.add_cases(entry["scope"], entry["cases"], **options)
     elif form == {"clause"} and "default" not in options:

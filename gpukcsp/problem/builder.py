@@ -10,18 +10,20 @@ from decimal import Decimal
 from fractions import Fraction
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpukcsp.errors import InputError, one_of, plain_number, shown
+from gpukcsp.problem.array_tables import ArrayTables, is_array, outcomes_of
 from gpukcsp.problem.clauses import Outcomes
 from gpukcsp.problem.labels import Label, Labelled
 from gpukcsp.problem.model import Problem, Sense
-from gpukcsp.problem.numbers import Exact, Number, as_weight, as_weights
+from gpukcsp.problem.numbers import Exact, Number, as_weight, as_weights, joined_weights
 from gpukcsp.problem.sum_terms import as_exact, as_limit, in_steps
 from gpukcsp.problem.sums import Sum, sums_of
 from gpukcsp.problem.tables import Tables, assemble
-from gpukcsp.problem.variables import Variables, as_list
+from gpukcsp.problem.variables import Variables, as_list, in_fixed_order
 from gpukcsp.runtime import costs
-from gpukcsp.runtime.arrays import Bools, owners_of
+from gpukcsp.runtime.arrays import Bools, Int64s, from_tensor, owners_of
 from gpukcsp.runtime.limits import MAX_PREDICATE_ROWS, TooLarge, require_memory
 
 FORBIDDEN = None  # in place of a gain
@@ -69,17 +71,26 @@ class ProblemBuilder:
     def __init__(self, sense: Sense = "max") -> None:
         one_of("sense", sense, ("max", "min"))
         self._sense = sense
+        self._sign = 1 if sense == "max" else -1  # turns a score into a gain
         self._variables = Variables()
         self._defaults: list[Gain] = []
         self._stakes: list[Number] = []
         self._names: dict[int, Hashable] = {}
         self._batches: dict[int, _Batch] = {}
+        self._arrays = ArrayTables()
         self._sums: list[tuple[int, Sum]] = []
         self._warnings: tuple[str, ...] = ()
 
     def add_variable(self, name: Hashable, domain: int | Iterable[Hashable]) -> None:
         """Add a variable. `domain` is a size, for the values 0, 1, ..., or the values themselves."""
-        self._variables.add(name, domain)
+        self._variables.add([name], domain)
+
+    def add_variables(self, names: Iterable[Hashable], domain: int | Iterable[Hashable]) -> None:
+        """Add a variable for each name, all with this domain."""
+        given = from_tensor(names)
+        if isinstance(given, set | frozenset):
+            given = in_fixed_order(given)
+        self._variables.add(as_list("the names", given.tolist() if isinstance(given, np.ndarray) else given), domain)
 
     def add_clause(self, literals: Labelled, *, weight: float = 1, hard: bool = False, name: Hashable = None) -> None:
         """Add a conjunction: it holds when every variable in `literals` takes the value given there."""
@@ -151,16 +162,50 @@ class ProblemBuilder:
     def add_scores(
         self,
         scope: Iterable[Hashable],
-        scores: Iterable[tuple[Iterable[Hashable], float | None]] | Mapping[Label, float | None],
+        scores: Iterable[tuple[Iterable[Hashable], float | None]] | Mapping[Label, float | None] | ArrayLike,
         *,
         default: float | None = 0,
         name: Hashable = None,
     ) -> None:
         """Add a table that puts a number into the objective: that of its row in `scores`, or else `default`.
 
-        `scores` maps rows to numbers, or lists such pairs. None, in place of a number, forbids the row. So does
-        an infinite cost, or with the sense "max" a score of minus infinity.
+        `scores` maps rows to numbers, or lists such pairs. Or it is an array or a tensor, with an axis for each
+        variable, by value indices. None, in place of a number, forbids the row. So does an infinite cost, or with the
+        sense "max" a score of minus infinity.
         """
+        if is_array(scores):
+            variables = np.array([self._variables.scope(scope)], np.int64)
+            self._add_arrays(variables, outcomes_of(scores, self._sign), name, are_shared=True)
+        else:
+            self._add_listed_scores(scope, scores, default, name)
+
+    def add_score_tables(
+        self, scopes: Iterable[Iterable[Hashable]] | ArrayLike, tables: ArrayLike, *, name: Hashable = None
+    ) -> None:
+        """Add a dense table of scores, as `add_scores` takes it, on each of many scopes. Each is a constraint.
+
+        scopes: names [m, k]. tables: one for all, with k axes, or [m, ...] with one for each.
+        """
+        variables, outcomes = self._variables.scopes(scopes), outcomes_of(tables, self._sign)
+        if len(variables):
+            self._add_arrays(variables, outcomes, name, are_shared=outcomes.gain.ndim <= variables.shape[1])
+
+    def _add_arrays(self, scopes: Int64s, outcomes: Outcomes, name: Hashable, are_shared: bool) -> None:
+        count, first = len(scopes), len(self._defaults)
+        if are_shared:
+            outcomes = Outcomes(*(part[None] for part in outcomes))
+        elif len(outcomes.gain) != count:
+            raise InputError(f"there are {len(outcomes.gain)} tables for {count} scopes")
+        self._variables.require_shape(scopes, outcomes.gain.shape[1:])
+        self._arrays.add(first, scopes, outcomes)
+        if name is not None:
+            self._names.update(dict.fromkeys(range(first, first + count), name))
+        self._defaults += [0] * count  # `build` finds the true ones
+        self._stakes += [0] * count
+
+    def _add_listed_scores(
+        self, scope: Iterable[Hashable], scores: object, default: float | None = 0, name: Hashable = None
+    ) -> None:
         variables = self._variables.scope(scope)
         entries = as_list("the scores", scores.items() if isinstance(scores, Labelled) else scores)
         pairs = [as_list("a score", pair) for pair in entries]
@@ -260,9 +305,14 @@ class ProblemBuilder:
     def build(self) -> Problem:
         """The problem so far. The builder can go on afterwards."""
         labels = self._variables.labels(self._names)
-        batches = (batch.tables(arity) for arity, batch in self._batches.items())
+        batches, default = [batch.tables(arity) for arity, batch in self._batches.items()], _outcomes(self._defaults)
+        for tables, own in self._arrays.laid_out():
+            gain, own_gain = np.split(joined_weights([default.gain, own.gain]), [len(default.gain)])
+            gain[tables.constraints], default.forbidden[tables.constraints] = own_gain, own.forbidden
+            default = default._replace(gain=gain)
+            batches.append(tables)
         sizes = np.array(self._variables.sizes, np.int64)
-        constraints = assemble(sizes, _outcomes(self._defaults), batches)
+        constraints = assemble(sizes, default, batches)
         return Problem(
             *constraints,
             sense=self._sense,
@@ -283,11 +333,10 @@ class ProblemBuilder:
         return bool(answer)
 
     def _gain_of(self, score: object) -> Gain:
-        sign = 1 if self._sense == "max" else -1
         number = plain_number(score)
-        if number is None or (isinstance(number, float | Decimal) and number == -sign * math.inf):
+        if number is None or (isinstance(number, float | Decimal) and number == -self._sign * math.inf):
             return FORBIDDEN
-        return sign * as_weight(number)
+        return self._sign * as_weight(number)
 
     def _gains(self, weight: float, hard: bool) -> tuple[Gain, Gain]:
         """The gain when a constraint holds, and when it fails."""

@@ -7,7 +7,7 @@ where float64 would round one of the whole ones.
 import math
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,9 +36,8 @@ def as_weights(weights: Iterable[object]) -> Weights:
     """The narrowest exact array for a flat sequence of weights. Whole floats count as integers."""
     if not isinstance(weights, np.ndarray) or weights.dtype.kind not in "iuf":
         given = list(weights)
-        whole = [weight for weight in given if type(weight) is int and abs(weight) < INT64_SAFE]
-        if len(whole) == len(given):
-            return np.array(whole, np.int64)
+        if set(map(type, given)) <= {int} and max(map(abs, cast(list[int], given)), default=0) < INT64_SAFE:
+            return np.array(given, np.int64)
         checked = [as_weight(weight) for weight in given]
         if any(type(weight) is float and not weight.is_integer() for weight in checked):
             if all(float(weight) == weight for weight in checked):

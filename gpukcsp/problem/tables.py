@@ -144,6 +144,8 @@ def _sorted_distinct(table: Integers, rows: Int32s) -> Int64s:
         if int(key.max()) * radix >= 2**62:
             key = np.unique(key, return_inverse=True)[1]
         key = key * radix + (column + 1)
+    if (key[1:] > key[:-1]).all():  # the usual case needs no sorting
+        return np.arange(len(key))
     order = stable_order(key)
     return order[np.diff(key[order], append=-1) != 0]
 
