@@ -2,8 +2,6 @@
 
 import itertools
 import math
-import numbers
-import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -18,13 +16,14 @@ from gpukcsp.problem.clauses import Outcomes
 from gpukcsp.problem.labels import Label, Labelled
 from gpukcsp.problem.model import Problem, Sense
 from gpukcsp.problem.numbers import Exact, Number, as_weight, as_weights, joined_weights
+from gpukcsp.problem.predicates import Predicates
 from gpukcsp.problem.sum_terms import as_exact, as_limit, in_steps
 from gpukcsp.problem.sums import Sum, sums_of
 from gpukcsp.problem.tables import Tables, assemble
 from gpukcsp.problem.variables import Variables, as_list, in_fixed_order
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Bools, Int64s, from_tensor, owners_of
-from gpukcsp.runtime.limits import MAX_PREDICATE_ROWS, TooLarge, require_memory
+from gpukcsp.runtime.limits import require_memory
 
 FORBIDDEN = None  # in place of a gain
 Gain = Number | None
@@ -79,7 +78,7 @@ class ProblemBuilder:
         self._batches: dict[int, _Batch] = {}
         self._arrays = ArrayTables()
         self._sums: list[tuple[int, Sum]] = []
-        self._warnings: tuple[str, ...] = ()
+        self._predicates = Predicates()
 
     def add_variable(self, name: Hashable, domain: int | Iterable[Hashable]) -> None:
         """Add a variable. `domain` is a size, for the values 0, 1, ..., or the values themselves."""
@@ -127,22 +126,16 @@ class ProblemBuilder:
         weight: float = 1,
         hard: bool = False,
         name: Hashable = None,
+        cache: bool = False,
     ) -> None:
-        """Add a constraint that holds where predicate(*values) is true. It is called now, once for each row."""
-        variables = self._variables.scope(scope)
-        sizes = [self._variables.sizes[variable] for variable in variables]
-        if math.prod(sizes) > MAX_PREDICATE_ROWS:
-            raise TooLarge(
-                f"a predicate on these {len(sizes)} variables has {shown(math.prod(sizes))} rows, and the limit is "
-                f"{MAX_PREDICATE_ROWS}; split it, or list its allowed or forbidden rows with add_table"
-            )
-        domains = [self._variables.domain(variable) for variable in variables]
-        answers = itertools.starmap(predicate, itertools.product(*domains))
-        truth = np.fromiter((it if type(it) is bool else self._truth_of(it) for it in answers), bool)
-        holds, fails = self._gains(weight, hard)
-        mostly_true = bool(2 * truth.sum() > len(truth))
+        """Add a constraint that holds where predicate(*values) is true. It is called now, once for each row.
+
+        cache: reuse the table of an earlier such call with the same predicate on the same domains. That is safe only if
+            the predicate reads nothing that has changed since, such as the variable of a loop.
+        """
+        variables, (holds, fails) = self._variables.scope(scope), self._gains(weight, hard)
+        mostly_true, rows = self._predicates.table(predicate, list(map(self._variables.domain, variables)), cache)
         on_rows, default = (fails, holds) if mostly_true else (holds, fails)
-        rows = list(itertools.compress(itertools.product(*map(range, sizes)), (truth != mostly_true).tolist()))
         self._add(variables, rows, [on_rows] * len(rows), default, name, _stake(holds, fails))
 
     def add_all_different(
@@ -317,20 +310,10 @@ class ProblemBuilder:
             *constraints,
             sense=self._sense,
             labels=labels,
-            warnings=self._warnings,
+            warnings=self._predicates.warnings,
             stakes=as_weights(self._stakes),
             sums=sums_of(sizes, self._sums),
         )
-
-    def _truth_of(self, answer: object) -> bool:
-        """A number other than 0 or 1 was most likely meant as a cost."""
-        number = plain_number(answer)
-        if not self._warnings and isinstance(number, numbers.Real | Decimal) and number not in (0, 1):
-            self._warnings = (
-                f"a predicate returned {shown(number)}, which was taken as true; for a cost or a score, use add_scores",
-            )
-            warnings.warn(self._warnings[0], stacklevel=4)
-        return bool(answer)
 
     def _gain_of(self, score: object) -> Gain:
         number = plain_number(score)

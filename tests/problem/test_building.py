@@ -131,3 +131,32 @@ def test_the_names_of_each_source_are_as_the_manual_says():
         ("p.edges", "7 3\n3 7", ["3", "7"]),
     ):
         assert list(read(name, content).names) == names
+
+
+def test_a_predicate_is_tabulated_once_for_each_pair_of_domains_if_that_is_asked_for():
+    builder, calls = gpukcsp.ProblemBuilder(), []
+    for name, domain in zip("abcde", ([0, 1], [0, 1], [0, 1], [1, 0], [False, True]), strict=True):
+        builder.add_variable(name, domain)
+
+    def spelt_lower(one, other):
+        calls.append(one)
+        return str(one) < str(other)
+
+    for weight, scope in enumerate(["ab", "bc", "ac", "ad", "ae"]):
+        builder.add_predicate(list(scope), spelt_lower, weight=10**weight, cache=True)
+    assert len(calls) == 3 * 4
+    assert builder.build().score({"a": 0, "b": 1, "c": 1, "d": 0, "e": False}).objective == 10101
+
+
+def test_a_predicate_that_reads_a_loop_variable_is_tabulated_each_time():
+    builder = gpukcsp.ProblemBuilder()
+    builder.add_variable("x", 4)
+
+    def is_high(value):
+        return value >= level
+
+    for level in range(4):
+        builder.add_predicate(["x"], is_high)
+        builder.add_predicate(["x"], lambda value, least=level: value >= least, weight=10, cache=True)
+        builder.add_predicate(["x"], lambda value: value == 0, weight=100, cache=True)
+    assert [builder.build().score([value]).objective for value in range(4)] == [411, 22, 33, 44]
