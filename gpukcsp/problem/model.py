@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple, TypeVar, cast
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gpukcsp.errors import InputError, one_of, shown, whole_number
+from gpukcsp.errors import InputError, one_of, real_number, shown, whole_number
 from gpukcsp.problem.clauses import Clauses, Outcomes
 from gpukcsp.problem.conjunctions import Rows, from_conjunctions
 from gpukcsp.problem.graphs import coloring_constraints, cut_constraints, edges_of
@@ -23,6 +23,7 @@ from gpukcsp.problem.numbers import (
     are_decimals,
     are_whole,
     as_number,
+    as_weight,
     as_written,
     decimal_row_sums,
     exact_total,
@@ -107,14 +108,15 @@ class Problem:
         return Problem(*constraints, stakes=stakes)
 
     @staticmethod
-    def from_qubo(Q: object, sense: Sense = "min", spin: bool = False) -> "Problem":
-        """Optimise xᵀQx over 0 and 1. With `spin` the values are −1 and 1, and the diagonal holds the fields.
+    def from_qubo(Q: object, sense: Sense = "min", spin: bool = False, offset: float = 0) -> "Problem":
+        """Optimise xᵀQx + offset over 0 and 1. With `spin` the values are −1 and 1, and the diagonal holds the fields.
 
         Q: a dictionary {(u, v): q}, an array, a scipy sparse matrix, a tensor, or a DataFrame. Keys and labels become
         the variables' names; otherwise those are 0, 1, ...
         """
         one_of("sense", sense, ("max", "min"))
         (quadratic, names), spins = quadratic_of(Q), SPINS if spin else None
+        quadratic = quadratic._replace(offset=as_weight(real_number("the offset", offset)))
         labels = quadratic_labels(len(names), names, spins)
         return Problem(*quadratic_constraints(quadratic, sense, spins), sense=sense, labels=labels)
 

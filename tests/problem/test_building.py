@@ -1,5 +1,7 @@
 """Problems from arrays, from the builder and from the generator."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -160,3 +162,12 @@ def test_a_predicate_that_reads_a_loop_variable_is_tabulated_each_time():
         builder.add_predicate(["x"], lambda value, least=level: value >= least, weight=10, cache=True)
         builder.add_predicate(["x"], lambda value: value == 0, weight=100, cache=True)
     assert [builder.build().score([value]).objective for value in range(4)] == [411, 22, 33, 44]
+
+
+@pytest.mark.parametrize("sense", ["min", "max"])
+@pytest.mark.parametrize("spin", [False, True])
+@pytest.mark.parametrize("offset", [0.25, -7, 2**70 + 1])
+def test_a_qubo_has_its_offset_in_every_score(sense, spin, offset):
+    problem = gpukcsp.Problem.from_qubo([[1, -3], [0, 2]], sense, spin, offset=offset)
+    for x, y in itertools.product([-1, 1] if spin else [0, 1], repeat=2):
+        assert problem.score({0: x, 1: y}).objective == x - 3 * x * y + 2 * y + offset
