@@ -79,7 +79,9 @@ class Plain:
         builder = gpukcsp.ProblemBuilder(self.sense)
         for variable, size in enumerate(self.sizes):
             builder.add_variable(variable, size)
+        return self.added_to(builder).build()
 
+    def added_to(self, builder):
         def signed(gain):
             return gain if gain is None or self.sense == "max" else -gain
 
@@ -88,7 +90,7 @@ class Plain:
         for row in self.sums:
             worth = {"hard": True} if row.weight is None else {"weight": row.weight, "per_unit": row.per_unit}
             builder.add_sum(row.terms, row.low, row.high, **worth)
-        return builder.build()
+        return builder
 
 
 @st.composite

@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 from gpukcsp.errors import InputError, one_of, plain_number, shown
 from gpukcsp.problem.array_tables import ArrayTables, is_array, outcomes_of
 from gpukcsp.problem.clauses import Outcomes
+from gpukcsp.problem.joining import joined
 from gpukcsp.problem.labels import Label, Labelled
-from gpukcsp.problem.model import Problem, Sense
+from gpukcsp.problem.model import Problem, Sense, require_problem
 from gpukcsp.problem.numbers import Exact, Number, as_weight, as_weights, joined_weights
 from gpukcsp.problem.predicates import Predicates
 from gpukcsp.problem.sum_terms import as_exact, as_limit, in_steps
@@ -79,6 +80,16 @@ class ProblemBuilder:
         self._arrays = ArrayTables()
         self._sums: list[tuple[int, Sum]] = []
         self._predicates = Predicates()
+        self._base: Problem | None = None
+
+    @classmethod
+    def from_problem(cls, problem: Problem) -> "ProblemBuilder":
+        """A builder that starts with a problem's sense, variables and constraints, and leaves the problem as it is."""
+        builder = cls(require_problem(problem).sense)
+        for variable, name in enumerate(problem.names):
+            builder.add_variable(name, problem.domain(variable))
+        builder._base = problem
+        return builder
 
     def add_variable(self, name: Hashable, domain: int | Iterable[Hashable]) -> None:
         """Add a variable. `domain` is a size, for the values 0, 1, ..., or the values themselves."""
@@ -306,7 +317,7 @@ class ProblemBuilder:
             batches.append(tables)
         sizes = np.array(self._variables.sizes, np.int64)
         constraints = assemble(sizes, default, batches)
-        return Problem(
+        problem = Problem(
             *constraints,
             sense=self._sense,
             labels=labels,
@@ -314,6 +325,7 @@ class ProblemBuilder:
             stakes=as_weights(self._stakes),
             sums=sums_of(sizes, self._sums),
         )
+        return problem if self._base is None else joined(self._base, problem)
 
     def _gain_of(self, score: object) -> Gain:
         number = plain_number(score)
