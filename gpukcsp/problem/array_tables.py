@@ -2,8 +2,7 @@
 
 import math
 import numbers
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from gpukcsp.errors import InputError, plain_number, shown
 from gpukcsp.problem.clauses import Outcomes
-from gpukcsp.problem.numbers import as_weights, joined_weights
+from gpukcsp.problem.numbers import Weights, as_weights, joined_weights
 from gpukcsp.problem.tables import Tables
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int64s, from_tensor, owners_of
@@ -38,8 +37,7 @@ def _is_filled(thing: object) -> bool:
     return isinstance(thing, list | tuple | np.ndarray) and getattr(thing, "ndim", 1) > 0 and len(thing) > 0
 
 
-def outcomes_of(scores: object, sign: int) -> Outcomes:
-    """In the shape of the scores. `sign` turns a score into a gain."""
+def as_array(scores: object) -> Weights:
     if np.ma.is_masked(scores):
         raise InputError("a masked array has entries without a score; fill them, with infinity to forbid them")
     try:
@@ -50,12 +48,17 @@ def outcomes_of(scores: object, sign: int) -> Outcomes:
         array = np.array("")
     if array.dtype.kind not in "biufO" or hasattr(scores, "keys"):
         raise InputError(f"the scores must be an array of real numbers, not {shown(scores)}")
+    if array.dtype == object and any(map(_is_filled, array.flat)):
+        raise InputError("the scores must be an array, but their rows differ in length")
+    return array
+
+
+def _outcomes_of(array: Weights, sign: int) -> Outcomes:
+    """In the shape of the array."""
     flat = array.ravel()
     if flat.dtype.kind in "biu":
         forbidden, flat = np.zeros(len(flat), bool), flat.view(np.uint8) if flat.dtype == bool else flat
     else:
-        if flat.dtype == object and any(isinstance(entry, list | tuple) for entry in flat):
-            raise InputError("the scores must be an array, but their rows differ in length")
         forbidden = flat == -sign * math.inf
         if flat.dtype == object:
             forbidden |= np.array([entry is None for entry in flat], bool)
@@ -70,25 +73,42 @@ class _Part(NamedTuple):
 
 
 class ArrayTables:
-    """Those of one shape are laid out together, since a call of NumPy for each small table would be slow."""
+    """Single tables of one shape are laid out together, since many small calls of NumPy would be slow."""
 
-    def __init__(self) -> None:
-        self._own: dict[Shape, list[_Part]] = defaultdict(list)
-        self._shared: list[_Part] = []
+    def __init__(self, sign: int) -> None:
+        """sign: turns a score into a gain."""
+        self._sign = sign
+        self._single: dict[Shape, list[_Part]] = {}
+        self._laid_out: list[tuple[Tables, Outcomes]] = []
 
-    def add(self, first_constraint: int, scopes: Int64s, outcomes: Outcomes) -> None:
-        """outcomes: [tables, *shape], or [1, *shape] for all."""
-        part = _Part(np.arange(first_constraint, first_constraint + len(scopes)), scopes, outcomes)
-        (self._own[outcomes.gain.shape[1:]] if len(outcomes.gain) == len(scopes) else self._shared).append(part)
+    def add(self, first_constraint: int, scopes: Int64s, scores: Weights) -> None:
+        """scores: [tables, *shape], or [1, *shape] for all."""
+        constraints = np.arange(first_constraint, first_constraint + len(scopes))
+        if len(scopes) == 1:
+            part = _Part(constraints, scopes, _outcomes_of(scores, self._sign))
+            self._single.setdefault(scores.shape[1:], []).append(part)
+            return
+        step = len(scopes) if len(scores) == 1 else 1 + costs.TABLE_BATCH_ENTRIES // math.prod(scores.shape[1:])
+        batches = (slice(at, at + step) for at in range(0, len(scopes), step))
+        parts = (_Part(constraints[it], scopes[it], _outcomes_of(scores[it], self._sign)) for it in batches)
+        self._laid_out += list(map(_listed, parts))
 
-    def laid_out(self) -> Iterator[tuple[Tables, Outcomes]]:
-        """Yield tables with their defaults."""
-        for parts in self._own.values():
+    def laid_out(self, default: Outcomes) -> tuple[list[Tables], Outcomes]:
+        """Return the tables, and the defaults of all constraints with theirs filled in."""
+        laid_out = list(self._laid_out)
+        for parts in self._single.values():
             constraints, scopes, outcomes = zip(*parts, strict=True)
-            gains, forbidden = zip(*outcomes, strict=True)
-            joined = Outcomes(joined_weights(gains), np.concatenate(forbidden))
-            yield _listed(_Part(np.concatenate(constraints), np.concatenate(scopes), joined))
-        yield from map(_listed, self._shared)
+            laid_out.append(_listed(_Part(np.concatenate(constraints), np.concatenate(scopes), _joined(outcomes))))
+        source, filled = np.arange(len(default.gain)), len(default.gain)
+        for tables, own in laid_out:
+            source[tables.constraints] = filled + np.arange(len(own.gain))
+            filled += len(own.gain)
+        gain, forbidden = _joined([default, *(own for _, own in laid_out)])
+        return [tables for tables, _ in laid_out], Outcomes(gain[source], forbidden[source])
+
+
+def _joined(parts: Sequence[Outcomes]) -> Outcomes:
+    return Outcomes(joined_weights([it.gain for it in parts]), np.concatenate([it.forbidden for it in parts]))
 
 
 def _listed(part: _Part) -> tuple[Tables, Outcomes]:
@@ -100,18 +120,24 @@ def _listed(part: _Part) -> tuple[Tables, Outcomes]:
     copies = len(part.scopes) // count
     literals = int(np.count_nonzero(differs)) * copies * len(shape)
     require_memory(costs.BYTES_PER_BUILT_LITERAL * literals, f"building {len(part.scopes)} tables of scores")
-    rows = np.stack(np.nonzero(differs.reshape(count, *shape)), axis=1, dtype=np.int32)[:, 1:]
-    listed, default = (
-        Outcomes(*(np.tile(it, copies) for it in both)) for both in ((gain[differs], forbidden[differs]), default)
-    )
-    table = owners_of(np.tile(differs.sum(axis=1), copies))
+    places = np.flatnonzero(differs)
+    owners, *values = np.unravel_index(places, (count, *shape))
+    rows = np.array(values, np.int32).reshape(len(shape), len(places)).T
+    listed = Outcomes(np.tile(gain.take(places), copies), np.tile(forbidden.take(places), copies))
+    default = Outcomes(np.tile(default.gain, copies), np.tile(default.forbidden, copies))
+    table = owners_of(np.tile(np.bincount(owners, minlength=count), copies))
     return Tables(part.constraints, part.scopes, table, np.tile(rows, (copies, 1)), listed), default
 
 
 def _commonest(outcomes: Outcomes) -> Int64s:
     """For each row of a matrix, the place of its commonest entry, and among several of the worst."""
+    width = outcomes.gain.shape[1]
+    guess = 1 % width  # off the diagonal
+    agrees = np.logical_and(*(part == part[:, guess, None] for part in outcomes))
+    if (2 * np.count_nonzero(agrees, axis=1) > width).all():  # an entry that fills over half needs no sorting
+        return np.full(len(agrees), guess)
     entries = np.where(outcomes.forbidden, -math.inf, outcomes.gain.astype(np.float64))
-    in_order, place = np.sort(entries, axis=1), np.arange(entries.shape[1])
+    in_order, place = np.sort(entries, axis=1), np.arange(width)
     begins_run = np.ones(entries.shape, bool)
     begins_run[:, 1:] = in_order[:, 1:] != in_order[:, :-1]
     longest_end = (place - np.maximum.accumulate(place * begins_run, axis=1)).argmax(axis=1)

@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpukcsp.errors import InputError, one_of, plain_number, shown
-from gpukcsp.problem.array_tables import ArrayTables, is_array, outcomes_of
+from gpukcsp.problem.array_tables import ArrayTables, as_array, is_array
 from gpukcsp.problem.clauses import Outcomes
 from gpukcsp.problem.joining import joined
 from gpukcsp.problem.labels import Label, Labelled
 from gpukcsp.problem.model import Problem, Sense, require_problem
-from gpukcsp.problem.numbers import Exact, Number, as_weight, as_weights, joined_weights
+from gpukcsp.problem.numbers import Exact, Number, Weights, as_weight, as_weights
 from gpukcsp.problem.predicates import Predicates
 from gpukcsp.problem.sum_terms import as_exact, as_limit, in_steps
 from gpukcsp.problem.sums import Sum, sums_of
@@ -77,7 +77,7 @@ class ProblemBuilder:
         self._stakes: list[Number] = []
         self._names: dict[int, Hashable] = {}
         self._batches: dict[int, _Batch] = {}
-        self._arrays = ArrayTables()
+        self._arrays = ArrayTables(self._sign)
         self._sums: list[tuple[int, Sum]] = []
         self._predicates = Predicates()
         self._base: Problem | None = None
@@ -179,7 +179,7 @@ class ProblemBuilder:
         """
         if is_array(scores):
             variables = np.array([self._variables.scope(scope)], np.int64)
-            self._add_arrays(variables, outcomes_of(scores, self._sign), name, are_shared=True)
+            self._add_arrays(variables, as_array(scores), name, are_shared=True)
         else:
             self._add_listed_scores(scope, scores, default, name)
 
@@ -190,18 +190,18 @@ class ProblemBuilder:
 
         scopes: names [m, k]. tables: one for all, with k axes, or [m, ...] with one for each.
         """
-        variables, outcomes = self._variables.scopes(scopes), outcomes_of(tables, self._sign)
+        variables, scores = self._variables.scopes(scopes), as_array(tables)
         if len(variables):
-            self._add_arrays(variables, outcomes, name, are_shared=outcomes.gain.ndim <= variables.shape[1])
+            self._add_arrays(variables, scores, name, are_shared=scores.ndim <= variables.shape[1])
 
-    def _add_arrays(self, scopes: Int64s, outcomes: Outcomes, name: Hashable, are_shared: bool) -> None:
+    def _add_arrays(self, scopes: Int64s, scores: Weights, name: Hashable, are_shared: bool) -> None:
         count, first = len(scopes), len(self._defaults)
         if are_shared:
-            outcomes = Outcomes(*(part[None] for part in outcomes))
-        elif len(outcomes.gain) != count:
-            raise InputError(f"there are {len(outcomes.gain)} tables for {count} scopes")
-        self._variables.require_shape(scopes, outcomes.gain.shape[1:])
-        self._arrays.add(first, scopes, outcomes)
+            scores = scores[None]
+        elif len(scores) != count:
+            raise InputError(f"there are {len(scores)} tables for {count} scopes")
+        self._variables.require_shape(scopes, scores.shape[1:])
+        self._arrays.add(first, scopes, scores)
         if name is not None:
             self._names.update(dict.fromkeys(range(first, first + count), name))
         self._defaults += [0] * count  # `build` finds the true ones
@@ -309,12 +309,8 @@ class ProblemBuilder:
     def build(self) -> Problem:
         """The problem so far. The builder can go on afterwards."""
         labels = self._variables.labels(self._names)
-        batches, default = [batch.tables(arity) for arity, batch in self._batches.items()], _outcomes(self._defaults)
-        for tables, own in self._arrays.laid_out():
-            gain, own_gain = np.split(joined_weights([default.gain, own.gain]), [len(default.gain)])
-            gain[tables.constraints], default.forbidden[tables.constraints] = own_gain, own.forbidden
-            default = default._replace(gain=gain)
-            batches.append(tables)
+        batches, default = self._arrays.laid_out(_outcomes(self._defaults))
+        batches += [batch.tables(arity) for arity, batch in self._batches.items()]
         sizes = np.array(self._variables.sizes, np.int64)
         constraints = assemble(sizes, default, batches)
         problem = Problem(
