@@ -1,6 +1,7 @@
 """Check bounds and proofs against brute force, on fresh problems whose weights trouble floating point.
 
-Each case is a whole solve, and then one prover alone. Every fourth adds a problem with sums, for all that take those.
+Each case is a whole solve, an enumeration, and one prover alone.
+Every fourth adds a problem with sums, for all that take those.
 
 python scripts/check_wild_bounds.py [CASES]
 """
@@ -15,7 +16,7 @@ import gpukcsp
 from gpukcsp.solving.stages import forms
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from oracle import check_solve, random_vectors, wild_plain, wild_sums
+from oracle import check_solve, check_top, random_vectors, wild_plain, wild_sums
 from provers import PROVERS, PROVERS_OF_SUMS, any_plain, check_prover
 
 _SOLVERS = ("pairwise", "lowrank", "pairwise", "vectors", "pairwise", "none")
@@ -60,6 +61,12 @@ def main(cases: int) -> int:
             false += 1
             print(f"false with {solver} on seed {seed}", flush=True)
         tried[solver] += 1
+        try:
+            check_top(wild_sums(seed) if seed % 2 else plain, top=1 + seed % 7)
+        except AssertionError:
+            false += 1
+            print(f"false with enumeration on seed {seed}", flush=True)
+        tried["enumeration"] += 1
         prover = _PROVERS[seed % len(_PROVERS)]
         try:
             check_prover(prover, any_plain(seed))

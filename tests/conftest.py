@@ -4,6 +4,7 @@ import pytest
 import torch
 from gpu_simulator import simulated_gpu
 from hypothesis import HealthCheck, settings
+from oracle import no_enumeration
 
 from gpukcsp.kernels import selftest
 
@@ -35,3 +36,9 @@ def self_tests_forgotten():
     verdicts = selftest.fault_of
     yield
     verdicts.cache_clear()
+
+
+@pytest.fixture
+def without_enumeration():
+    with no_enumeration():
+        yield

@@ -4,6 +4,7 @@ import itertools
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from random import Random
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -181,8 +182,14 @@ def same_score(score, expected):
     return (score[0], score[1]) == (objective, expected[1])
 
 
+def no_enumeration():
+    """It would settle every problem that brute force can check, before the other methods were tried."""
+    return mock.patch("gpukcsp.solving.stages.enumerating.plan_within", return_value=None)
+
+
 def check_solve(plain, **options):
-    result = gpukcsp.solve(plain.build(), samples=8, seed=1, threads=1, **options)
+    with no_enumeration():
+        result = gpukcsp.solve(plain.build(), samples=8, seed=1, threads=1, **options)
     optimum, violations = plain.optimum()
     score = plain.score(list(result.assignment.values()))
     assert same_score((result.objective, result.hard_violations), score)
@@ -191,6 +198,21 @@ def check_solve(plain, **options):
         assert result.status != "infeasible"
     if result.status == "optimal":
         assert score[0] == (optimum if isinstance(result.objective, int) else pytest.approx(optimum, rel=1e-8))
+
+
+def check_top(plain, top, **options):
+    """Solve by enumeration. Whatever the result claims must be true."""
+    result = gpukcsp.solve(plain.build(), top=top, seed=1, **options)
+    best = sorted(map(plain.score, plain.assignments()), key=plain.order)[:top]
+    listed = [tuple(it.assignment.values()) for it in result.top]
+    check_against_enumeration(plain, result)
+    assert len(set(listed)) == len(listed)
+    for it, values in zip(result.top, listed, strict=True):
+        assert same_score((it.objective, it.hard_violations), plain.score(values))
+    if result.top_is_exact:
+        found, expected = ([it[0] for it in scores if not it[1]] for scores in (map(plain.score, listed), best))
+        assert found == (expected if isinstance(result.objective, int) else pytest.approx(expected, rel=1e-8, abs=0))
+    return result
 
 
 def random_vectors(problem, rank, seed, slack=0.0):

@@ -104,12 +104,18 @@ class Scheduler(contextlib.AbstractContextManager["Scheduler"]):
         """Run turns until this says so, or no method has any due. Raises OutOfTime if a required one overruns."""
         replace(self.budget, grace=math.inf).guard(lambda: self._run(until), self._poll)
 
-    def complete(self, subproblem: Subproblem, method: Method, claim: float = math.inf) -> None:
+    def complete(
+        self,
+        subproblem: Subproblem,
+        method: Method,
+        claim: float = math.inf,
+        unless: Callable[[], bool] = lambda: False,
+    ) -> None:
         """Run a method to its end. By default it goes first, and the others get the threads that it leaves."""
         group = Group(subproblem, claim, Effort(self.budget, math.inf), [0])
         account = self.add(group, [replace(method, is_required=True)]).accounts[method.name]
         try:
-            self.run(lambda: account.has_ended)
+            self.run(lambda: account.has_ended or unless())
         finally:
             self.remove(group)
 

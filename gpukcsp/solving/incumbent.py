@@ -135,6 +135,17 @@ class Incumbent:
             if self.infeasible:
                 log.info("%s proves that the hard constraints cannot all hold", method)
 
+    def bound_the_rest(self, gain_bound: Number | None, method: str) -> None:
+        """Take a limit, as `tighten` does, that holds for all assignments but those that were scored and taken."""
+        gain, last = self.standing()[0], self.last_feasible_gain
+        if gain is not None and not self.problem.integral:
+            gain = math.nextafter(gain, math.inf)  # a score is rounded to the nearest float
+        self.tighten(max((it for it in (gain, gain_bound) if it is not None), default=None), method)
+        if gain_bound is None or self.problem.over_cost_limit(gain_bound):
+            self.lacks_no_answer = True
+        elif last is not None:
+            self.lacks_no_answer |= self._meets(last, self.problem.rounded_bound(gain_bound))
+
     @property
     def bound_by(self) -> BoundBy:
         return _KIND_OF_PROOF.get(self._proved_by, "search")
@@ -199,11 +210,18 @@ class Incumbent:
         best = self.best
         if best is None or best.hard_violations:
             return "infeasible" if self.infeasible else "unknown"
-        gain = self.problem.signed(best.objective)
+        return "optimal" if self._meets(self.problem.signed(best.objective), self.gain_bound) else "feasible"
+
+    @property
+    def top_is_exact(self) -> bool:
+        last = self.last_feasible_gain
+        return self.lacks_no_answer or (last is not None and self._meets(last, self.gain_bound))
+
+    def _meets(self, gain: Number, gain_bound: Number) -> bool:
         tolerance = min(self._round_off, _REAL_TOLERANCE * max(abs(gain), self._smallest_weight))
         if not self.problem.integral:
             tolerance += 2 * math.ulp(gain)  # a score is rounded to the nearest float, and a bound upwards
-        return "optimal" if self.gain_bound - gain <= tolerance else "feasible"
+        return gain_bound - gain <= tolerance
 
     def reason_to_stop(self) -> Literal["optimal", "target", "gap"] | None:
         if self.status == "optimal":

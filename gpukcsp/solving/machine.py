@@ -32,8 +32,8 @@ class Machine:
         return self.device != CPU
 
     @property
-    def can_anneal_on_device(self) -> bool:
-        """Without Triton, the device's population would be slower than the CPU's, and would hold it up."""
+    def has_fast_device(self) -> bool:
+        """Without Triton, a device anneals and enumerates more slowly than the CPU."""
         return self.has_device and self.backend.name == "triton"
 
     def sweeper(self, model: Model, most_ticks: float) -> Sweeper | None:

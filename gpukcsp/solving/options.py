@@ -58,6 +58,12 @@ class SolveOptions(Options):
         return self.polish and self.samples is None and self.scheme == "auto"
 
     @property
+    def wants_only_the_answer(self) -> bool:
+        """Whether the user has asked for no relaxation and no samples, so that a solve may do without."""
+        names_a_relaxation = self.sdp not in ("auto", "none") or self.rank is not None or self.relaxation is not None
+        return self.is_open_ended and self.sampling == "auto" and not names_a_relaxation
+
+    @property
     def rounds_as_a_rounder(self) -> bool:
         """Whether the user has named a scheme or a program that is defined on the clauses of `Problem.for_solving`."""
         return self.scheme not in ("auto", "adaptive") or self.sdp in ("scs", "lowrank")

@@ -9,17 +9,20 @@ from gpukcsp.runtime.arrays import Int64s
 from gpukcsp.runtime.budget import Budget
 from gpukcsp.runtime.limits import memory_budget
 from gpukcsp.scheduling.scheduler import Scheduler
+from gpukcsp.search.exhaustive.parts import least_seconds
 from gpukcsp.solving.job import Job
 from gpukcsp.solving.options import SolveOptions
 from gpukcsp.solving.passes import is_long, pass_seconds
 from gpukcsp.solving.run import Run
 from gpukcsp.solving.stages import preparing
+from gpukcsp.solving.stages.enumerating import QUICK_ENUMERATION_SECONDS, Enumerating
 from gpukcsp.solving.stages.forms import Forms, forms_of, start_second_form
 from gpukcsp.solving.stages.listing import fill_top
 from gpukcsp.solving.stages.polishing import Polishing
 from gpukcsp.solving.stages.proving import Proving
 from gpukcsp.solving.stages.relaxing import Relaxing
 from gpukcsp.solving.stages.rounding import Rounding, rounding_set_up_seconds
+from gpukcsp.solving.subproblems import WholeProblem
 from gpukcsp.solving.trading import Trading
 
 _LAYOUT_BYTES = 400  # for each literal of a clause: the layouts that tasks share, and the scratch that builds them
@@ -37,6 +40,8 @@ def solve_in_stages(problem: Problem, options: SolveOptions, job: Job, run: Run)
         return
     run.poll()
     budget = team.in_step(run.budget)
+    if options.wants_only_the_answer and not team.anyone(not _enumerate_at_once(problem, options, job, run, budget)):
+        return
     forms = forms_of(problem, options)
     literals = sum(form.entry_count for form in forms if form is not None)
     spare_memory = memory_budget() - costs.solve_bytes(literals, problem.literal_count) - _LAYOUT_BYTES * literals
@@ -53,6 +58,23 @@ def solve_in_stages(problem: Problem, options: SolveOptions, job: Job, run: Run)
                 stages.polish(roundings, this_pass, is_last=seconds == math.inf)
             if seconds < math.inf and team.anyone(not run.cut_short or budget.expired()):
                 break
+
+
+def _enumerate_at_once(problem: Problem, options: SolveOptions, job: Job, run: Run, budget: Budget) -> bool:
+    """Return whether the problem is so small that it is now solved, sooner than a relaxation could be set up."""
+    seconds, incumbent = min(QUICK_ENUMERATION_SECONDS, budget.remaining() / 2), run.incumbent
+    if least_seconds(problem.with_hidden) > seconds:
+        return False
+    with Scheduler(budget, job.machine.threads, run.warnings.append, run.poll) as scheduler:
+        scheduler.seconds = run.method_seconds
+        whole = WholeProblem(problem.with_hidden, incumbent, sends_answers=True)
+        enumerating = Enumerating(scheduler, whole, options, job.machine, run.warnings.append)
+        planned = enumerating.plan([whole], seconds)
+        if planned is None or not planned.is_quick:
+            return False
+        with run.stage("polish"):
+            enumerating.run(planned)
+    return incumbent.top_is_exact
 
 
 class _Stages:
@@ -155,8 +177,9 @@ class _Stages:
         with run.stage("polish"), self._trading.stage():
             run.cut_short = False
             self._start_second_form()
-            run.cut_short = self._polishing.polish(team.own_part(roundings), this_pass)
-            if top > 1 and (is_last or not run.cut_short):
+            other_forms = [proving.shared.subproblem for proving in self._second_proving]
+            run.cut_short = self._polishing.polish(team.own_part(roundings), this_pass, other_forms)
+            if top > 1 and not run.incumbent.top_is_exact and (is_last or not run.cut_short):
                 self._scheduler.remove_all()
                 self._scheduler.call(self._whole, "listing", self._fill_top)
 

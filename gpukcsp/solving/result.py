@@ -45,6 +45,7 @@ class Result:
     best_rounded, best_rounded_violations, best_sample: the score and the index of the best rounding, before polish.
     guaranteed_ratio: the share of the reduced optimum that one sample of the scheme reaches in expectation.
     top: the best distinct assignments, this one first. violated: the hard constraints that it breaks.
+    top_is_exact: proved: no assignment outside `top` keeps the hard constraints and is better than one in it.
     history: the best objective and the bound, each time that either changed.
     """
 
@@ -58,6 +59,7 @@ class Result:
     bound_by: BoundBy
     found_by: str
     hard_violations: int
+    top_is_exact: bool
     best_rounded: Number | None
     best_rounded_violations: int | None
     best_sample: int | None

@@ -159,6 +159,7 @@ class Run:
             bound_by=final.bound_by,
             found_by=final.found_by,
             hard_violations=best.hard_violations,
+            top_is_exact=final.top_is_exact,
             best_rounded=rounded.objective if rounded else None,
             best_rounded_violations=rounded.hard_violations if rounded else None,
             best_sample=best_sample,

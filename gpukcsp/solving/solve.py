@@ -152,6 +152,9 @@ def _start_and_solve(problem: Problem, options: SolveOptions, run: Run) -> None:
 
         def compile_for_polish() -> None:
             """If some kernels are not in the cache, those for polish are missing too."""
+            own_bytes = costs.solve_bytes(problem.entry_count, problem.literal_count)
+            if own_bytes + 2 * costs.LIBRARY_BYTES > memory_budget():  # compiling takes memory in both
+                return
             try:
                 children.enter_context(
                     child_running("gpukcsp.search.precompile", subprocess.DEVNULL, subprocess.DEVNULL)
@@ -159,9 +162,7 @@ def _start_and_solve(problem: Problem, options: SolveOptions, run: Run) -> None:
             except ChildFailed as error:
                 run.warnings.append(f"the kernels are compiled without a helper, which takes longer: {error}")
 
-        own_bytes = costs.solve_bytes(problem.entry_count, problem.literal_count)
-        helper_fits = own_bytes + 2 * costs.LIBRARY_BYTES <= memory_budget()  # compiling takes memory in both
-        if options.polish and machine.threads > 1 and team.rank == 0 and helper_fits:
+        if options.polish and machine.threads > 1 and team.rank == 0:
             run.on_compiling = compile_for_polish
         solve_in_stages(problem, options, job, run)
         run.poll()

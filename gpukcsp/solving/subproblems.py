@@ -30,6 +30,7 @@ class WholeProblem(Subproblem):
     def __init__(self, problem: Problem, incumbent: Incumbent, sends_answers: bool) -> None:
         """problem: the incumbent's, or a form of it with the same scores."""
         super().__init__(_landscape_of(problem))
+        incumbent.allow_round_off(self.landscape.ranking)
         self.incumbent = incumbent
         self._sends_answers = sends_answers
         self._received: Score | None = None

@@ -163,7 +163,7 @@ def _slow_device() -> Iterator[None]:
         slow.walkers = walkers
         return slow
 
-    with mock.patch.multiple(Machine, has_device=True, can_anneal_on_device=True, sweeper=sweeper):
+    with mock.patch.multiple(Machine, has_device=True, has_fast_device=True, sweeper=sweeper):
         yield
 
 

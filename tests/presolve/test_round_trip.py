@@ -18,6 +18,8 @@ from gpukcsp.problem.ranking import rank
 from gpukcsp.problem.scopes import scopes_of
 from gpukcsp.runtime.budget import Budget, Effort
 
+pytestmark = pytest.mark.usefixtures("without_enumeration")
+
 STEPS = {
     "values": drop_values,
     "substitution": lambda problem: substitute(problem, scopes_of(problem)),

@@ -11,6 +11,8 @@ from gpukcsp import Relaxation
 from gpukcsp.problem.ranking import rank
 from gpukcsp.solving.incumbent import Incumbent
 
+pytestmark = pytest.mark.usefixtures("without_enumeration")
+
 SEEDS = st.integers(0, 2**48)
 CANCELLING = Plain(
     [4, 2],

@@ -22,6 +22,8 @@ from gpukcsp.search.population.numba.backend import numba_sweeper
 from gpukcsp.search.population.reference import TorchSweeper
 from gpukcsp.solving.machine import Machine
 
+pytestmark = pytest.mark.usefixtures("without_enumeration")
+
 PROBLEM, PLANTED = gpukcsp.generate(20, 3, 2, 90, planted=0.7, seed=1)
 UNPLANTED = gpukcsp.generate(20, 3, 3, 200, seed=1)[0]
 LANDSCAPE = Landscape(PROBLEM, rank(PROBLEM))
@@ -79,7 +81,7 @@ def stand_in():
 @pytest.fixture
 def on_a_device(stand_in, monkeypatch):
     """Give solves a device, whose sweeper the test chooses."""
-    monkeypatch.setattr(Machine, "can_anneal_on_device", True)
+    monkeypatch.setattr(Machine, "has_fast_device", True)
     return lambda make: monkeypatch.setattr(Machine, "sweeper", lambda _, model, most_ticks: make(model))
 
 

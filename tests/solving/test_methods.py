@@ -12,6 +12,8 @@ import gpukcsp
 from gpukcsp.runtime import children, costs
 from gpukcsp.solving.passes import pass_seconds
 
+pytestmark = pytest.mark.usefixtures("without_enumeration")
+
 
 def test_the_methods_account_for_every_improvement(caplog):
     with caplog.at_level("INFO", "gpukcsp"):

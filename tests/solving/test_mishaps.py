@@ -18,6 +18,8 @@ from gpukcsp.runtime.limits import require_memory
 from gpukcsp.search.annealing.moves import Moves
 from gpukcsp.solving import machine, subproblems
 
+pytestmark = pytest.mark.usefixtures("without_enumeration")
+
 needs_no_gpu = pytest.mark.skipif(torch.cuda.is_available(), reason="a GPU is present")
 
 

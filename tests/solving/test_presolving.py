@@ -10,6 +10,8 @@ import gpukcsp
 from gpukcsp import Problem, ProblemBuilder
 from gpukcsp.runtime import costs
 
+pytestmark = pytest.mark.usefixtures("without_enumeration")
+
 
 def scores_of(problem):
     return sorted(problem.scores(np.array(list(itertools.product(*map(range, problem.sizes))))), key=problem.order_of)

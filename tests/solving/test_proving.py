@@ -27,6 +27,8 @@ from gpukcsp.runtime.children import ChildFailed
 from gpukcsp.search import engines
 from gpukcsp.solving import subproblems
 
+pytestmark = pytest.mark.usefixtures("without_enumeration")
+
 
 @pytest.fixture
 def annealing_alone(monkeypatch):

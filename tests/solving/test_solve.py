@@ -18,6 +18,8 @@ from oracle import (
 import gpukcsp
 from gpukcsp import InputError
 
+pytestmark = pytest.mark.usefixtures("without_enumeration")
+
 
 @given(plain_problems(), st.booleans(), st.sampled_from(["auto", "none", "lowrank"]))
 def test_answers_bounds_and_statuses_agree_with_enumeration(plain, polish, sdp):

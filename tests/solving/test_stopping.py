@@ -10,6 +10,8 @@ from oracle import check_against_enumeration, cut_problem, hard_to_prove, pigeon
 
 import gpukcsp
 
+pytestmark = pytest.mark.usefixtures("without_enumeration")
+
 
 def test_the_run_stops_as_soon_as_the_bound_proves_the_optimum():
     result = gpukcsp.solve(cut_problem(5, [(u, (u + 1) % 5) for u in range(5)]), samples=10**12, polish=False, seed=1)

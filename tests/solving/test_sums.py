@@ -10,6 +10,8 @@ from oracle import Plain, PlainSum, check_against_enumeration, check_solve, rand
 import gpukcsp
 from gpukcsp.solving.stages import forms
 
+pytestmark = pytest.mark.usefixtures("without_enumeration")
+
 
 @pytest.fixture
 def without_tables(monkeypatch):

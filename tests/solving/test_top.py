@@ -13,6 +13,8 @@ from texts import read, scores
 import gpukcsp
 from gpukcsp.runtime.budget import clock
 
+pytestmark = pytest.mark.usefixtures("without_enumeration")
+
 
 def test_top_lists_the_best_distinct_assignments():
     plain = random_plain(5)
@@ -24,10 +26,11 @@ def test_top_lists_the_best_distinct_assignments():
 @pytest.mark.parametrize("polish", [False, True])
 def test_a_long_top_is_true_distinct_and_in_order(polish):
     problem = hard_to_prove()
-    top = gpukcsp.solve(problem, samples=4000, seed=1, top=3000, scheme="random", sdp="none", polish=polish).top
+    result = gpukcsp.solve(problem, samples=4000, seed=1, top=3000, scheme="random", sdp="none", polish=polish)
+    top = result.top
     objectives = [it.objective for it in top]
     assert objectives == sorted(objectives, reverse=True) and len({tuple(it.assignment.values()) for it in top}) == 3000
-    assert all(problem.score(it.assignment).objective == it.objective for it in top[::50])
+    assert all(problem.score(it.assignment).objective == it.objective for it in top[::50]) and not result.top_is_exact
     if not polish:
         drawn = gpukcsp.Rounder(problem, None, "random")(4000, seed=1)[1]
         assert objectives == drawn.sort(descending=True).values[:3000].tolist()
@@ -64,7 +67,7 @@ def feasible_answers(result):
 def test_the_search_goes_on_after_the_optimum_until_top_is_full_or_nothing_is_left(top, found, options):
     result = gpukcsp.solve(queens(8), top=top, seed=1, **options)
     boards = feasible_answers(result)
-    assert (len(boards), result.status, result.stopped) == (found, "optimal", "optimal")
+    assert (len(boards), result.status, result.stopped, result.top_is_exact) == (found, "optimal", "optimal", True)
     assert all(
         len({column + slope * row for row, column in enumerate(it)}) == 8 for it in boards for slope in (-1, 0, 1)
     )

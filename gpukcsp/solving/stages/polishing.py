@@ -21,6 +21,7 @@ from gpukcsp.search.engines import Engines, engine_set_up_seconds
 from gpukcsp.search.population.device import device_population
 from gpukcsp.solving.job import Job
 from gpukcsp.solving.options import SolveOptions
+from gpukcsp.solving.stages.enumerating import Enumerating
 from gpukcsp.solving.stages.listing import listing_share
 from gpukcsp.solving.stages.proving import Proving
 from gpukcsp.solving.subproblems import Component, PrunedProblem, WholeProblem, components_of
@@ -28,6 +29,8 @@ from gpukcsp.solving.subproblems import Component, PrunedProblem, WholeProblem, 
 _UNTIMED_THREADS = 2  # with no deadline, the engines do as much work as this many threads would in the modelled time
 _LESSENING_SECONDS = 0.3  # for the fewest violations, once it is proved that there are some
 _LESSENING_LAYOUTS = 30  # or as long as so many of an engine's layouts take
+_ENUMERATION_SHARE = 0.5  # of a pass, or of a component's time, at most
+_HEAD_START_SHARE = 0.4  # of an enumeration's time, in which the other methods may finish sooner
 FIRST_ANSWERS_SHARE = 0.1  # of polish, in which every component gets a first answer
 DOMINANT_PART = 0.8  # of the clauses; a part so large is left to the whole problem's search
 PRUNED_SHARE = 0.6  # of the open literals; with no more left, polish starts again on those
@@ -53,6 +56,7 @@ class Polishing:
         self._options = options
         self._job = job
         self._warn = warn
+        self._enumerating = Enumerating(scheduler, whole, options, job.machine, warn)
         self._base = self._searched = proving.shared.subproblem  # the second may be pruned
         self._groups: list[Group] = []  # those on `_searched`
         self._effort: Effort | None = None
@@ -71,16 +75,20 @@ class Polishing:
         for group in self._groups:
             self._scheduler.postpone(group, delay)
 
-    def polish(self, roundings: Sequence[Integers], this_pass: Budget) -> bool:
+    def polish(self, roundings: Sequence[Integers], this_pass: Budget, other_forms: Sequence[Subproblem]) -> bool:
         """Search until the pass ends, and return whether the clock ended it."""
+        if self._incumbent.reason_to_stop() is None:
+            self._take_starts(roundings)
+            self._proving.start()
+        forms = [self._whole] if self._options.top > 1 else [self._whole, self._base, *other_forms]
+        if not (self._incumbent.top_is_exact or self._incumbent.infeasible):
+            self._enumerate(forms, Effort(this_pass, _UNTIMED_THREADS * self._untimed_seconds))
         if self._incumbent.reason_to_stop() is not None:
             return False
-        self._take_starts(roundings)
-        self._proving.start()
         if self._effort is None:
             self._stop_search()
         effort = self._effort = self._effort or self._new_effort()
-        if not self._polish_components(effort, this_pass):
+        if not (self.is_done() or self._polish_components(effort, this_pass)):
             self._polish_connected(effort, this_pass)
         if self._options.top > 1 and effort.budget.timed and effort.left() <= 0 and self._incumbent.status == "unknown":
             self._stop_search()
@@ -90,6 +98,24 @@ class Polishing:
             self._lessen_violations()
             return False
         return effort.budget.timed and (effort.budget.expired() or this_pass.expired())
+
+    def _enumerate(self, forms: Sequence[Subproblem], effort: Effort) -> bool:
+        """Score every assignment of one of these forms of a problem, if that fits. Returns whether it is settled."""
+        planned = self._enumerating.plan(
+            forms, _ENUMERATION_SHARE * effort.left() if effort.budget.timed else effort.left()
+        )
+        if planned is None:
+            return False
+        subproblem = planned.subproblem
+        if not (planned.is_quick or self.is_done()):
+            self._stop_search()
+            with effort.portion(
+                _HEAD_START_SHARE * planned.seconds / max(effort.left(), planned.seconds)
+            ) as head_start:
+                self._search_briefly(subproblem, head_start, self.is_done)
+            if self._incumbent.infeasible or (subproblem.is_solved and self._options.top == 1):
+                return True
+        return self._enumerating.run(planned)
 
     def _new_effort(self) -> Effort:
         budget = self._scheduler.budget
@@ -115,7 +141,7 @@ class Polishing:
         engines, seed = Engines(landscape), [self._job.seed, self._job.team.rank, next(self._searches)]
         seconds = effort.left() / (1 if effort.budget.timed else _UNTIMED_THREADS)
         groups = [self._scheduler.add(Group(subproblem, 1.0, effort, seed), engines.methods(seconds, named))]
-        if machine.can_anneal_on_device and "population" in (named or ["population"]):
+        if machine.has_fast_device and "population" in (named or ["population"]):
             method = device_population(landscape, lambda ticks: machine.sweeper(engines.model, ticks), self._warn)
             on_device = Group(subproblem, 1.0, Effort(effort.budget, seconds), [*seed, 1])
             groups.append(self._scheduler.add(on_device, [method]))
@@ -202,7 +228,8 @@ class Polishing:
             if not component.is_solved:
                 unsolved = sum(it.size for it in components[place:] if not it.is_solved)
                 with effort.portion(component.size / unsolved) as own:
-                    self._search_briefly(component, own, self.is_done)
+                    if not self._enumerate([component], own):
+                        self._search_briefly(component, own, self.is_done)
 
     def _search_briefly(self, subproblem: Subproblem, effort: Effort, is_done: Callable[[], bool]) -> None:
         groups = self._start_search(subproblem, effort)
@@ -217,4 +244,6 @@ class Polishing:
         self._scheduler.remove_all()
         layout_seconds = engine_set_up_seconds(self._whole.landscape.problem.entry_count)
         seconds = max(_LESSENING_SECONDS, _LESSENING_LAYOUTS * layout_seconds)
-        self._search_briefly(self._whole, Effort(self._scheduler.budget.within(seconds), seconds), lambda: False)
+        effort = Effort(self._scheduler.budget.within(seconds), seconds)
+        if self._whole not in self._enumerating.enumerated and not self._enumerate([self._whole], effort):
+            self._search_briefly(self._whole, effort, lambda: False)

@@ -37,7 +37,6 @@ def has_prompt_bound(problem: Problem, first_pass: Budget) -> bool:
 def whole_problem(problem: Problem, run: Run, sends_answers: bool, with_free_bound: bool) -> WholeProblem:
     def lay_out() -> WholeProblem:
         whole = WholeProblem(problem, run.incumbent, sends_answers)
-        run.incumbent.allow_round_off(whole.landscape.ranking)
         if with_free_bound:
             with surviving_lack_of_memory("cost shifting", run.warnings.append), run.timing("free_shift"):
                 whole.lower_ceiling(free_ceiling(whole.landscape), "free_shift")
