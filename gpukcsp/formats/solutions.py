@@ -1,5 +1,6 @@
 """Solution files: ours, and those that other solvers write."""
 
+import itertools
 import re
 from xml.sax.saxutils import escape
 
@@ -11,6 +12,7 @@ from gpukcsp.formats.text import Source, Text, load
 from gpukcsp.formats.tokens import Tokens
 from gpukcsp.formats.xcsp3 import instantiation
 from gpukcsp.formats.xcsp3.variables import INTEGER
+from gpukcsp.problem.fixing import UNSET, partial_indices
 from gpukcsp.problem.labels import Label
 from gpukcsp.problem.model import Assignment, Problem
 from gpukcsp.problem.numbers import Number
@@ -25,15 +27,20 @@ _MAXSAT_STATUS = {
 }
 
 
-def read_solution(problem: Problem, path: Source) -> dict[Label, Label]:
+def read_solution(problem: Problem, path: Source, partial: bool = False) -> dict[Label, Label]:
     """The assignment in a solution file, as a mapping of names to values.
 
     It reads our JSON results, a JSON object of names and values, a line of value indices (.sol), MaxSAT `v` lines,
     opb `v` lines, wcsp and qbsolv logs, UAI MPE files and XCSP3 instantiations.
+    partial: a file that names its variables may leave some out, as `initial` and `fixed` may.
     """
     text = load(path)
     try:
-        return problem.named(problem.indices(_assignment(problem, text)))
+        assignment = _assignment(problem, text, partial)
+        if not partial:
+            return problem.named(problem.indices(assignment))
+        indices = partial_indices(problem, assignment)[: problem.variable_count]
+        return dict(itertools.compress(problem.named(np.maximum(indices, 0)).items(), indices != UNSET))
     except InputError as error:
         raise (error if error.file else text.error(error.cause)) from None
 
@@ -43,7 +50,7 @@ def write_solution(problem: Problem, assignment: Assignment, path: PathLike) -> 
     write_text(path, sol_text(problem, problem.indices(assignment)))
 
 
-def _assignment(problem: Problem, text: Text) -> Assignment:
+def _assignment(problem: Problem, text: Text, partial: bool) -> Assignment:
     if text.data.lstrip().startswith(b"{"):
         document = jsontext.loads(text)
         if not isinstance(document.get("assignment"), dict):
@@ -51,12 +58,12 @@ def _assignment(problem: Problem, text: Text) -> Assignment:
         jsontext.require_version(text, document)
         return document["assignment"]
     if b"<instantiation" in text.data:
-        return instantiation.parse(problem, text)
+        return instantiation.parse(problem, text, partial)
     if b"Energy of solution" in text.data:
         lines = re.findall(rb"^[ \t]*([01]+)\s*$", text.data, re.MULTILINE)
         return [int(digit) for digit in lines[-1].decode()] if lines else []
     if re.search(rb"^[ \t]*[vs]\b", text.data, re.MULTILINE):
-        return _v_lines(problem, text)
+        return _v_lines(problem, text, partial)
     if re.search(rb"^(Optimum|Primal bound):", text.data, re.MULTILINE):  # a log: its last line of numbers counts
         lines = re.findall(rb"^[ \t]*[0-9][0-9 \t]*$", text.data, re.MULTILINE)
         return [int(word[:30]) for word in lines[-1].split()] if lines else []
@@ -77,7 +84,7 @@ def _assignment(problem: Problem, text: Text) -> Assignment:
     return values
 
 
-def _v_lines(problem: Problem, text: Text) -> Assignment:
+def _v_lines(problem: Problem, text: Text, partial: bool) -> Assignment:
     matches = list(re.finditer(rb"^[ \t]*v\b(.*)", text.data, re.MULTILINE))
     if not matches:
         raise text.error("there is no 'v' line with an assignment")
@@ -97,6 +104,8 @@ def _v_lines(problem: Problem, text: Text) -> Assignment:
     if problem.format not in ("cnf", "wcnf"):
         return numbers
     literals = [number for number in numbers if number]
+    if partial and len(set(map(abs, literals))) == len(literals):
+        return {str(abs(literal)): int(literal > 0) for literal in literals}
     if sorted(map(abs, literals)) != list(range(1, count + 1)):
         raise text.error(f"the 'v' lines must give each of the {count} variables once", line)
     return [int(literal > 0) for literal in sorted(literals, key=abs)]

@@ -62,3 +62,9 @@ def test_any_bound_above_zero_refutes_a_csp_and_only_a_solution_is_printed():
     problem = read("p.xml", xcsp('<array id="x" size="[30]">0..2</array>', colouring + "<intension>0</intension>"))
     result = gpukcsp.solve(problem, samples=8, seed=1, sdp="none", polish=False)
     assert result.status == "feasible" and result.competition() == (f"o {result.objective}\ns UNSATISFIABLE\n", None)
+
+
+def test_a_variable_that_stands_only_in_a_sum_needs_a_value():
+    total = "<sum><list>x[]</list><condition>(eq,3)</condition></sum>"
+    with pytest.raises(gpukcsp.InputError, match=r"no value for variable 'x\[2\]'"):
+        solution(read("p.xml", xcsp('<array id="x" size="[3]">0..2</array>', total)), "x[0] x[1]", "1 2")

@@ -16,9 +16,10 @@ from gpukcsp.problem.model import Problem
 _CELL = re.compile(r"([^\[\]]+)((?:\[[0-9]{1,18}\])+)")
 
 
-def parse(problem: Problem, text: Text) -> dict[Label, Label]:
+def parse(problem: Problem, text: Text, partial: bool) -> dict[Label, Label]:
     """The last one in the text. A star, or no value at all for a variable that no constraint tests, is its first value.
 
+    In a `partial` one those have no value.
     Some solvers list an array's holes, the cells that have no domain, and give them a star. Others leave them out.
     """
     data = re.sub(rb"(?m)^v\b", b"", text.data[text.data.rindex(b"<instantiation") :])
@@ -35,8 +36,10 @@ def parse(problem: Problem, text: Text) -> dict[Label, Label]:
     listed = cells if len(cells) == len(values) else [cell for cell in cells if cell in first_values]
     if len(listed) != len(values) or not all(re.fullmatch(INTEGER + r"|\*", value) for value in values):
         raise InputError(f"<values> must hold one whole number for each of the {len(listed)} listed variables")
-    assignment = {name: first_values[name] for name in _untested(problem)}
+    assignment = {} if partial else {name: first_values[name] for name in _untested(problem)}
     for cell, value in zip(listed, values, strict=True):
+        if partial and value == "*":
+            continue
         if cell in first_values:
             assignment[cell] = first_values[cell] if value == "*" else int(value)
         elif value != "*":
@@ -55,6 +58,7 @@ def _shapes_by_names(names: Mapping[Label, Label]) -> dict[str, tuple[int, ...]]
 
 def _untested(problem: Problem) -> list[Hashable]:
     solved = problem.with_hidden
-    uses = np.bincount(solved.variable_of[solved.clauses.literals], minlength=solved.variable_count)
+    literals = np.concatenate([solved.clauses.literals, solved.sums.literals])
+    uses = np.bincount(solved.variable_of[literals], minlength=solved.variable_count)
     is_idle = ((uses == 0) | (solved.sizes == 1))[: problem.variable_count]
     return [problem.names[variable] for variable in np.flatnonzero(is_idle).tolist()]
