@@ -146,7 +146,10 @@ def solve(
     ] = None,
     top: Annotated[int, typer.Option(metavar="N", help="Report the N best distinct assignments.")] = 1,
     initial: Annotated[
-        str | None, typer.Option(metavar="SOLUTION", help="Start from this; never return worse.")
+        str | None, typer.Option(metavar="SOLUTION", help="Start from this, and change little. It may be partial.")
+    ] = None,
+    fixed: Annotated[
+        str | None, typer.Option(metavar="FILE", help='Hold these variables at these values: {"a": 1}, or a solution.')
     ] = None,
     format: o.Format = None,
     colors: o.Colors = None,
@@ -170,7 +173,7 @@ def solve(
 
     if competition and as_json:
         raise InputError("--competition and --json both want standard output; write the JSON with -o")
-    _check_outputs([file, evidence, relaxation], output, (".json", ".sol"), plot)
+    _check_outputs([file, evidence, relaxation, fixed], output, (".json", ".sol"), plot)
     with (
         always_with_a_status(file, format) if competition else contextlib.nullcontext(),
         gpukcsp.memory_limit(memory_limit),
@@ -186,7 +189,9 @@ def solve(
             if not competition:
                 raise
             problem, read_seconds = empty_instance(error, file, format), 0.0
-        start = None if initial is None else gpukcsp.read_solution(problem, initial)
+        start, held = (
+            None if it is None else gpukcsp.read_solution(problem, it, partial=True) for it in (initial, fixed)
+        )
         interrupts.deferred = True
         result = gpukcsp.solve(
             problem,
@@ -207,6 +212,7 @@ def solve(
             engines=engines,
             top=top,
             initial=start,
+            fixed=held,
             callback=reporter,
             distributed=is_distributed(),
         )

@@ -14,6 +14,7 @@ from gpukcsp.presolve.sum_rows import drop_rows
 from gpukcsp.presolve.values import drop_values
 from gpukcsp.problem.clauses import Outcomes
 from gpukcsp.problem.model import Problem
+from gpukcsp.problem.numbers import INT64_SAFE
 from gpukcsp.problem.ranking import Ranking
 from gpukcsp.problem.scopes import scopes_of
 from gpukcsp.runtime.arrays import Float64s, Int32s, Integers
@@ -27,15 +28,23 @@ def presolve_step_seconds(literals: int) -> float:
     return 1e-3 + 6e-8 * literals
 
 
+def in_units(whole: Problem, ranking: Ranking, factor: int = 1) -> Problem:
+    """The problem whose gains, where nothing is violated, are so many times the whole's soft units."""
+    units = np.where(whole.listed.forbidden, 0, ranking.soft)
+    fits = int(np.abs(units).max(initial=0)) * factor < INT64_SAFE
+    listed = Outcomes((units if fits else units.astype(object)) * factor, whole.listed.forbidden)
+    default = Outcomes(np.zeros(whole.constraint_count, listed.gain.dtype), whole.default.forbidden)
+    sums = replace(whole.sums, losses=ranking.sum_units.astype(object) * factor)
+    problem = Problem(whole.sizes, whole.clauses, listed, default, sums=sums)
+    vars(problem)["default_reachable"] = whole.default_reachable  # it is costly, and the same
+    return problem
+
+
 class Presolved:
     """`problem` keeps an optimum of the whole. Its gains, where nothing is violated, are the whole's soft units."""
 
     def __init__(self, whole: Problem, ranking: Ranking) -> None:
-        listed = Outcomes(np.where(whole.listed.forbidden, 0, ranking.soft), whole.listed.forbidden)
-        default = Outcomes(np.zeros(whole.constraint_count, np.int64), whole.default.forbidden)
-        sums = replace(whole.sums, losses=ranking.sum_units.astype(object))
-        self.problem = Problem(whole.sizes, whole.clauses, listed, default, sums=sums)
-        vars(self.problem)["default_reachable"] = whole.default_reachable  # it is costly, and the same
+        self.problem = in_units(whole, ranking)
         self._whole, self._literals = whole, np.arange(whole.literal_count)
         self._ways_back: list[Callable[[Int32s], Int32s]] = []
 

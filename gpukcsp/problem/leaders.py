@@ -8,7 +8,7 @@ import numpy as np
 from gpukcsp.problem.numbers import Number
 from gpukcsp.runtime.arrays import Int32s, Integers
 
-Merit = TypeVar("Merit", int, tuple[int, Number])
+Merit = TypeVar("Merit", int, tuple[int, Number, int])
 
 
 class Leaders(Generic[Merit]):

@@ -14,11 +14,12 @@ from typing import Literal
 import numpy as np
 
 from gpukcsp.layouts.network import LOSS_BITS
+from gpukcsp.problem.fixing import UNSET
 from gpukcsp.problem.leaders import Leaders
 from gpukcsp.problem.model import Problem, Score
 from gpukcsp.problem.numbers import Number, sum_rounded_up
 from gpukcsp.problem.ranking import Ranking
-from gpukcsp.runtime.arrays import Int32s, Integers
+from gpukcsp.runtime.arrays import Int32s, Int64s, Integers
 from gpukcsp.runtime.budget import clock
 from gpukcsp.solving.result import BoundBy, Record
 
@@ -41,15 +42,24 @@ _KIND_OF_PROOF: dict[str, BoundBy] = {  # any other method is an engine, and pro
 
 class Incumbent:
     def __init__(
-        self, problem: Problem, keep: int, target: Number | None, began: float, wanted_gap: float | None = None
+        self,
+        problem: Problem,
+        keep: int,
+        target: Number | None,
+        began: float,
+        wanted_gap: float | None = None,
+        initial: Int64s | None = None,
     ) -> None:
+        """initial: value indices, or UNSET. Of equally good answers, the one that changes fewer of them leads."""
         self.problem = problem
+        self.initial = initial
         self._target = target
         self._wanted_gap = wanted_gap
         self._began = began
         self._lock = threading.Lock()
         self.best: Score | None = None
-        self._leaders = Leaders[tuple[int, Number]](keep)  # by fewest violations, and then by gain
+        self._best_merit: tuple[int, Number, int] | None = None
+        self._leaders = Leaders[tuple[int, Number, int]](keep)  # by fewest violations, gain, and fewest changes
         self.lacks_no_answer = False  # proved: no other assignment without violations belongs among those kept
         self.history: list[Record] = []
         self.infeasible = not problem.satisfiable_alone.all()
@@ -89,14 +99,24 @@ class Incumbent:
         problem, kept = self.problem, False
         with self._lock:
             for values, score in zip(rows, scores, strict=True):
-                kept |= self._leaders.add((-score.hard_violations, problem.signed(score.objective)), values)
-                if self.best is None or problem.order_of(score) < problem.order_of(self.best):
-                    self.best, self.found_by = score, method
-                    self.better_answers[method] += 1
+                merit = (-score.hard_violations, problem.signed(score.objective), -self.changes_in(values))
+                kept |= self._leaders.add(merit, values)
+                if self._best_merit is not None and merit <= self._best_merit:
+                    continue
+                is_tie = self._best_merit is not None and merit[:2] == self._best_merit[:2]
+                self._best_merit, self.best, self.found_by = merit, score, method
+                self.better_answers[method] += 1
+                if is_tie:
+                    log.info("%s finds as good an answer with %s change(s)", method, -merit[2])
+                else:
                     self._note()
                     violations = f", with {score.hard_violations} hard violations" * bool(score.hard_violations)
                     log.info("%s improves the answer to %s%s", method, score.objective, violations)
         return kept
+
+    def changes_in(self, values: Integers) -> int:
+        """The number of variables that differ from `initial`."""
+        return 0 if self.initial is None else int(np.count_nonzero((values != self.initial) & (self.initial != UNSET)))
 
     @property
     def last_feasible_gain(self) -> Number | None:
@@ -151,7 +171,7 @@ class Incumbent:
         return _KIND_OF_PROOF.get(self._proved_by, "search")
 
     @property
-    def changes(self) -> int:
+    def improvements(self) -> int:
         """How often the answer or the bound has improved."""
         return len(self.history) + self.infeasible
 

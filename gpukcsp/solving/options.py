@@ -47,6 +47,7 @@ class SolveOptions(Options):
     polish: bool
     top: int
     engines: tuple[str, ...] | None
+    rounds: bool = True  # False in a side solve, which goes straight to polish
 
     @property
     def of_drawing(self) -> tuple[object, ...]:

@@ -30,7 +30,7 @@ _MOST_SCHEMES = 6  # that rounding lays out
 _EARLY_POLISH_SECONDS = 2.0  # for which polish waits for the roundings of a single long pass, and then runs without
 
 
-def solve_in_stages(problem: Problem, options: SolveOptions, job: Job, run: Run) -> None:
+def solve_in_stages(problem: Problem, options: SolveOptions, job: Job, run: Run, budget: Budget) -> None:
     """Problem ─relax→ vectors ─round→ millions of samples ─polish→ answers, with the provers beside them.
 
     All of them are tasks of one scheduler, and report to the incumbent. A long run makes several passes.
@@ -39,7 +39,7 @@ def solve_in_stages(problem: Problem, options: SolveOptions, job: Job, run: Run)
     if not team.anyone(options.top > 1 or run.incumbent.reason_to_stop() is None):
         return
     run.poll()
-    budget = team.in_step(run.budget)
+    budget = team.in_step(budget)
     if options.wants_only_the_answer and not team.anyone(not _enumerate_at_once(problem, options, job, run, budget)):
         return
     forms = forms_of(problem, options)
@@ -52,8 +52,8 @@ def solve_in_stages(problem: Problem, options: SolveOptions, job: Job, run: Run)
         stages = _Stages(scheduler, forms, options, job, run, first_pass=budget.within(passes[0]))
         for number, seconds in enumerate(passes):
             this_pass = budget.within(seconds)
-            relaxation = stages.relax(this_pass, is_first=not number)
-            roundings = stages.round(relaxation, this_pass)
+            relaxation = stages.relax(this_pass, is_first=not number) if options.rounds else None
+            roundings = stages.round(relaxation, this_pass) if options.rounds else []
             if options.polish:
                 stages.polish(roundings, this_pass, is_last=seconds == math.inf)
             if seconds < math.inf and team.anyone(not run.cut_short or budget.expired()):
@@ -89,7 +89,7 @@ class _Stages:
 
         has_prompt_bound = preparing.has_prompt_bound(forms.first, first_pass.within(costs.DEFAULT_SECONDS))
         self._whole = whole = preparing.whole_problem(forms.first, run, options.polish, has_prompt_bound)
-        if options.polish and first_pass.timed and options.engines is None:
+        if options.polish and first_pass.timed and options.engines is None and options.rounds:
             preparing.find_first_answer(
                 scheduler, whole, first_pass.within(costs.DEFAULT_SECONDS), [job.seed, job.team.rank]
             )
@@ -106,7 +106,7 @@ class _Stages:
         self._polishing = Polishing(scheduler, whole, self._proving, options, job, warn)
         self._trading = Trading(job.team, run.incumbent, scheduler)
         self._second_form, self._second_proving = forms.second, list[Proving]()
-        if options.polish and first_pass.timed:
+        if options.polish and first_pass.timed and options.rounds:
             self._search_before_rounding(first_pass)
 
     def _search_before_rounding(self, first_pass: Budget) -> None:
@@ -178,7 +178,7 @@ class _Stages:
             run.cut_short = False
             self._start_second_form()
             other_forms = [proving.shared.subproblem for proving in self._second_proving]
-            run.cut_short = self._polishing.polish(team.own_part(roundings), this_pass, other_forms)
+            run.cut_short = self._polishing.polish([*run.starts, *team.own_part(roundings)], this_pass, other_forms)
             if top > 1 and not run.incumbent.top_is_exact and (is_last or not run.cut_short):
                 self._scheduler.remove_all()
                 self._scheduler.call(self._whole, "listing", self._fill_top)

@@ -7,12 +7,14 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from gpukcsp.errors import DeviceFailure, InputError, first_line
+from gpukcsp.problem.fixing import Fixing
 from gpukcsp.problem.model import Problem, Score
+from gpukcsp.runtime.arrays import Integers
 from gpukcsp.runtime.budget import Budget, OutOfTime, clock
 from gpukcsp.runtime.files import Json
 from gpukcsp.runtime.limits import is_out_of_memory, return_freed_memory
 from gpukcsp.runtime.progress import Callback, Progress
-from gpukcsp.solving.incumbent import Incumbent
+from gpukcsp.solving.incumbent import Incumbent, log
 from gpukcsp.solving.options import SolveOptions
 from gpukcsp.solving.result import Record, Result, Stopped
 
@@ -51,6 +53,7 @@ class Run:
         self.setup = lambda: Setup(options.seed, str(options.device), options.backend)
         self.relaxation: dict[str, Json] | None = None
         self.drawn = Drawn()
+        self.starts: list[Integers] = []  # for polish, however poor their scores
         self.warnings: list[str] = []
         self.cut_short = False  # the last stage ended on the clock
         self.on_compiling: Callable[[], None] | None = None  # called once
@@ -84,6 +87,7 @@ class Run:
     @contextlib.contextmanager
     def timing(self, method: str) -> Iterator[None]:
         """Count the seconds of a method that runs outside the scheduler."""
+        log.info("%s starts", method)
         began = clock.now()
         yield
         self.method_seconds[method] += clock.now() - began
@@ -139,7 +143,7 @@ class Run:
             bound_by=incumbent.bound_by,
         )
 
-    def result(self, as_given: Problem) -> Result:
+    def result(self, as_given: Problem, fixing: Fixing) -> Result:
         interrupted, out_of_time = self.budget.stop.is_set(), self.budget.expired()
         self.budget.stop.set()  # ends any stage that was left behind
         problem, drawn, setup = self.incumbent.problem, self.drawn, self.setup()
@@ -178,7 +182,7 @@ class Run:
             warnings=tuple(dict.fromkeys(self.warnings)),
             seconds=Record(self._seconds, total=clock.now() - self._began),
             _problem=as_given,
-            _ranked=[(score, values[: as_given.variable_count]) for score, values in ranked],
+            _ranked=[(score, fixing.widened(values)[: as_given.variable_count]) for score, values in ranked],
         )
 
     def _methods(self, final: Incumbent) -> dict[str, Record]:

@@ -9,7 +9,10 @@ import subprocess
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from gpukcsp.errors import InputError, checked_seed, one_of, real_number, shown, whole_number
+from gpukcsp.problem.fixing import UNSET, Fixing, partial_indices
 from gpukcsp.problem.model import Assignment, Problem, require_problem
 from gpukcsp.rounding import SAMPLINGS
 from gpukcsp.runtime import costs
@@ -57,6 +60,7 @@ def solve(
     distributed: bool = False,
     sampling: str = "auto",
     engines: str | Sequence[str] | None = None,
+    fixed: Assignment | None = None,
 ) -> Result:
     """Find a good assignment, and prove how far from the optimum it can be.
 
@@ -72,7 +76,9 @@ def solve(
     engines: polish with these alone: population, annealing, fusion, elimination, weighting, propagation, backtracking,
         clauses or exchanges. Give a list, or names with commas between them.
     top: how many distinct assignments to keep in the result's `top`.
-    initial: an assignment to start from, by names or as value indices; the result is never worse.
+    initial: an assignment to start from, by names or as value indices; the result is never worse. It may name only some
+        variables. Of equally good answers, the one that changes fewer of them is preferred.
+    fixed: names and values of variables to hold. The bound and the status are then those of the restricted problem.
     callback: called on this thread with a `Progress`, at each stage and about 20 times a second; a true return
         value stops the run. Ctrl-C stops it too. Either way the best answer so far is returned.
     distributed: share the work among the processes of torch.distributed, which must all make this call.
@@ -106,12 +112,18 @@ def solve(
     budget = Budget.of(costs.DEFAULT_SECONDS if time_limit is None and samples is None else time_limit)
     closing_seconds = costs.answer_seconds(problem.entry_count)  # the answer is scored again at the end
     budget = budget.within(max(budget.remaining() - closing_seconds, _LEAST_SEARCH_SHARE * budget.remaining()))
-    incumbent = Incumbent(problem.with_hidden, options.top, target, began, gap)
-    if initial is not None:
-        incumbent.offer(problem.solving_indices(initial), "initial")
+    fixing = Fixing(problem, partial_indices(problem, fixed))
+    if relaxation is not None and fixing.problem is not problem:
+        raise InputError("a given relaxation is of the whole problem, so --relaxation does not go with --fixed")
+    given = partial_indices(problem, initial)
+    start = fixing.narrowed(given) if (given != UNSET).any() else None
+    incumbent = Incumbent(fixing.problem.with_hidden, options.top, target, began, gap, start)
     run = Run(incumbent, options, budget, began, callback)
+    if start is not None:
+        run.starts = [np.maximum(start, 0)]
+        incumbent.offer(run.starts[0], "initial")
     try:
-        _start_and_solve(problem, options, run)
+        _start_and_solve(fixing.problem, options, run)
     except OutOfTime:
         pass
     except KeyboardInterrupt:
@@ -119,7 +131,7 @@ def solve(
     except Exception as error:
         if incumbent.best is None or not run.survives(error):
             raise
-    return run.result(problem)
+    return run.result(problem, fixing)
 
 
 def _checked_engines(engines: str | Sequence[str] | None, polish: bool) -> tuple[str, ...] | None:
@@ -137,14 +149,14 @@ def _start_and_solve(problem: Problem, options: SolveOptions, run: Run) -> None:
     def start() -> "Job":
         with clock.stopped():
             load_blas_first()
-            from gpukcsp.solving import pipeline  # noqa: F401  (its libraries load here, where Ctrl-C need not wait)
+            from gpukcsp.solving import course  # noqa: F401  (its libraries load here, where Ctrl-C need not wait)
             from gpukcsp.solving.job import start_job
 
             return start_job(problem, options, run.budget, "auto", run.warnings.append)
 
     job = Budget(stop=run.budget.stop).guard(start, run.poll)
     from gpukcsp.runtime.threads import single_threaded_libraries
-    from gpukcsp.solving.pipeline import solve_in_stages
+    from gpukcsp.solving.course import Course
 
     machine, team = job.machine, job.team
     run.setup = lambda: Setup(job.seed, str(machine.device), machine.backend.name, machine.backend.bf16, team.size)
@@ -164,6 +176,6 @@ def _start_and_solve(problem: Problem, options: SolveOptions, run: Run) -> None:
 
         if options.polish and machine.threads > 1 and team.rank == 0:
             run.on_compiling = compile_for_polish
-        solve_in_stages(problem, options, job, run)
+        Course(problem, options, job, run).follow()
         run.poll()
     team.leave()

@@ -22,7 +22,7 @@ class Trading:
         self._scheduler = scheduler
         self._is_continuous = not team.alone and scheduler.budget.timed
         self._all_are_ready = False
-        self._traded_changes = 0  # of the incumbent's history
+        self._traded_improvements = 0  # of the incumbent's history
         self._traded_at = clock.now()
 
     @contextlib.contextmanager
@@ -47,7 +47,7 @@ class Trading:
         if self._all_are_ready:
             return
         is_due = clock.now() > self._traded_at + _TRADE_SECONDS or self._incumbent.reason_to_stop() is not None
-        has_news = is_due and self._incumbent.changes > self._traded_changes
+        has_news = is_due and self._incumbent.improvements > self._traded_improvements
         if counts := self._team.count_votes([is_ready, has_news], wait):
             self._all_are_ready = counts[0] == self._team.size
             if counts[1]:
@@ -66,4 +66,4 @@ class Trading:
         for ranked, found_by, proof in self._team.gather(own):
             incumbent.tighten(*proof)
             incumbent.take([values for _, values in ranked], [score for score, _ in ranked], found_by)
-        self._traded_changes, self._traded_at = incumbent.changes, clock.now()
+        self._traded_improvements, self._traded_at = incumbent.improvements, clock.now()

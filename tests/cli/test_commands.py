@@ -122,3 +122,10 @@ def test_estimate_takes_rows_and_events(tmp_path):
     (tmp_path / "events.json").write_text('{"fine": {"b": 0},\n"faulty": {"a": "z"}}')
     with pytest.raises(InputError, match="events.json: line 2: in the events, the value 'z' is outside"):
         output(command)
+
+
+def test_fixed_and_initial_files_may_name_a_few_variables(tmp_path):
+    (tmp_path / "held.json").write_text('{"x": 1}')
+    (tmp_path / "start.json").write_text('{"café": "blue"}', "utf-8")
+    solved = document("solve sample.json --fixed held.json --initial start.json")
+    assert (solved["assignment"], solved["status"], solved["objective"]) == ({"x": 1, "café": "red"}, "optimal", 1.5)

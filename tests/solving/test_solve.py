@@ -94,7 +94,10 @@ def test_runs_leave_no_trace_and_do_not_disturb_each_other():
         ({"sdp": "pairwise"}, "at most two variables"),
         ({"rank": 2}, "at least the largest domain"),
         ({"rank": 10**9}, "GB of memory"),
-        ({"initial": {"0": 1}}, "1"),
+        ({"initial": {"0": 7}}, "outside the domain"),
+        ({"fixed": {"nobody": 1}}, "no variable 'nobody'"),
+        ({"fixed": [0, 1]}, "40 whole value indices"),
+        ({"fixed": {"0": 1}, "relaxation": "r.npz"}, "does not go with --fixed"),
     ],
 )
 def test_bad_options_are_refused(options, cause):
