@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from gpukcsp.layouts.network import Network, forbidden_pairs, variable_of
-from gpukcsp.runtime.arrays import Float64s, grouped
+from gpukcsp.runtime.arrays import Float64s, Int64s, grouped, owners_of
 
 Clique = tuple[int, ...]
 _TOLERANCE = 1e-4
@@ -11,11 +10,12 @@ _ATTEMPTS = 6  # with ever more noise in the order of growth
 
 
 class Conflicts:
-    def __init__(self, network: Network, seed: int) -> None:
-        self._pairs, self._random = forbidden_pairs(network), np.random.default_rng(seed)
+    def __init__(self, pairs: Int64s, first: Int64s, seed: int) -> None:
+        """pairs: of literals that forbid each other. first: each variable's first literal."""
+        self._pairs, self._random = pairs, np.random.default_rng(seed)
         self.visits = 0  # the work so far
-        start, order = grouped(self._pairs.ravel(), len(network.unary))
-        others, owner, first = self._pairs[:, ::-1].ravel()[order], variable_of(network), network.first
+        start, order = grouped(self._pairs.ravel(), int(first[-1]))
+        others, owner = self._pairs[:, ::-1].ravel()[order], owners_of(np.diff(first))
         self._rivals: dict[int, set[int]] = {}
         contested = np.diff(start) > 0
         for literal in np.flatnonzero(contested).tolist():

@@ -13,7 +13,7 @@ import scipy.sparse
 from gpukcsp.bounds.linear.cliques import Clique, Conflicts
 from gpukcsp.bounds.linear.program import LinearProgram
 from gpukcsp.bounds.shift import Proposal, Shift
-from gpukcsp.layouts.network import LiteralSets, Network
+from gpukcsp.layouts.network import LiteralSets, Network, forbidden_pairs
 from gpukcsp.runtime.arrays import Float64s, starts_of
 
 _Status = highspy.HighsModelStatus
@@ -91,7 +91,7 @@ def as_sets(cliques: list[Clique]) -> LiteralSets:
 
 def propose_shifts(network: Network, seed: int, report: Callable[[Proposal], None]) -> None:
     """Report after each slice, until no clique is broken or the program is infeasible."""
-    simplex, conflicts = _Simplex(LinearProgram(network)), Conflicts(network, seed)
+    simplex, conflicts = _Simplex(LinearProgram(network)), Conflicts(forbidden_pairs(network), network.first, seed)
     while True:
         status, seconds = simplex.run()
         seconds += CLIQUE_VISIT_SECONDS * conflicts.visits
