@@ -24,6 +24,7 @@ ORDER = [
     "scheduling",
     "search",
     "bounds",
+    "conflicts",
     "relaxation",
     "rounding",
     "solving",

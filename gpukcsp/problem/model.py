@@ -318,8 +318,13 @@ class Problem:
     def _violated_limit(self, values: Integers) -> list[dict[str, Json]]:
         if self.cost_limit is None or not self.over_cost_limit(self.signed(self.scores(values[None])[0].objective)):
             return []
+        return [{"index": None, "name": self.limit_name, "hard": True, "lost": 0}]
+
+    @property
+    def limit_name(self) -> str:
+        assert self.cost_limit is not None
         limit = f"cost below top ({self.cost_limit})" if self.sense == "min" else f"gain above {-self.cost_limit}"
-        return [{"index": None, "name": f"total {limit}", "hard": True, "lost": 0}]
+        return f"total {limit}"
 
     def indices(self, assignment: Assignment) -> Int64s:
         if isinstance(assignment, Labelled) and self.labels.are_names(assignment, self.variable_count):

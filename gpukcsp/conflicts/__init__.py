@@ -1,0 +1,1 @@
+"""Why a problem is infeasible: a small set of hard constraints that cannot all hold."""
