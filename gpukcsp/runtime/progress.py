@@ -8,7 +8,7 @@ from dataclasses import dataclass
 class Progress:
     """What a callback sees. `best` and `bound` are in the problem's own terms; either is None until there is one.
 
-    stage: "start", "relax", "round" or "polish" while solving; "count" or "rare" while estimating.
+    stage: "start", "relax", "round", "polish" or "conflict" while solving; "count" or "rare" while estimating.
     compiling: the clock is stopped while libraries load or kernels compile.
     fraction: of this stage or of the time limit, where that is known.
     gap, bound_by: while solving, as in a `Result`.

@@ -1,14 +1,17 @@
-"""The whole course of a solve: the pipeline, and what `initial` adds before and after it."""
+"""The whole course of a solve: the pipeline, what `initial` adds around it, and the search for a conflict."""
 
 from collections.abc import Callable
 
+from gpukcsp.conflicts.suspects import Conflict
 from gpukcsp.problem.fixing import UNSET
 from gpukcsp.problem.model import Problem
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int32s, Int64s
 from gpukcsp.runtime.budget import clock
 from gpukcsp.runtime.limits import surviving_lack_of_memory
+from gpukcsp.runtime.sat import encoding_seconds
 from gpukcsp.solving import staying_close
+from gpukcsp.solving.explaining import Explaining
 from gpukcsp.solving.job import Job
 from gpukcsp.solving.options import SolveOptions
 from gpukcsp.solving.pipeline import solve_in_stages
@@ -21,7 +24,9 @@ _LEAST_PATIENCE_SECONDS = 5.0  # after an early proof, fewer changes are sought 
 class Course:
     """Among workers, the first does the side solves for all."""
 
-    def __init__(self, problem: Problem, options: SolveOptions, job: Job, run: Run) -> None:
+    def __init__(self, as_given: Problem, problem: Problem, options: SolveOptions, job: Job, run: Run) -> None:
+        """problem: `as_given`, perhaps with some variables fixed."""
+        self._as_given = as_given
         self._problem = problem
         self._options = options
         self._job = job
@@ -39,6 +44,17 @@ class Course:
         if initial is not None:
             seconds = max(_LEAST_PATIENCE_SECONDS, clock.now() - began)
             self._offer_from_first_worker("fewest_changes", lambda: self._nearest(initial, seconds))
+        if self._job.team.once(lambda: run.incumbent.status == "infeasible"):
+            run.conflict = self._job.team.once(self._conflict)
+
+    def _conflict(self) -> Conflict | None:
+        run, problem = self._run, self._run.incumbent.problem
+        run.announce("conflict")
+        if (~problem.satisfiable_alone).any() or encoding_seconds(problem.entry_count) >= run.budget.remaining():
+            return None
+        with run.timing("conflict"), surviving_lack_of_memory("the method conflict", run.warnings.append):
+            Explaining(run, self._as_given.with_hidden, self._solver).shrink_conflict()
+        return run.conflict
 
     def _offer_from_first_worker(self, method: str, find: Callable[[], Int32s | None]) -> None:
         def attempt() -> Int32s | None:

@@ -48,6 +48,7 @@ class SolveOptions(Options):
     top: int
     engines: tuple[str, ...] | None
     rounds: bool = True  # False in a side solve, which goes straight to polish
+    only_decides: bool = False  # a proof of infeasibility ends the solve, with no search for fewer violations
 
     @property
     def of_drawing(self) -> tuple[object, ...]:

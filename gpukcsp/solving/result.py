@@ -6,12 +6,13 @@ from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
+from gpukcsp.conflicts.suspects import named
 from gpukcsp.formats.solutions import competition_text, sol_text
 from gpukcsp.problem.labels import Label, json_keys, json_value
 from gpukcsp.problem.model import Problem, Score
 from gpukcsp.problem.numbers import Number
 from gpukcsp.runtime import html
-from gpukcsp.runtime.arrays import Int32s
+from gpukcsp.runtime.arrays import Int32s, Int64s
 from gpukcsp.runtime.files import FORMAT_VERSION, Json, PathLike, path_name, write_text
 from gpukcsp.solving.plot import plot_history
 
@@ -46,6 +47,7 @@ class Result:
     guaranteed_ratio: the share of the reduced optimum that one sample of the scheme reaches in expectation.
     top: the best distinct assignments, this one first. violated: the hard constraints that it breaks.
     top_is_exact: proved: no assignment outside `top` keeps the hard constraints and is better than one in it.
+    conflict_is_minimal: proved: the others could hold without any one name in `conflict`. None if that is None.
     history: the best objective and the bound, each time that either changed.
     """
 
@@ -60,6 +62,7 @@ class Result:
     found_by: str
     hard_violations: int
     top_is_exact: bool
+    conflict_is_minimal: bool | None
     best_rounded: Number | None
     best_rounded_violations: int | None
     best_sample: int | None
@@ -78,6 +81,7 @@ class Result:
     history: list[Record] = field(repr=False, compare=False)
     warnings: tuple[str, ...]
     _problem: Problem = field(repr=False, compare=False)
+    _conflict: Int64s | None = field(repr=False, compare=False)
     _ranked: list[tuple[Score, Int32s]] = field(repr=False, compare=False)
 
     @property
@@ -95,6 +99,11 @@ class Result:
         """The hard constraints that it breaks. There can be millions, so they are listed only when asked for."""
         return self._first_violated(None)
 
+    @cached_property
+    def conflict(self) -> list[Label] | None:
+        """If the status is "infeasible", the names of hard constraints that cannot all hold. Otherwise None."""
+        return None if self._conflict is None else named(self._problem.with_hidden, self._conflict)[0]
+
     def _first_violated(self, count: int | None) -> list[dict[str, Json]]:
         return self._problem.hard_violated(self._values, count) if self.hard_violations else []
 
@@ -110,6 +119,10 @@ class Result:
         ]
 
     def _repr_html_(self) -> str:
+        if self.conflict is not None:
+            names = [(name,) for name in self.conflict[: html.LISTED]]
+            verdict = {"status": self.status, "conflict is minimal": self.conflict_is_minimal}
+            return html.view("Result", verdict, ("these cannot all hold",), names, len(self.conflict))
         keys = ("status", "sense", "objective", "bound", "gap", "hard_violations")
         facts = {key.replace("_", " "): getattr(self, key) for key in keys} | {"seconds": round(self.seconds.total, 2)}
         rows = list(itertools.islice(self.assignment.items(), html.LISTED))
@@ -126,6 +139,7 @@ class Result:
         document: dict[str, Json] = {"format_version": FORMAT_VERSION}
         document |= {it.name: getattr(self, it.name) for it in fields(self) if not it.name.startswith("_")}
         document["violated"] = [{**row, "name": json_value(row["name"])} for row in self.violated]
+        document["conflict"] = json_value(self.conflict)
         document["assignment"] = first = plain(self._values)
         document["top"] = [
             {"objective": objective, "hard_violations": violations, "assignment": plain(values) if place else first}

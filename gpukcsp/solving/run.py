@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from gpukcsp.conflicts.suspects import Conflict, evident_conflict
 from gpukcsp.errors import DeviceFailure, InputError, first_line
 from gpukcsp.problem.fixing import Fixing
 from gpukcsp.problem.model import Problem, Score
@@ -54,6 +55,7 @@ class Run:
         self.relaxation: dict[str, Json] | None = None
         self.drawn = Drawn()
         self.starts: list[Integers] = []  # for polish, however poor their scores
+        self.conflict: Conflict | None = None
         self.warnings: list[str] = []
         self.cut_short = False  # the last stage ended on the clock
         self.on_compiling: Callable[[], None] | None = None  # called once
@@ -84,13 +86,20 @@ class Run:
         finally:
             self._seconds[name] += clock.now() - began
 
+    def announce(self, stage: str) -> None:
+        """Tell the callback of work that follows the pipeline's stages."""
+        self._stage = stage
+        self.poll()
+
     @contextlib.contextmanager
     def timing(self, method: str) -> Iterator[None]:
         """Count the seconds of a method that runs outside the scheduler."""
         log.info("%s starts", method)
         began = clock.now()
-        yield
-        self.method_seconds[method] += clock.now() - began
+        try:
+            yield
+        finally:
+            self.method_seconds[method] += clock.now() - began
 
     def replace_warnings(self, topic: str, warnings: Sequence[str]) -> None:
         """What a pass warns of no longer holds once a later one has done that work."""
@@ -152,6 +161,7 @@ class Run:
         self._warn_of_a_short_top(final, [score for score, _ in ranked])
         rounded, best_sample = drawn.best or (None, None)
         trivial = {"solver": "none", "value": None, "bound": problem.signed(problem.trivial_gain_bound), "rank": 0}
+        conflict = (self.conflict or evident_conflict(problem)) if final.status == "infeasible" else None
         return Result(
             status=final.status,
             stopped="interrupt" if interrupted else self._why_stopped(final, out_of_time),
@@ -164,6 +174,7 @@ class Run:
             found_by=final.found_by,
             hard_violations=best.hard_violations,
             top_is_exact=final.top_is_exact,
+            conflict_is_minimal=conflict.is_minimal if conflict else None,
             best_rounded=rounded.objective if rounded else None,
             best_rounded_violations=rounded.hard_violations if rounded else None,
             best_sample=best_sample,
@@ -182,6 +193,7 @@ class Run:
             warnings=tuple(dict.fromkeys(self.warnings)),
             seconds=Record(self._seconds, total=clock.now() - self._began),
             _problem=as_given,
+            _conflict=conflict.constraints if conflict else None,
             _ranked=[(score, fixing.widened(values)[: as_given.variable_count]) for score, values in ranked],
         )
 

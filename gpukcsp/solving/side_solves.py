@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -32,17 +33,24 @@ class SideSolver:
 
     def solve(self, problem: Problem, budget: Budget, starts: Sequence[Integers] = ()) -> Incumbent:
         """The budget must share the main run's stop flag. An answer is in hand whatever happens."""
-        return contextvars.copy_context().run(self._solve, problem, budget, starts)
+        return contextvars.copy_context().run(self._solve, problem, self._options, budget, starts)
 
-    def _solve(self, problem: Problem, budget: Budget, starts: Sequence[Integers]) -> Incumbent:
+    def decide(self, problem: Problem, budget: Budget) -> Incumbent:
+        """Stop as soon as it is known whether the hard constraints can hold."""
+        options = replace(self._options, engines=None, only_decides=True)
+        return contextvars.copy_context().run(self._solve, problem, options, budget, ())
+
+    def _solve(self, problem: Problem, options: SolveOptions, budget: Budget, starts: Sequence[Integers]) -> Incumbent:
         _is_aside.set(True)
-        incumbent = Incumbent(problem, keep=1, target=None, began=clock.now())
+        incumbent = Incumbent(
+            problem, keep=1, target=-problem.signed(math.inf) if options.only_decides else None, began=clock.now()
+        )
         for values in starts:
             incumbent.offer(values, "initial")
-        run = Run(incumbent, self._options, budget, clock.now(), callback=lambda _: self._run.poll())
+        run = Run(incumbent, options, budget, clock.now(), callback=lambda _: self._run.poll())
         run.starts = list(starts)
         with contextlib.suppress(OutOfTime):
-            solve_in_stages(problem, self._options, self._job, run, budget)
+            solve_in_stages(problem, options, self._job, run, budget)
         self._run.warnings += run.warnings
         incumbent.make_sure_of_an_answer()
         return incumbent

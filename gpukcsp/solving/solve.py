@@ -123,7 +123,7 @@ def solve(
         run.starts = [np.maximum(start, 0)]
         incumbent.offer(run.starts[0], "initial")
     try:
-        _start_and_solve(fixing.problem, options, run)
+        _start_and_solve(problem, fixing.problem, options, run)
     except OutOfTime:
         pass
     except KeyboardInterrupt:
@@ -145,7 +145,7 @@ def _checked_engines(engines: str | Sequence[str] | None, polish: bool) -> tuple
     return tuple(dict.fromkeys(one_of("engine", name, ENGINES) for name in names))
 
 
-def _start_and_solve(problem: Problem, options: SolveOptions, run: Run) -> None:
+def _start_and_solve(as_given: Problem, problem: Problem, options: SolveOptions, run: Run) -> None:
     def start() -> "Job":
         with clock.stopped():
             load_blas_first()
@@ -176,6 +176,6 @@ def _start_and_solve(problem: Problem, options: SolveOptions, run: Run) -> None:
 
         if options.polish and machine.threads > 1 and team.rank == 0:
             run.on_compiling = compile_for_polish
-        Course(problem, options, job, run).follow()
+        Course(as_given, problem, options, job, run).follow()
         run.poll()
     team.leave()

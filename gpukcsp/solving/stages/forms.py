@@ -35,20 +35,24 @@ class Forms(NamedTuple):
 
 
 def forms_of(given: Problem, options: SolveOptions) -> Forms:
-    """The tables come first where they are hardly larger than the sums, and stand alone if each is one clause."""
     problem = given.with_hidden
-    if not problem.sums:
-        return Forms(problem, None)
-    if options.rounds_as_a_rounder:
+    if problem.sums and options.rounds_as_a_rounder:
         first = given.for_solving
         return Forms(first, None if first.sums else problem)
+    return forms_by_size(problem, needs_sums="exchanges" in (options.engines or ()))
+
+
+def forms_by_size(problem: Problem, needs_sums: bool = False) -> Forms:
+    """The tables come first where they are hardly larger than the sums, and stand alone if each is one clause."""
+    if not problem.sums:
+        return Forms(problem, None)
     small = _SMALL_TABLE_LITERALS + _SMALL_GROWTH * len(problem.sums.literals)
     tables = with_tables_for_sums(
         problem, max(small, min(_MOST_TABLE_LITERALS, memory_budget() // _BYTES_PER_TABLE_LITERAL))
     )
     if tables is not None and tables.entry_count - len(problem.clauses.literals) <= small:
         are_clauses = np.diff(tables.first_clause)[problem.sums.constraint].max() <= 1
-        return Forms(tables, None if are_clauses and "exchanges" not in (options.engines or ()) else problem)
+        return Forms(tables, None if are_clauses and not needs_sums else problem)
     return Forms(problem, tables)
 
 

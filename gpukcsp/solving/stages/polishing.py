@@ -95,7 +95,8 @@ class Polishing:
             effort = self._new_effort()  # a first answer matters more than the list
             self._polish_connected(effort, this_pass)
         if self._incumbent.infeasible:
-            self._lessen_violations()
+            if not self._options.only_decides:
+                self._lessen_violations()
             return False
         return effort.budget.timed and (effort.budget.expired() or this_pass.expired())
 
