@@ -180,7 +180,7 @@ def solve(
         _prints_to_stderr(),
         verbose_log() if verbose else contextlib.nullcontext(),
         scheme_named(scheme) as chosen_scheme,
-        Reporter(quiet or verbose) as reporter,
+        Reporter(quiet or verbose, wants_conflict=not competition or output is not None) as reporter,
     ):
         try:
             # The default limit is no reason to refuse a file that takes longer than that to read.
@@ -236,7 +236,7 @@ def solve(
         else:
             from gpukcsp.cli import render
 
-            render.result(result)
+            render.result(result, has_fixed=bool(held))
     if plot is not None:
         result.plot(plot)
     raise typer.Exit(status)

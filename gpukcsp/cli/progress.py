@@ -48,8 +48,9 @@ def verbose_log() -> Iterator[None]:
 class Reporter:
     """A callback for `solve` and `estimate`, which also passes an interrupt on."""
 
-    def __init__(self, quiet: bool) -> None:
+    def __init__(self, quiet: bool, wants_conflict: bool = True) -> None:
         self._quiet = quiet or not is_first_worker()
+        self._wants_conflict = wants_conflict
         self._bar: rich.progress.Progress | None = None
         self._last_line = 0.0
         self._told_of_compiling = False
@@ -64,7 +65,7 @@ class Reporter:
     def __call__(self, progress: Progress) -> bool:
         if not self._quiet:
             self._show(progress)
-        return interrupts.received is not None
+        return interrupts.received is not None or (progress.stage == "conflict" and not self._wants_conflict)
 
     def _show(self, progress: Progress) -> None:
         if progress.compiling and progress.stage != "start" and not self._told_of_compiling:

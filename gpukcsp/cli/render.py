@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from gpukcsp.diagnostics.benchmark import Benchmark
 
 _LISTED = 12
+_LISTED_OF_CONFLICT = 48  # it explains only when it is seen whole
 
 
 def _show(table: Table) -> None:
@@ -62,30 +63,51 @@ def relaxation_words(summary: Mapping[str, Json]) -> str:
     return f"{summary['solver']}, rank {summary['rank']}, value {value}, bound {summary['bound']:.7g}"
 
 
-def result(result: "Result") -> None:
+def _verdict(result: "Result", has_fixed: bool) -> dict[str, object]:
+    """An infeasible problem has no cost to speak of, and no bound."""
+    if result.conflict is not None:
+        count = len(result.conflict)
+        claim = "1 hard constraint cannot hold" if count == 1 else f"{count} hard constraints cannot all hold"
+        verdict = "minimal" if result.conflict_is_minimal else "not proved minimal: a longer run may name fewer"
+        return {"conflict": claim + " with the fixed values" * has_fixed + f" ({verdict})"}
     relative = "" if result.gap is None else f", {result.gap:.2%}"
     gap = f" (gap {abs(result.bound - result.objective):.6g}{relative})" if result.status == "feasible" else ""
-    seconds = ", ".join(f"{stage} {spent:.2f}" for stage, spent in result.seconds.items())
+    return {
+        "cost" if result.sense == "min" else "gain": result.objective,
+        "proven bound": _number(result.bound) + gap,
+    }
+
+
+def _rounding_words(result: "Result") -> str:
+    if not result.samples:
+        return "none"
     workers = f", {result.workers} workers" if result.workers > 1 else ""
     broken = result.best_rounded_violations
     rounded = _number(result.best_rounded) + (f", with {broken} hard violations," if broken else "")
     samples = f"{result.samples:,} {result.sampling} samples"
+    return f"best {rounded} of {samples} ({result.backend} on {result.device}{workers})"
+
+
+def result(result: "Result", has_fixed: bool) -> None:
     lines = {
         "status": result.status + (f" (stopped: {result.stopped})" if result.stopped != "optimal" else ""),
-        "cost" if result.sense == "min" else "gain": result.objective,
-        "proven bound": _number(result.bound) + gap,
+        **_verdict(result, has_fixed),
         "hard violations": result.hard_violations,
         "found by": result.found_by,
         "bound by": result.bound_by,
         "read as": f"{result.format}, {'maximised' if result.sense == 'max' else 'minimised'}",
         "relaxation": relaxation_words(result.relaxation),
-        "rounding": f"best {rounded} of {samples} ({result.backend} on {result.device}{workers})",
+        "rounding": _rounding_words(result),
         "seed": result.seed,
-        "seconds": seconds,
+        "seconds": ", ".join(f"{stage} {spent:.2f}" for stage, spent in result.seconds.items()),
     }
     if result.guaranteed_ratio is not None:
         lines["guaranteed ratio"] = f"{result.guaranteed_ratio:.4g} of the reduced optimum, in expectation"
+    if len(result._ranked) > 1:
+        lines["top"] = f"{len(result._ranked)}, {'proved the best' if result.top_is_exact else 'the best found'}"
     facts(lines)
+    if result.conflict is not None:
+        _listing("conflict", ["name"], ([name] for name in result.conflict[:_LISTED_OF_CONFLICT]), len(result.conflict))
     violations(result._first_violated(_LISTED), result.hard_violations)
     names = list(result.assignment)[: 2 * _LISTED]
     top = result._leading(5)

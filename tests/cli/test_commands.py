@@ -72,6 +72,15 @@ def test_hard_violations_are_named_and_give_status_3(tmp_path):
     assert output("solve bad.wcnf --competition", status=20) == "s UNSATISFIABLE\n"
 
 
+def test_the_terminal_shows_a_conflict_in_place_of_a_cost_and_a_bound(tmp_path):
+    (tmp_path / "bad.wcnf").write_text("h 1 2 0\nh 3 0\nh -1 0\n2 2 0\nh -2 0\n")
+    printed = output("solve bad.wcnf", status=3)
+    assert "3 hard constraints cannot all hold (minimal)" in printed
+    assert "cost" not in printed and "proven bound" not in printed
+    listed = printed.split("\nconflict\n")[1].split("\n\n")[0].split()[2:]
+    assert listed == document("solve bad.wcnf", status=3)["conflict"] == ["c0", "c2", "c4"]
+
+
 def test_names_are_printed_as_plain_text():
     builder = gpukcsp.ProblemBuilder()
     builder.add_variable("[bold]x[/oops]", ["\x1b[2J:smile:"])
