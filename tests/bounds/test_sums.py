@@ -22,6 +22,13 @@ def test_no_bound_is_false_on_wild_sums(name):
         check_prover(name, wild_sums(seed))
 
 
+@pytest.mark.parametrize("name", ["linear", "first order"])
+def test_a_soft_sum_whose_limit_no_load_comes_near_is_priced(name):
+    hopeless, budget = PlainSum({0: {1: 1}}, low=2**55, weight=3), PlainSum({0: {1: 1}, 1: {1: 1}}, high=1)
+    plain = Plain([2, 2], [([0], {(1,): 5}, 0), ([1], {(1,): 4}, 0)], sums=[hopeless, budget])
+    assert check_prover(name, plain) == (5, 5)
+
+
 def test_the_provers_that_know_no_sums_decline_them():
     shared = state_of(wild_sums(0).build()).shared
     methods = [provers.buckets_method(shared, False), provers.cores_method(shared), provers.satisfying_method(shared)]

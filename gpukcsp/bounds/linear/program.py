@@ -83,6 +83,8 @@ class LinearProgram:
     def _row_scales(self) -> Float64s:
         sums = self._network.sums
         largest = reduce_rows(np.maximum, np.abs(sums.amounts), sums.start, 1)
+        # A soft row's reach is a coefficient too, and a limit that no load comes near can make it vast.
+        largest = np.maximum(largest, sums.reaches.max(axis=1) // _LARGEST_PLAIN_AMOUNT)
         return np.where(largest > _LARGEST_PLAIN_AMOUNT, 2.0 ** -np.floor(np.log2(largest)), 1.0)
 
     def _load_rows(self) -> scipy.sparse.csr_array:

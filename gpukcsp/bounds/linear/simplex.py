@@ -38,7 +38,9 @@ def highs_for(program: LinearProgram, costs: Float64s) -> highspy.Highs:
 
 
 def add_rows(highs: highspy.Highs, rows: scipy.sparse.csr_array, lower: Float64s, upper: Float64s) -> None:
-    highs.addRows(len(upper), lower, upper, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+    status = highs.addRows(len(upper), lower, upper, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+    if status == highspy.HighsStatus.kError:
+        raise RuntimeError("HiGHS refused the rows of the program")
 
 
 class _Simplex:
