@@ -9,7 +9,7 @@ from gpu_simulator import simulated_gpu
 from hypothesis import given
 from hypothesis import strategies as st
 from oracle import Plain, check_top, plain_problems, wild_plain, wild_sums
-from texts import read, scores
+from texts import BEYOND_TABLES, read, scores
 
 import gpukcsp
 from gpukcsp.kernels.numba.backend import NumbaBackend
@@ -96,19 +96,7 @@ def test_a_small_component_is_enumerated_beside_a_large_one():
     assert "enumeration" in result.methods and result.bound <= 400 + gpukcsp.solve(small).objective
 
 
-@pytest.mark.parametrize(
-    ("name", "content"),
-    [
-        ("p.wcsp", "p 3 4 4 6\n4 4 4\n3 0 1 2 -1 salldiff var 6\n1 0 0 2 1 2 2 5\n1 1 0 1 0 3\n1 2 1 1 3 4"),
-        (
-            "p.xml",
-            '<instance format="XCSP3" type="COP"><variables><array id="x" size="[3]">0..3</array></variables>'
-            "<constraints><allDifferent>x[]</allDifferent></constraints>"
-            '<objectives><minimize type="maximum">x[]</minimize></objectives></instance>',
-        ),
-    ],
-    ids=["a limit on the total", "a hidden variable"],
-)
+@pytest.mark.parametrize(("name", "content"), BEYOND_TABLES.values(), ids=BEYOND_TABLES)
 @pytest.mark.parametrize("top", [3, 30])
 def test_files_with_more_than_tables_are_listed_exactly(name, content, top):
     problem = read(name, content)

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from oracle import hard_to_prove, random_plain
 from provers import any_plain
-from texts import read, scores
+from texts import BEYOND_TABLES, read, scores
 
 import gpukcsp
 from gpukcsp.runtime.budget import clock
@@ -95,19 +95,7 @@ def test_top_has_as_many_feasible_answers_as_there_are(seed, top):
     assert any("there are no more" in warning for warning in result.warnings) == (count < top)
 
 
-@pytest.mark.parametrize(
-    ("name", "content"),
-    [
-        ("p.wcsp", "p 3 4 4 6\n4 4 4\n3 0 1 2 -1 salldiff var 6\n1 0 0 2 1 2 2 5\n1 1 0 1 0 3\n1 2 1 1 3 4"),
-        (
-            "p.xml",
-            '<instance format="XCSP3" type="COP"><variables><array id="x" size="[3]">0..3</array></variables>'
-            "<constraints><allDifferent>x[]</allDifferent></constraints>"
-            '<objectives><minimize type="maximum">x[]</minimize></objectives></instance>',
-        ),
-    ],
-    ids=["a limit on the total", "a hidden variable"],
-)
+@pytest.mark.parametrize(("name", "content"), BEYOND_TABLES.values(), ids=BEYOND_TABLES)
 def test_every_feasible_answer_is_listed_once(name, content):
     problem = read(name, content)
     result = gpukcsp.solve(problem, samples=8, seed=1, top=30)
