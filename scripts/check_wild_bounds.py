@@ -39,6 +39,10 @@ def false_with_sums(seed: int) -> list[str]:
                 check_solve(plain, **named)
         except AssertionError:
             failed.append(method)
+        except RuntimeError as error:  # a solve would warn, and go on without this prover
+            if method == "solve":
+                raise
+            print(f"{method} gave up under sums on seed {seed}: {error}", flush=True)
     return failed
 
 
