@@ -6,26 +6,21 @@ import scipy.sparse
 
 from gpukcsp.bounds.integer.program import Status
 from gpukcsp.bounds.linear.cliques import Clique, Conflicts
+from gpukcsp.bounds.linear.program import membership
 from gpukcsp.bounds.linear.simplex import CLIQUE_VISIT_SECONDS, add_rows, as_sets
 from gpukcsp.conflicts.messages import HardRows, Question, Report, Verdict
-from gpukcsp.layouts.network import LiteralSets
-from gpukcsp.runtime.arrays import Bools, Int64s, positions_in
+from gpukcsp.runtime.arrays import Bools, Int64s
 
 _NODES, _ITERATIONS, _CLIQUE_ROUNDS = 200, 20_000, 30  # for each question, times its patience
 _ROOT_SECONDS = 1e-5  # of an integer program, for each entry; the two are rough, and matter only with no time limit
 _ITERATION_SECONDS = 1e-4
 
 
-def _matrix(sets: LiteralSets, columns: int, amounts: Int64s | None = None) -> scipy.sparse.csr_array:
-    entries = np.ones(len(sets.literals)) if amounts is None else amounts.astype(float)
-    return scipy.sparse.csr_array((entries, sets.literals, sets.start), (len(sets.start) - 1, columns))
-
-
 class _Programs:
     """A column for each literal. A row applies if all the suspects behind it do, and else its limits are lifted."""
 
     def __init__(self, rows: HardRows, suspect_count: int) -> None:
-        self._first, count, lengths = rows.first, int(rows.first[-1]), np.diff(rows.nogoods.start)
+        self._rows, count, lengths = rows, int(rows.first[-1]), np.diff(rows.nogoods.start)
         self._linear, self._integer = highspy.Highs(), highspy.Highs()
         for highs in (self._linear, self._integer):
             highs.setOptionValue("output_flag", False)
@@ -38,10 +33,12 @@ class _Programs:
         self._seconds = 0.0
 
         alone, variables = scipy.sparse.eye_array(suspect_count, format="csr"), len(rows.first) - 1
-        one_value = _matrix(LiteralSets(rows.first, np.arange(count)), count)
+        one_value = membership(rows.first, np.arange(count), count)
+        loads = membership(*rows.sums, count)
+        loads.data *= rows.amounts
         self._add(one_value, 1, 1, scipy.sparse.csr_array((variables, suspect_count)))
-        self._add(_matrix(rows.nogoods, count), -np.inf, lengths - 1, alone[rows.nogood_suspects])
-        self._add(_matrix(rows.sums, count, rows.amounts), rows.low, rows.high, alone[rows.sum_suspects])
+        self._add(membership(*rows.nogoods, count), -np.inf, lengths - 1, alone[rows.nogood_suspects])
+        self._add(loads, rows.low, rows.high, alone[rows.sum_suspects])
         self._pairs = rows.nogoods.literals[rows.nogoods.start[:-1][lengths == 2, None] + np.arange(2)]
         self._behind_pairs = alone[rows.nogood_suspects[lengths == 2]]
 
@@ -55,7 +52,7 @@ class _Programs:
         self._behind = scipy.sparse.vstack([self._behind, behind], format="csr")
 
     def _add_cliques(self, cliques: list[Clique], pair_applies: Bools) -> None:
-        rows, pairs = _matrix(as_sets(cliques), int(self._first[-1])), self._pairs[pair_applies]
+        rows, pairs = membership(*as_sets(cliques), int(self._rows.first[-1])), self._pairs[pair_applies]
         pairs_inside = rows[:, pairs[:, 0]].multiply(rows[:, pairs[:, 1]])
         self._add(rows, -np.inf, 1, pairs_inside @ self._behind_pairs[pair_applies])
 
@@ -71,7 +68,8 @@ class _Programs:
         """Add cliques until the linear program is infeasible. The rows of its dual ray are then the cause."""
         self._linear.setOptionValue("simplex_iteration_limit", _ITERATIONS * patience)
         pair_applies = self._behind_pairs @ suspects > 0
-        conflicts, status = Conflicts(self._pairs[pair_applies], self._first, 0), self._status(self._linear, suspects)
+        conflicts = Conflicts(self._pairs[pair_applies], self._rows.first, 0)
+        status = self._status(self._linear, suspects)
         for _ in range(_CLIQUE_ROUNDS * patience):
             chances = np.array(self._linear.getSolution().col_value)
             if status != Status.kOptimal or not (cliques := conflicts.broken_cliques(chances)):
@@ -94,8 +92,7 @@ class _Programs:
         if status != Status.kOptimal:
             return Verdict(seconds, suspects if status == Status.kInfeasible else None)
         holds = np.array(self._integer.getSolution().col_value) > 0.5
-        values = np.maximum.reduceat(positions_in(np.diff(self._first)) * holds, self._first[:-1])
-        return Verdict(seconds, values=values)
+        return Verdict(seconds, values=self._rows.values_of(holds))
 
 
 def serve(rows: HardRows, report: Report) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 from pysat.solvers import Solver
 
 from gpukcsp.conflicts.messages import HardRows, Report, Verdict
-from gpukcsp.runtime.arrays import owners_of, positions_in
+from gpukcsp.layouts.cnf import literal_codes
 from gpukcsp.runtime.sat import encoding_seconds, sat_seconds
 
 _CONFLICTS = 20_000  # for each question, times its patience
@@ -14,10 +14,8 @@ _CONFLICTS = 20_000  # for each question, times its patience
 
 def serve(rows: HardRows, report: Report) -> None:
     """No clause keeps a variable from two values, since any one of its true values breaks no nogood."""
-    sizes = np.diff(rows.first)
-    is_negated = (sizes[owners_of(sizes)] == 2) & (positions_in(sizes) == 0)
-    codes = np.where(is_negated, -1, 1) * (np.cumsum(~is_negated) + is_negated)  # the solver's literal for each
-    first_selector, solver = int((~is_negated).sum()) + 1, Solver(name="cadical195")
+    codes = literal_codes(np.diff(rows.first))
+    first_selector, solver = int(codes.max(initial=0)) + 1, Solver(name="cadical195")
     for begin, end in itertools.pairwise(rows.first.tolist()):
         solver.add_clause(codes[begin:end].tolist())
     negations, selectors = (-codes[rows.nogoods.literals]).tolist(), (first_selector + rows.nogood_suspects).tolist()
@@ -31,8 +29,7 @@ def serve(rows: HardRows, report: Report) -> None:
         is_satisfiable = solver.solve_limited(np.where(question.suspects, assumptions, -assumptions).tolist())
         counts, core, values = solver.accum_stats(), None, None
         if is_satisfiable:
-            holds = (np.array(solver.get_model())[np.abs(codes) - 1] > 0) == (codes > 0)
-            values = np.maximum.reduceat(positions_in(sizes) * holds, rows.first[:-1])
+            values = rows.values_of((np.array(solver.get_model())[np.abs(codes) - 1] > 0) == (codes > 0))
         elif is_satisfiable is not None:
             core = question.suspects & np.isin(assumptions, solver.get_core())
         seconds = sat_seconds(calls, counts["conflicts"], counts["propagations"])

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from gpukcsp.layouts.network import LiteralSets
-from gpukcsp.runtime.arrays import Bools, Int64s, Integers
+from gpukcsp.runtime.arrays import Bools, Int64s, Integers, positions_in
 
 
 class Question(NamedTuple):
@@ -36,3 +38,7 @@ class HardRows(NamedTuple):
     low: Int64s
     high: Int64s
     sum_suspects: Int64s
+
+    def values_of(self, holds: Bools) -> Int64s:
+        """For each variable, the last of its values whose literal holds."""
+        return np.maximum.reduceat(positions_in(np.diff(self.first)) * holds, self.first[:-1])

@@ -7,7 +7,7 @@ from gpukcsp.conflicts.messages import HardRows
 from gpukcsp.conflicts.suspects import Suspects
 from gpukcsp.layouts.network import LiteralSets
 from gpukcsp.problem.model import Problem
-from gpukcsp.problem.trie import complement
+from gpukcsp.problem.reduction import cases_as_clauses
 from gpukcsp.runtime.arrays import reduce_rows
 
 _MOST_COMPLEMENT_LITERALS = 5 * 10**6
@@ -15,13 +15,9 @@ _MOST_COMPLEMENT_LITERALS = 5 * 10**6
 
 def hard_rows(form: Problem, suspects: Suspects) -> HardRows:
     """form: the suspects' problem, perhaps with tables in place of its sums."""
-    clauses, forbidden = form.clauses, form.listed.forbidden
-    nogoods = clauses.take(np.flatnonzero(forbidden))
-    allowed = clauses.take(
-        np.flatnonzero(~forbidden & (form.default.forbidden & form.default_reachable)[clauses.constraint])
-    )
-    if (others := complement(allowed, form.sizes, form.variable_of, _MOST_COMPLEMENT_LITERALS)) is not None:
-        nogoods = nogoods.followed_by(others)
+    forbidden = np.concatenate([form.listed.forbidden, form.default.forbidden & form.default_reachable])
+    all_forbidden = cases_as_clauses(form, forbidden, _MOST_COMPLEMENT_LITERALS)
+    nogoods = all_forbidden[0] if all_forbidden else form.clauses.take(np.flatnonzero(form.listed.forbidden))
     is_tame = reduce_rows(np.maximum, np.abs(form.sums.amounts), form.sums.start, 0) <= LARGEST_TRUSTED_AMOUNT
     sums = form.sums.take(np.flatnonzero(form.sums.is_hard_interval & is_tame))
     return HardRows(

@@ -7,14 +7,14 @@ import numpy as np
 
 from gpukcsp.problem.clauses import Outcomes
 from gpukcsp.problem.model import Problem
+from gpukcsp.problem.reduction import forbids_a_case
 from gpukcsp.problem.variables import is_hashable
 from gpukcsp.runtime.arrays import Bools, Int64s, Integers
 
 
 def hard_constraints(problem: Problem) -> Int64s:
     """A limit on the total cost counts as one more constraint, after the others."""
-    is_hard = np.append(problem.default.forbidden & problem.default_reachable, problem.cost_limit is not None)
-    is_hard[problem.clauses.constraint[problem.listed.forbidden]] = True
+    is_hard = np.append(forbids_a_case(problem), problem.cost_limit is not None)
     is_hard[problem.sums.constraint] = problem.sums.hard
     return np.flatnonzero(is_hard)
 

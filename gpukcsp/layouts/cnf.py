@@ -5,11 +5,17 @@ import itertools
 import numpy as np
 from pysat.card import CardEnc, EncType
 
-from gpukcsp.layouts.network import FORBIDDEN, Network, dense_rows, variable_of
+from gpukcsp.layouts.network import FORBIDDEN, Network, dense_rows
 from gpukcsp.runtime.arrays import Int32s, Int64s, positions_in, reduce_rows
 
 Clause = list[int]
 _MOST_PAIRED_VALUES = 6  # larger domains exclude each other by a sequential counter
+
+
+def literal_codes(sizes: Int64s) -> Int64s:
+    """The solver's literal for each of ours. A variable with two values takes only one of the solver's."""
+    negated = np.repeat(sizes == 2, sizes) & (positions_in(sizes) == 0)
+    return np.where(negated, -1, 1) * (np.cumsum(~negated) + negated)
 
 
 class Encoding:
@@ -19,9 +25,8 @@ class Encoding:
         self.soft: list[tuple[Clause, int]] = []
         self.constant = 0
         sizes = np.diff(network.first)
-        negated = (sizes[variable_of(network)] == 2) & (positions_in(sizes) == 0)
-        self._codes = np.where(negated, -1, 1) * (np.cumsum(~negated) + negated)  # the solver's literal for each
-        self.top = int((~negated).sum())  # the solver's highest variable
+        self._codes = literal_codes(sizes)
+        self.top = int(self._codes.max(initial=0))  # the solver's highest variable
         for variable in np.flatnonzero(sizes != 2).tolist():
             self._add_domain(self._codes[network.first[variable] : network.first[variable + 1]].tolist())
 

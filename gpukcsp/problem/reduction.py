@@ -53,6 +53,12 @@ def most_reduced_literals(problem: Problem) -> float:
     return float((1.0 + siblings) @ clauses.lengths)
 
 
+def forbids_a_case(problem: Problem) -> Bools:
+    """For each constraint. A sum has no cases."""
+    listed = reduce_rows(np.logical_or, problem.listed.forbidden, problem.first_clause, False)
+    return listed | (problem.default.forbidden & problem.default_reachable)
+
+
 def hard_penalties(problem: Problem) -> Float64s:
     """A finite price for breaking each constraint: the most soft weight at stake on one of its variables.
 
@@ -68,9 +74,7 @@ def hard_penalties(problem: Problem) -> Float64s:
     )
     highest = reduce_rows(np.maximum, clauses.reduce(np.maximum, stake[problem.variable_of]), first_clause, 0)
     typical = stake[stake > 0].mean() if stake.any() else 1.0
-    forbids = reduce_rows(np.logical_or, problem.listed.forbidden, first_clause, False)
-    forbids |= problem.default.forbidden & problem.default_reachable
-    return np.where(forbids, np.where(highest > 0, highest, typical), 0.0)
+    return np.where(forbids_a_case(problem), np.where(highest > 0, highest, typical), 0.0)
 
 
 def positive_form(problem: Problem) -> Reduction:

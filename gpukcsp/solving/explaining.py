@@ -35,7 +35,7 @@ class _Solver(NamedTuple):
 
 
 class Explaining:
-    """The solvers take turns, with growing patience. `run.conflict` is true at every moment."""
+    """The solvers take turns, with growing patience. However that ends, `run.conflict` gets what they reached."""
 
     def __init__(self, run: Run, as_given: Problem, side_solver: SideSolver) -> None:
         self._run, self._problem, self._side_solver = run, run.incumbent.problem, side_solver

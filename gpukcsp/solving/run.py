@@ -70,8 +70,7 @@ class Run:
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[None]:
         """Time a stage, and go on after a mishap in it. Raises OutOfTime if it is too late to begin."""
-        self._stage = name
-        self.poll()
+        self.announce(name)
         too_late = self.budget.stop.is_set() or (name == "polish" and self.budget.expired())
         if too_late and self.setup().workers == 1:  # other workers would wait for this one
             raise OutOfTime
@@ -87,7 +86,7 @@ class Run:
             self._seconds[name] += clock.now() - began
 
     def announce(self, stage: str) -> None:
-        """Tell the callback of work that follows the pipeline's stages."""
+        """Tell the callback that this stage begins."""
         self._stage = stage
         self.poll()
 

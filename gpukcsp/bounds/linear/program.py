@@ -28,12 +28,12 @@ def _unit_of(positive_costs: Float64s) -> float:
     return float(min(positive_costs.mean(), positive_costs.min() / _LEAST_COST)) if len(positive_costs) else 1.0
 
 
-def _membership(start: Int64s, members: Int64s, width: int) -> scipy.sparse.csr_array:
+def membership(start: Int64s, members: Int64s, width: int) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((np.ones(len(members)), members, start), (len(start) - 1, width))
 
 
 def _one_each(members: Int64s, width: int) -> scipy.sparse.csr_array:
-    return _membership(np.arange(len(members) + 1), members, width)
+    return membership(np.arange(len(members) + 1), members, width)
 
 
 class LinearProgram:
@@ -47,7 +47,7 @@ class LinearProgram:
         slot_literals = np.concatenate([dense.edges.literal, listed.edges.literal])
         row_table = np.concatenate([rows.table, dense_tables + owners_of(np.diff(listed.first_row))])
         row_start = np.concatenate([rows.start, rows.start[-1] + listed.row_start[1:]])
-        tests = _membership(row_start, np.concatenate([rows.slots, dense_slots + listed.row_slots]), len(slot_literals))
+        tests = membership(row_start, np.concatenate([rows.slots, dense_slots + listed.row_slots]), len(slot_literals))
 
         lengths, soft = np.diff(network.nogoods.start), network.nogood_costs < FORBIDDEN
         self._nogoods = np.flatnonzero(soft | (lengths != 2))
@@ -56,10 +56,10 @@ class LinearProgram:
         sums, loads, (excesses, soft_sides) = network.sums, self._load_rows(), self._excess_columns()
         blocks = [
             [-_one_each(slot_literals, literals), tests.T, None, None],
-            [_membership(*nogoods, literals), None, -_one_each(soft_places, len(self._nogoods)).T, None],
+            [membership(*nogoods, literals), None, -_one_each(soft_places, len(self._nogoods)).T, None],
             [loads, None, None, excesses],
             [None, _one_each(row_table, dense_tables + len(listed.first_row) - 1).T, None, None],
-            [_membership(network.first, np.arange(literals), literals)[np.flatnonzero(sizes != 2)], None, None, None],
+            [membership(network.first, np.arange(literals), literals)[np.flatnonzero(sizes != 2)], None, None, None],
         ]
         matrix = scipy.sparse.block_array(blocks, format="csr")
         limits = np.concatenate([np.zeros(len(slot_literals)), np.diff(nogoods.start) - 1])
@@ -144,7 +144,7 @@ class LinearProgram:
 
     def clique_rows(self, cliques: LiteralSets) -> tuple[scipy.sparse.csr_array, Float64s]:
         """Return the cliques' rows, and their upper limits."""
-        members = _membership(*cliques, len(self._constant))
+        members = membership(*cliques, len(self._constant))
         return members @ self._expansion, 1 - members @ self._constant
 
     def chances(self, solution: Float64s) -> Float64s:
