@@ -1,0 +1,1 @@
+"""Search by unit propagation and clause learning, for constraints under which one change forces many others."""
