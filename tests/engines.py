@@ -25,10 +25,6 @@ def best_key_found(problem, name, steps):
             assert step.found.key == landscape.key(step.found.values)
             state.best = max(state.best, step.found, key=lambda found: found.key)
         assert step.ceiling is None or optimum < landscape.feasible_floor or step.ceiling >= optimum
-        if (
-            state.best.key == optimum
-            and name in ("weighting", "population", "fusion", "propagation", "exchanges")
-            and steps > 6
-        ):
+        if state.best.key == optimum and name in ("weighting", "population", "fusion", "exchanges") and steps > 6:
             break
     return state.best.key, optimum

@@ -143,11 +143,3 @@ def sets_among(sets: LiteralSets, chosen: Int64s) -> LiteralSets:
 
 def variable_of(network: Network) -> Int64s:
     return owners_of(np.diff(network.first)).astype(np.int64)
-
-
-def nogood_network(first: Int64s, nogoods: LiteralSets, costs: Int64s) -> Network:
-    """Return the network that has these nogoods and nothing else."""
-    nothing, start = np.zeros(0, np.int64), np.zeros(1, np.int64)
-    edges = Edges(start, nothing, nothing, start, nothing)
-    dense, listed = DenseTables(edges, start, nothing, start), ListedTables(edges, start, nothing, start, nothing)
-    return Network(first, np.zeros(first[-1], np.int64), dense, listed, nogoods, costs)

@@ -4,8 +4,6 @@ import importlib
 
 from gpukcsp.errors import first_line
 
-CORE_SLICE_CONFLICTS = 2000
-
 
 def encoding_seconds(entries: int) -> float:
     return 1e-6 * entries
@@ -25,5 +23,5 @@ def require_sat() -> None:
     except ImportError as error:
         raise SatUnavailable(
             f"python-sat cannot be imported ({first_line(error)}), so the run has no SAT solver: it lacks their search "
-            "for a feasible answer, their proofs of infeasibility, their bounds from cores, and the propagation engine"
+            "for a feasible answer, their proofs of infeasibility, and their bounds from cores"
         ) from error

@@ -28,17 +28,17 @@ from gpukcsp.search.population.model import Model, spins_are_dense, term_block_t
 from gpukcsp.search.population.models import model_of
 from gpukcsp.search.population.numba.backend import numba_sweeper
 from gpukcsp.search.population.walkers import Sweeper
-from gpukcsp.search.sat_walk.engine import formula_of, sat_walk
+from gpukcsp.search.propagation.database import LEARNT_BYTES
+from gpukcsp.search.propagation.engine import propagation
+from gpukcsp.search.propagation.formula import Formula
 from gpukcsp.search.weighting.cover import Cover
-from gpukcsp.search.weighting.engine import weighting_for
+from gpukcsp.search.weighting.engine import Nogoods, weighting_for
 
 _GENERAL = ("population", "annealing", "fusion", "exchanges")  # one of these runs however long its layout takes
 _SUPPORTS: dict[str, frozenset[Feature]] = {  # the others support any tables
     "exchanges": WITH_SUMS,
     "population": WITH_SUMS,
-    "propagation": ANY_TABLES - {"non-Boolean variables"},
 }
-_MOST_SAT_WALKS = 6  # each is a child process
 _BYTES_PER_WALKER_ENTRY = 40  # of a single walker's counters, at their peak
 
 # The engines for each kind of problem, in the order in which they join, with their first claims on the time.
@@ -58,6 +58,14 @@ _PRIORS: dict[str, dict[str, float]] = {
     },
     # Under such tables, single moves rarely change the score.
     "wide tables": {"backtracking": 1, "clauses": 4, "annealing": 1, "weighting": 1, "elimination": 1},
+    # A formula with auxiliary variables, in which a single flip nearly always breaks a clause.
+    "encoded": {
+        "propagation": 12,
+        "annealing": 0.2,
+        "weighting": 1,
+        "elimination": 0.7,
+        "backtracking": 0.2,
+    },
     "hard": {
         "clauses": 16,
         "annealing": 1,
@@ -91,7 +99,6 @@ _PRIORS: dict[str, dict[str, float]] = {
 ENGINE_SET_UP_SHARE = 0.05  # a further engine joins only if its tables cost less
 AMPLE_POPULATION_SWEEPS = 10_000  # with time for fewer, it gets less of the time
 MOST_POPULATION_VALUES = 8  # on average; with more, few visits move, and a walker that keeps its gains is faster
-LEAST_PROPAGATION_SECONDS = 1.5  # of the search; a shorter one is not worth a child process
 LONGEST_FUSED_CLAUSE = 16  # on average; a move reads the whole of each of its clauses
 
 
@@ -105,6 +112,12 @@ def _is_selection(problem: Problem) -> bool:
     own = clauses.literals[clauses.start[:-1][clauses.lengths == 1]]
     has_own = np.bincount(problem.variable_of[own], minlength=problem.variable_count) > 0
     return problem.largest_domain == 2 and bool(has_own.all()) and has_linear_objective(problem)
+
+
+def _is_encoded(problem: Problem) -> bool:
+    """Whether most variables are Boolean, and most clauses are hard."""
+    is_hard = problem.listed.forbidden
+    return bool((problem.sizes == 2).mean() > 0.5 and 2 * is_hard.sum() > len(is_hard))
 
 
 def _kind_of(landscape: Landscape) -> str:
@@ -121,7 +134,7 @@ def _kind_of(landscape: Landscape) -> str:
     if clauses.longest > 3 and len(clauses) > 20 * problem.constraint_count:
         return "wide tables"
     if problem.has_hard:
-        return "selection" if _is_selection(problem) else "hard"
+        return "selection" if _is_selection(problem) else "encoded" if _is_encoded(problem) else "hard"
     return "soft" if has_few_values else "soft, many values"
 
 
@@ -134,7 +147,6 @@ def priors_of(landscape: Landscape, seconds: float) -> dict[str, float]:
     worth = {
         "population": min(1, sweeps / AMPLE_POPULATION_SWEEPS) if sweeps >= costs.FEWEST_POPULATION_SWEEPS else 0,
         "fusion": rest_literals <= LONGEST_FUSED_CLAUSE * len(clauses.literals),
-        "propagation": seconds >= LEAST_PROPAGATION_SECONDS,
     }
     priors = _PRIORS[_kind_of(landscape)]
     if "clauses" in priors:
@@ -173,18 +185,16 @@ class Engines:
 
     def _method(self, name: str, claim: float, is_essential: bool) -> Method:
         """Any other waits until the search has run for as long as its layout takes."""
-        uses_child = name == "propagation"
         return Method(
             name=name,
             start=partial(self._steps, name, is_essential),
             supports=_SUPPORTS.get(name, ANY_TABLES),
             claim=claim,
             memory=self._task_bytes(name),
-            most_tasks=_MOST_SAT_WALKS if uses_child else math.inf,
+            most_tasks=math.inf,
             first_delay=0.0 if is_essential else self._layout_seconds,
             seeks_answers=True,
             takes_offspring=name == "fusion",
-            uses_child=uses_child,
         )
 
     def _task_bytes(self, name: str) -> float:
@@ -196,7 +206,7 @@ class Engines:
             case "elimination":
                 return elimination_bytes()
             case "propagation":
-                return costs.CHILD_BYTES + 3 * walker
+                return LEARNT_BYTES + 2 * walker
         return walker
 
     def _steps(self, name: str, is_essential: bool, state: TaskState) -> Steps:
@@ -233,8 +243,8 @@ class Engines:
                 return partial(elimination, structure)
             case "weighting":
                 return weighting_for(landscape)
-            case "propagation" if formula := formula_of(landscape):
-                return partial(sat_walk, landscape, formula)
+            case "propagation" if formula := Formula.of(Nogoods.of(landscape)):
+                return partial(propagation, formula)
             case "backtracking" if constraints := ConstraintGraph.of(landscape):
                 return partial(backtracking, constraints)
         return None

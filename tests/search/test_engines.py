@@ -20,12 +20,9 @@ from gpukcsp.search.fusion.kernels import breed
 from gpukcsp.search.population.numba.terms import sweep
 from gpukcsp.search.precompile import compile_engines
 from gpukcsp.search.weighting import kernel as weighting_kernel
-from gpukcsp.search.weighting.cover import Cover
-
-IN_PROCESS = [name for name in ENGINES if name != "propagation"]
 
 
-@pytest.mark.parametrize("name", IN_PROCESS)
+@pytest.mark.parametrize("name", ENGINES)
 @given(plain_problems())
 def test_keys_and_proofs_are_true(name, plain):
     problem = plain.build()
@@ -35,16 +32,16 @@ def test_keys_and_proofs_are_true(name, plain):
     assert best_key_found(problem, name, 6) is not None or not suits, "the engine declined"
 
 
-@pytest.mark.parametrize("name", IN_PROCESS)
+@pytest.mark.parametrize("name", ENGINES)
 @pytest.mark.parametrize("seed", range(12))
 def test_keys_and_proofs_are_true_where_constraints_overlap(name, seed):
     plain = random_plain(seed, variables=5, sizes=(1, 2, 3), arities=(1, 2, 3, 4), constraints=9, hard=seed % 3 / 8)
     found, optimum = best_key_found(plain.build(), name, 60)
     is_infeasible = plain.optimum()[1] > 0
-    assert found == optimum or (name == "backtracking" and is_infeasible)  # it never breaks a hard constraint
+    assert found == optimum or (name in ("backtracking", "propagation") and is_infeasible)  # they break nothing hard
 
 
-@pytest.mark.parametrize("name", IN_PROCESS)
+@pytest.mark.parametrize("name", ENGINES)
 @pytest.mark.parametrize(("seed", "hard"), [(0, 0), (1, 0), (2, 0.1), (3, 0.1)])
 def test_each_engine_finds_the_optimum_of_a_small_problem(name, seed, hard):
     found, optimum = best_key_found(random_plain(seed, variables=8, constraints=30, hard=hard).build(), name, 300)
@@ -55,51 +52,6 @@ def test_each_engine_finds_the_optimum_of_a_small_problem(name, seed, hard):
 def test_the_annealers_find_the_largest_cut(name):
     edges = [(u, v) for u in range(12) for v in range(u) if (u * v + u + 2 * v) % 3]
     found, optimum = best_key_found(cut_problem(12, edges), name, 300)
-    assert found == optimum
-
-
-def random_clauses(seed, hard, soft, variables=9):
-    random, builder = np.random.default_rng(seed), ProblemBuilder()
-    for name in range(variables):
-        builder.add_variable(name, 2)
-    for at in range(hard + soft):
-        scope = random.choice(variables, 3 if at < hard else random.integers(1, 3), replace=False).tolist()
-        weight = {"hard": True} if at < hard else {"weight": int(random.integers(1, 9))}
-        builder.add_table(scope, forbidden=[random.integers(2, size=len(scope)).tolist()], **weight)
-    return builder.build()
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_the_sat_solvers_walk_finds_the_optimum(seed):
-    found, optimum = best_key_found(random_clauses(seed, 18, 25), "propagation", 300)
-    assert found == optimum
-
-
-def test_the_sat_solvers_walk_ends_where_nothing_is_feasible_and_declines_other_domains():
-    problem = random_clauses(0, 150, 5, variables=5)
-    assert best_key_found(problem, "propagation", 10**9)[1] < rank(problem).feasible_floor
-    assert best_key_found(random_plain(0, variables=4, sizes=(3,), hard=0.2).build(), "propagation", 1) is None
-
-
-def random_cover(seed, row_weight, sets=10):
-    """Half of the sets are chosen by the value 0."""
-    random, builder = np.random.default_rng(seed), ProblemBuilder()
-    for name in range(sets):
-        builder.add_variable(name, 2)
-        builder.add_clause({name: name % 2}, weight=int(random.integers(2, 3 + 4 * (seed % 2))))
-    for _ in range(25):
-        row = random.choice(sets, random.integers(2, 5), replace=False).tolist()
-        weight = {"hard": True} if row_weight is None else {"weight": row_weight}
-        builder.add_table(row, forbidden=[[name % 2 for name in row]], **weight)
-    return builder.build()
-
-
-@pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize(("row_weight", "is_cover"), [(None, True), (6, True), (1, False)])
-def test_weighting_finds_the_cheapest_cover(seed, row_weight, is_cover):
-    problem = random_cover(seed, row_weight)
-    assert (Cover.of(Landscape(problem, rank(problem))) is not None) == is_cover
-    found, optimum = best_key_found(problem, "weighting", 100)
     assert found == optimum
 
 

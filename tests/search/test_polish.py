@@ -132,7 +132,7 @@ def test_the_self_test_tells_a_wrong_sweep(stand_in):
     assert not agree(Troubled(model_of(Landscape(other, rank(other)))), numba_sweeper(model))
 
 
-@pytest.mark.parametrize("name", sorted(set(ENGINES) - {"propagation"}))
+@pytest.mark.parametrize("name", ENGINES)
 def test_an_engine_runs_alone_and_repeatably(prepared, name):
     results = [
         gpukcsp.solve(UNPLANTED, samples=8, sdp="none", seed=1, engines=[name], threads=count) for count in (1, 3)
@@ -157,5 +157,10 @@ def test_bad_engines_are_explained(options, cause):
 
 
 def test_an_engine_that_does_not_suit_is_reported():
-    result = gpukcsp.solve(UNPLANTED, samples=8, sdp="none", seed=1, engines="propagation")
+    with_a_sum = gpukcsp.ProblemBuilder()
+    for name in range(40):
+        with_a_sum.add_variable(name, 2)
+        with_a_sum.add_clause({name: 1}, weight=100 + name * name % 17)
+    with_a_sum.add_sum({name: 90 + name for name in range(40)}, high=1500, hard=True)
+    result = gpukcsp.solve(with_a_sum.build(), samples=8, sdp="none", seed=1, engines="propagation")
     assert result.warnings == ("the propagation engine does not suit this problem, and was left out",)

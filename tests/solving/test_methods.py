@@ -4,8 +4,9 @@ import itertools
 import json
 import math
 
+import numpy as np
 import pytest
-from oracle import hard_to_prove, independent_set
+from oracle import hard_to_prove
 from processes import run
 
 import gpukcsp
@@ -35,7 +36,7 @@ def test_an_answer_that_nothing_beats_stays_that_of_its_finder():
 
 
 def test_verbose_logs_to_standard_error(tmp_path):
-    gpukcsp.write(hard_to_prove(), tmp_path / "p.json")
+    gpukcsp.write(gpukcsp.generate(40, 3, 12, 500, seed=1)[0], tmp_path / "p.json")
     done = run(
         "solve",
         tmp_path / "p.json",
@@ -94,13 +95,16 @@ def test_polish_does_not_wait_for_the_end_of_a_long_rounding(monkeypatch):
 def test_children_that_would_pass_the_memory_limit_do_not_start(monkeypatch):
     started, start = [], children.child_running
     monkeypatch.setattr(children, "child_running", lambda *given: started.append(0) or start(*given))
-    problem = independent_set(200, [(u, (u + step) % 200) for u in range(200) for step in (1, 7, 31)])
-    with gpukcsp.memory_limit((costs.LIBRARY_BYTES + 2.5 * costs.CHILD_BYTES) / 1e9):
-        result = gpukcsp.solve(
-            problem.build(), time_limit=1.5, samples=64, threads=32, sdp="none", engines="propagation", seed=1
-        )
-    assert 1 <= len(started) <= 3  # two walks at most, and the SAT solver while nothing is feasible
-    assert any("propagation runs on at most" in warning for warning in result.warnings)
+    random, builder = np.random.default_rng(0), gpukcsp.ProblemBuilder()
+    for name in range(200):
+        builder.add_variable(name, 2)
+        builder.add_clause({name: 1}, weight=int(random.integers(500, 600)))
+    for _ in range(20):
+        builder.add_sum(dict(enumerate(random.integers(1, 1000, 200).tolist())), high=25_000, hard=True)
+    with gpukcsp.memory_limit((costs.LIBRARY_BYTES + 3.5 * costs.CHILD_BYTES) / 1e9):
+        result = gpukcsp.solve(builder.build(), time_limit=3, samples=64, threads=32, sdp="none", seed=1)
+    assert 1 <= len(started) <= 3
+    assert any("restricted_mip runs on at most" in warning for warning in result.warnings)
 
 
 def test_without_polish_a_run_ends_once_its_samples_are_drawn_and_its_provers_have_stalled():

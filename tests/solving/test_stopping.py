@@ -6,7 +6,7 @@ import threading
 
 import numpy as np
 import pytest
-from oracle import check_against_enumeration, cut_problem, hard_to_prove, pigeonhole, random_plain
+from oracle import check_against_enumeration, cut_problem, hard_to_prove, independent_set, pigeonhole, random_plain
 
 import gpukcsp
 
@@ -76,7 +76,8 @@ def test_large_tables_of_real_costs_are_proved_optimal():
 
 
 def test_a_search_that_has_nothing_left_to_try_says_so():
-    result = gpukcsp.solve(hard_to_prove(), time_limit=600, seed=1, sdp="none", engines="propagation")
+    problem = independent_set(30, [(u, (u + step) % 30) for u in range(30) for step in (1, 7, 11, 12)]).build()
+    result = gpukcsp.solve(problem, time_limit=600, seed=1, sdp="none", engines="propagation")
     assert (result.status, result.stopped) == ("feasible", "exhausted")
 
 

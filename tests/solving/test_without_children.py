@@ -33,7 +33,7 @@ def test_without_python_sat_a_solve_gives_its_answer_and_one_warning(tmp_path):
     hard = pigeons + [[-a, -b] for hole in zip(*pigeons, strict=True) for a in hole for b in hole if a < b]
     (tmp_path / "p.wcnf").write_text("".join(f"h {' '.join(map(str, it))} 0\n" for it in hard) + "2 1 0\n3 -2 11 0\n")
     without = [sys.executable, "-c", "import sys; sys.modules['pysat'] = None; import gpukcsp.cli as c; c.main()"]
-    options = ("--samples", 64, "--seed", 1, "--engines", "propagation,weighting", "--json")
+    options = ("--samples", 64, "--seed", 1, "--engines", "weighting", "--json")
     result = json.loads(run("solve", tmp_path / "p.wcnf", *options, status=3, command=without).stdout)
     (warning,) = result["warnings"]
-    assert result["hard_violations"] == 1 and "python-sat" in warning and "propagation engine" in warning
+    assert result["hard_violations"] == 1 and "python-sat" in warning

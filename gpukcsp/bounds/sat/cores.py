@@ -16,8 +16,8 @@ from gpukcsp.bounds.sat.meter import Meter, Report
 from gpukcsp.bounds.shift import Proof
 from gpukcsp.layouts.cnf import Encoding
 from gpukcsp.layouts.network import FORBIDDEN, Network
-from gpukcsp.runtime.sat import CORE_SLICE_CONFLICTS
 
+CORE_SLICE_CONFLICTS = 2000
 _OVERRIDDEN = ("adapt_am1", "next_level", "finish_level")
 AT_MOST_ONE_GROUP = 2048  # soft clauses among which RC2 seeks at-most-ones at once, in quadratic time
 

@@ -9,10 +9,16 @@ from gpukcsp.bounds.sat.meter import Meter, Report
 from gpukcsp.bounds.shift import Proof
 from gpukcsp.layouts.cnf import Encoding
 from gpukcsp.layouts.network import FORBIDDEN, Network
-from gpukcsp.search.sat_walk.walk import hopeful_solver
 
 SATISFYING_SLICE_CONFLICTS = 30_000  # CaDiCaL begins its schedule afresh in each
 HOPEFUL_SLICES = 3
+
+
+def hopeful_solver() -> Solver:
+    """CaDiCaL, set to look for a model more than for a refutation."""
+    solver = Solver(name="cadical195")
+    solver.configure({"stabilizeonly": 1, "inprocessing": 0})
+    return solver
 
 
 def satisfy(network: Network, report: Report) -> None:
