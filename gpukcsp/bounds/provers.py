@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 from gpukcsp.bounds.buckets.prover import buckets_bytes, mini_buckets
+from gpukcsp.bounds.cover_prices import cover_prices, is_cover
 from gpukcsp.bounds.free import free_bound_seconds, free_ceiling
 from gpukcsp.bounds.integer.prover import restricted_programs, whole_program
 from gpukcsp.bounds.linear.prover import linear_program, linear_program_bytes
@@ -104,9 +105,13 @@ def free_shift_method(landscape: Landscape) -> Method:
     return Method(name="free_shift", start=steps, supports=WITH_SUMS, first_delay=seconds)
 
 
+def _shifting(state: ProverState) -> Prover:
+    return cover_prices(state) if is_cover(state.network) else message_passing(state)
+
+
 def shifting_method(shared: SharedNetwork) -> Method:
     """It gives sums no price, which the check allows."""
-    return replace(_method("shifting", shared, message_passing, trial=math.inf), supports=WITH_SUMS)
+    return replace(_method("shifting", shared, _shifting, trial=math.inf), supports=WITH_SUMS)
 
 
 def buckets_method(shared: SharedNetwork, is_timed: bool) -> Method:

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from numba import int64, uint64
 
-from gpukcsp.runtime.arrays import Bools, Float64s, Int32s, Int64s, UInt32s, UInt64s
+from gpukcsp.runtime.arrays import Bools, Float64s, Int32s, Int64s, Integers, UInt32s, UInt64s, grouped, owners_of
 from gpukcsp.runtime.compiled.jit import helper, inlined, kernel
 from gpukcsp.search.chance import below
 
@@ -20,6 +21,12 @@ class CoverModel(NamedTuple):
     rows: UInt32s  # of each set
     cost: Int64s
     per_cost: Float64s
+
+
+def cover_model(row_start: Int64s, sets: Integers, cost: Int64s) -> CoverModel:
+    first_row, order = grouped(sets, len(cost))
+    rows = owners_of(np.diff(row_start))[order].astype(np.uint32)
+    return CoverModel(row_start, sets.astype(np.uint32), first_row, rows, cost, 1 / np.maximum(cost, 1))
 
 
 class CoverState(NamedTuple):

@@ -13,7 +13,8 @@ from gpukcsp.runtime.arrays import Int32s, Int64s
 from gpukcsp.scheduling.task import Step, Steps, TaskState
 from gpukcsp.search.counters import counters_of
 from gpukcsp.search.trace import BEST_KEY, best_of, new_trace
-from gpukcsp.search.weighting.cover import Cover, covering, weighting_set_up_ticks
+from gpukcsp.search.weighting.cover import Cover
+from gpukcsp.search.weighting.covering import covering, weighting_set_up_ticks
 from gpukcsp.search.weighting.kernel import CANDIDATES, HARD, SOFT, NogoodModel, Rules, WeightingState, weigh
 
 _UNIT = 1024  # a hard nogood's increment; a soft one's is in proportion to its loss
