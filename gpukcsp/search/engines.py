@@ -39,6 +39,7 @@ _SUPPORTS: dict[str, frozenset[Feature]] = {  # the others support any tables
     "exchanges": WITH_SUMS,
     "population": WITH_SUMS,
 }
+_SAMPLED_COUPLINGS = 100_000
 _BYTES_PER_WALKER_ENTRY = 40  # of a single walker's counters, at their peak
 
 # The engines for each kind of problem, in the order in which they join, with their first claims on the time.
@@ -120,13 +121,21 @@ def _is_encoded(problem: Problem) -> bool:
     return bool((problem.sizes == 2).mean() > 0.5 and 2 * is_hard.sum() > len(is_hard))
 
 
+def _has_dense_couplings(landscape: Landscape) -> bool:
+    """Couplings count by their strength: where it falls with distance, a complete graph acts like a lattice."""
+    problem, stride = landscape.problem, 1 + len(landscape.weights) // _SAMPLED_COUPLINGS
+    strengths = np.abs(landscape.weights[::stride][problem.clauses.lengths[::stride] > 1].astype(float))
+    evenness = strengths.mean() ** 2 / np.square(strengths).mean() if strengths.any() else 1.0
+    return spins_are_dense(problem.variable_count, int(2 * problem.constraint_count * min(1.0, 2 * evenness)))
+
+
 def _kind_of(landscape: Landscape) -> str:
     problem, clauses = landscape.problem, landscape.problem.clauses
     has_few_values = problem.literal_count <= MOST_POPULATION_VALUES * problem.variable_count
     if problem.sums:
         return "sums, nonlinear, few values" if has_few_values and not has_linear_objective(problem) else "sums"
     if landscape.is_on_spins:
-        return "dense spins" if spins_are_dense(problem.variable_count, 2 * problem.constraint_count) else "spins"
+        return "dense spins" if _has_dense_couplings(landscape) else "spins"
     if Cover.of(landscape):
         return "cover"
     if clauses.longest <= 2 and len(clauses) > costs.LEAST_TABLE_ROWS * problem.constraint_count:

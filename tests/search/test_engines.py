@@ -1,5 +1,6 @@
 """Every engine alone: what it finds has the key that it claims, what it proves is true, and it finds the optimum."""
 
+import io
 import itertools
 
 import numpy as np
@@ -8,14 +9,14 @@ from engines import best_key_found
 from hypothesis import given
 from oracle import cut_problem, plain_problems, random_plain
 
-from gpukcsp import ProblemBuilder
+from gpukcsp import ProblemBuilder, read
 from gpukcsp.layouts.landscape import Landscape
 from gpukcsp.problem.ranking import rank
 from gpukcsp.scheduling.task import Found, TaskState
 from gpukcsp.search import ENGINES
 from gpukcsp.search.backtracking import kernel as backtracking_kernel
 from gpukcsp.search.elimination.neighbourhoods import improve
-from gpukcsp.search.engines import Engines
+from gpukcsp.search.engines import Engines, priors_of
 from gpukcsp.search.fusion.kernels import breed
 from gpukcsp.search.population.numba.terms import sweep
 from gpukcsp.search.precompile import compile_engines
@@ -89,3 +90,18 @@ def test_precompiling_makes_the_very_kernels_that_a_search_calls():
     for name in ENGINES:
         best_key_found(random_plain(2, variables=8, constraints=30, hard=0.1).build(), name, 20)
     assert [len(kernel.signatures) for kernel in kernels] == [1] * len(kernels)
+
+
+def chain_with_long_range_couplings(length):
+    """Returns it with its optimum. The weak couplings all agree with the strong ones' optimum."""
+    random = np.random.default_rng(0)
+    hidden, (u, v) = random.integers(2, size=length), np.triu_indices(length, 1)
+    weights = np.where(v == u + 1, random.integers(1000, 10**6, len(u)), 1) * np.where(hidden[u] == hidden[v], -1, 1)
+    lines = "".join(f"{edge[0] + 1} {edge[1] + 1} {edge[2]}\n" for edge in zip(u, v, weights, strict=True))
+    return read(io.StringIO(f"{length} {len(u)}\n{lines}"), format="gset"), hidden
+
+
+def test_fusion_turns_the_stretches_of_a_chain_whose_weak_couplings_join_all_spins():
+    problem, hidden = chain_with_long_range_couplings(300)
+    assert "fusion" in priors_of(Landscape(problem, rank(problem)), 10)
+    assert problem.score(best_of_fusion(problem, 60).tolist()) == problem.score(hidden.tolist())

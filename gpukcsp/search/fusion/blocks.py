@@ -32,6 +32,8 @@ _RUNNERS = 6  # the walkers of a run on blocks that are fused in their turn
 _FEWEST_BLOCKS = 200  # with fewer, that gains nothing
 _FINAL_EVERY = 8  # turns, the tournament's leaders meet the best of all
 _LEVELS = 32
+_LEADERS_CLAIM = 4
+_CYCLE_SWEEPS, _CYCLE_HEATS = 600, (0.3, 0.6)  # of the temperature at which a run on blocks begins
 _SAMPLED_COUPLINGS = 2048  # on which parents are compared
 
 
@@ -59,14 +61,21 @@ class _Fuser:
         ticks, self._unreported_ticks = self._unreported_ticks, 0
         return Step(ticks, found)
 
-    def anneal(self, sweeper: Sweeper, sweeps: int, wanted: int) -> Generator[Step, None, Int32s]:
-        """Anneal independent walkers from random states, and return the best few, best first."""
+    def anneal(
+        self, sweeper: Sweeper, sweeps: int, wanted: int, start: Int32s | None = None, heat: float = 1.0
+    ) -> Generator[Step, None, Int32s]:
+        """Anneal independent walkers, and return the best few, best first. With no start they begin at random."""
         scale, everyone = sweeper.model.scale, np.arange(min(LANES, sweeper.population_for(0)))
-        walkers = sweeper.walkers(np.zeros((1, len(sweeper.model.sizes)), np.int8), np.zeros_like(everyone))
+        starts = np.zeros((1, len(sweeper.model.sizes)), np.int8) if start is None else start[None]
+        walkers = sweeper.walkers(starts, np.zeros_like(everyone))
         sweep_ticks, seed = sweeper.sweep_ticks(len(everyone)), int(self._state.random.integers(2**63))
         stages = min(sweeps, max(_STAGES, sweeps * sweep_ticks // costs.STEP_TICKS))
-        cooling = Temperatures(self._hot * scale, self._cold * scale)
-        temperatures = [4 * cooling.first, *(cooling.at(stage / max(stages - 1, 1)) for stage in range(stages)), 0.0]
+        cooling = Temperatures(heat * self._hot * scale, self._cold * scale)
+        temperatures = [
+            cooling.first * (4 if start is None else 1),
+            *(cooling.at(stage / max(stages - 1, 1)) for stage in range(stages)),
+            0.0,
+        ]
         counts = [QUENCH_SWEEPS, *[sweeps // stages] * stages, QUENCH_SWEEPS]
         per_step, done = max(1, 2 * costs.STEP_TICKS // (sweeps // stages * sweep_ticks)), 0
         for first in range(0, len(counts), per_step):
@@ -110,9 +119,35 @@ class _Fuser:
 
 
 def block_fusion(graph: SpinGraph, sweeper: Sweeper, state: TaskState) -> Steps:
+    """The tournament and thermal cycling share the time. That which last improved the answer gets more of it."""
     model = sweeper.model
     in_model = gaps_near(sweeper, state.best.values, int(state.random.integers(2**63)))
-    fuser = _Fuser(graph, Gaps(in_model.mean / model.scale, in_model.small / model.scale), state)
+    gaps = Gaps(in_model.mean / model.scale, in_model.small / model.scale)
+    searches = [search(graph, sweeper, _Fuser(graph, gaps, state), state) for search in (_tournament, _thermal_cycling)]
+    work, leader = [0.0, 0.0], 0
+    while True:
+        turn = int(work[1] < work[0])
+        step = next(searches[turn])
+        work[turn] += step.ticks / (_LEADERS_CLAIM if turn == leader else 1)
+        if step.found is not None and step.found.key > state.best.key:
+            leader = turn
+        yield step
+
+
+def _thermal_cycling(graph: SpinGraph, sweeper: Sweeper, fuser: _Fuser, state: TaskState) -> Steps:
+    """Warm copies of the best answer, cool them, and fuse them with it. Hubs and strong clusters stay frozen."""
+    own = state.best
+    while True:
+        own = max(own, state.best, key=lambda found: found.key)
+        sweeps = int(min(_CYCLE_SWEEPS, 1 + state.ticks_left / sweeper.sweep_ticks(LANES) / 4))
+        copies = yield from fuser.anneal(
+            sweeper, sweeps, _MOST_PARENTS - 1, own.values, state.random.uniform(*_CYCLE_HEATS)
+        )
+        own = yield from fuser.fuse(graph, [*(Found(graph.key(values), values) for values in copies), own], 0)
+        yield fuser.step(own)
+
+
+def _tournament(graph: SpinGraph, sweeper: Sweeper, fuser: _Fuser, state: TaskState) -> Steps:
     levels: list[list[_Parent]] = [[] for _ in range(_LEVELS)]
     own: list[Int32s] = []
     for turn in itertools.count():

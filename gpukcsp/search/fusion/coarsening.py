@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numba import uint64
 
 from gpukcsp.layouts.spins import Links, SpinGraph, doubled_gain
 from gpukcsp.runtime.arrays import Int32s, Int64s
@@ -10,6 +11,7 @@ from gpukcsp.runtime.compiled.jit import helper, kernel
 from gpukcsp.scheduling.task import Found
 
 _UNSEEN = -1
+_WEAK = 16  # a coupling so many times below its spin's strongest joins no block
 
 
 class Coarsening(NamedTuple):
@@ -68,7 +70,7 @@ class Coarsener:
 
 @helper
 def _label_blocks(links: Links, parents: Int32s, scratch: CoarseningScratch) -> int:
-    """Find the connected sets of equal pattern, breadth first, and return their number."""
+    """Find the sets of equal pattern that strong couplings connect, breadth first, and return their number."""
     pattern, members, place, block_of = (
         scratch.pattern[: parents.shape[1]],
         scratch.members,
@@ -89,9 +91,12 @@ def _label_blocks(links: Links, parents: Int32s, scratch: CoarseningScratch) -> 
         while visited < reached:
             u = members[visited]
             visited += 1
-            for at in range(links.start[u], links.start[u + 1]):
+            strongest = 0
+            for at in range(uint64(links.start[u]), uint64(links.start[u + 1])):
+                strongest = max(strongest, abs(links.weights[at]))
+            for at in range(uint64(links.start[u]), uint64(links.start[u + 1])):
                 v = links.partners[at]
-                if block_of[v] == _UNSEEN and pattern[v] == pattern[u]:
+                if block_of[v] == _UNSEEN and pattern[v] == pattern[u] and abs(links.weights[at]) > strongest // _WEAK:
                     members[reached], block_of[v] = v, blocks
                     reached += 1
         blocks += 1
