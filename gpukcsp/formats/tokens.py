@@ -1,9 +1,11 @@
 """Whitespace-separated tokens, split and converted in bulk, that still know their line."""
 
 import bisect
+import contextlib
 import itertools
 import re
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from gpukcsp.runtime.limits import MAX_WEIGHT
 _CHUNK = 1 << 17  # its working arrays stay in the cache
 _FAST_DIGITS = 18
 MOST_DIGITS = 100
+_LONGEST_REAL = 1000
 _TOKEN = re.compile(rb"[^\x00- ]+")
 _SPACE = re.compile(rb"[\x00- ]")
 _INTEGER = re.compile(rb"([+-]?\d{1,%d})(?:\.0*)?" % MOST_DIGITS)
@@ -139,7 +142,9 @@ class Tokens:
         self.require(index + 1, what)
         if not self.is_integer[index]:
             raise self.error(index, f"expected {what}, a whole number, but found {shown(self.word(index))}")
-        value = int(self._bytes(index).partition(b".")[0])
+        value: int = self.values.item(index)
+        if abs(value) == INT64_SAFE:
+            value = int(self._bytes(index).partition(b".")[0])
         if least is not None and value < least:
             raise self.error(index, f"{what} must be at least {least}, not {value}")
         return value
@@ -158,15 +163,21 @@ class Tokens:
         return values
 
     def reals(self, indices: Int64s, what: str) -> Float64s:
-        values = self.values[indices].astype(np.float64)
-        slow = np.flatnonzero(~self.is_integer[indices] | (np.abs(values) >= INT64_SAFE))
-        for place, index in zip(slow.tolist(), indices[slow].tolist(), strict=True):
-            word = self._bytes(index)
-            if len(word) > 1000 or not _REAL.fullmatch(word):
-                hint = "; write decimals with a point" if b"," in word else ""
-                raise self.error(index, f"expected {what}, a number, but found {shown(word.decode())}{hint}")
-            values[place] = float(word)
+        values = self._floats[indices]
+        if np.isnan(values).any():
+            index = int(indices[np.isnan(values)].min())
+            hint = "; write decimals with a point" if "," in self.word(index) else ""
+            raise self.error(index, f"expected {what}, a number, but found {shown(self.word(index))}{hint}")
         return values
+
+    @cached_property
+    def _floats(self) -> Float64s:
+        """Each token as a float, or NaN if it is no number."""
+        floats, is_open = self.values.astype(np.float64), ~self.is_integer | (np.abs(self.values) == INT64_SAFE)
+        for chunk, (begin, end) in zip(self._chunks, itertools.pairwise(self._firsts), strict=True):
+            if is_open[begin:end].any():
+                floats[begin:end][is_open[begin:end]] = _floats_of(chunk, is_open[begin:end])
+        return floats
 
     def weights(self, indices: Int64s, what: str) -> Weights:
         """Numbers of either kind, in an array that keeps the whole ones exact."""
@@ -179,6 +190,16 @@ class Tokens:
         return by_kind[np.argsort(np.argsort(~whole, kind="stable"))]
 
 
+def _floats_of(data: Bytes, is_wanted: Bools) -> Float64s:
+    plain = np.maximum(data, ord(" ")).tobytes()
+    words = list(itertools.compress(plain.split(), is_wanted.tolist()))
+    # Python also reads 1_000, which no format allows.
+    if b"_" not in plain and np.diff(np.flatnonzero(_edges(data))).max() <= _LONGEST_REAL:
+        with contextlib.suppress(ValueError):
+            return np.fromiter(map(float, words), np.float64, len(words))
+    return np.array([float(it) if len(it) <= _LONGEST_REAL and _REAL.fullmatch(it) else np.nan for it in words])
+
+
 def _edges(data: Bytes) -> Bools:
     inside = np.zeros(len(data) + 2, bool)
     np.greater(data, 32, out=inside[1:-1])
@@ -186,12 +207,13 @@ def _edges(data: Bytes) -> Bools:
 
 
 def _scan(data: Bytes) -> tuple[Int64s, Bools, Bools]:
-    """Values, which tokens are short integers, and which others may be integers in a longer form."""
+    """Values, which tokens are short integers, and which others may be longer ones."""
     start, end = np.flatnonzero(_edges(data)).reshape(-1, 2).T.copy()
+    end, has_fraction = _ends_of_whole_parts(data, start, end)
     first = data.take(start)
     negative = first == ord("-")
     cursor = start + (negative | (first == ord("+")))
-    digits = end - cursor
+    digits = (end - cursor) * ~has_fraction
     last = data.take(end - 1)
     values = (last - np.uint8(ord("0"))).astype(np.int64)
     plain, counts = (digits == 1) & (values <= 9), np.minimum(digits, _FAST_DIGITS + 1).astype(np.uint8)
@@ -206,5 +228,14 @@ def _scan(data: Bytes) -> tuple[Int64s, Bools, Bools]:
             total += digit
         values[members], plain[members] = total, worst <= 9
     values *= plain.view(np.int8) - 2 * (plain & negative).view(np.int8)
-    doubtful = ~plain & ((digits > _FAST_DIGITS) | (last == ord("0")) | (last == ord(".")))
-    return values, plain, doubtful
+    return values, plain, digits > _FAST_DIGITS
+
+
+def _ends_of_whole_parts(data: Bytes, start: Int64s, end: Int64s) -> tuple[Int64s, Bools]:
+    """Cut off each point that only zeros follow, as in 2.00. Also says which tokens have any other point."""
+    points, has_fraction = np.flatnonzero(data == ord(".")), np.zeros(len(start), bool)
+    if len(points):
+        token, nonzero = np.searchsorted(start, points, "right") - 1, np.cumsum(data != ord("0"), dtype=np.int32)
+        is_idle = nonzero[end[token] - 1] == nonzero[points]
+        end[token[is_idle]], has_fraction[token[~is_idle]] = points[is_idle], True
+    return end, has_fraction

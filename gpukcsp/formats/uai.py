@@ -1,5 +1,6 @@
 """UAI Markov and Bayesian networks, their logarithmic form (.LG), and evidence files."""
 
+import functools
 import math
 from collections import defaultdict
 from decimal import Decimal
@@ -12,7 +13,7 @@ from gpukcsp.formats.tokens import Tokens, without_remarks
 from gpukcsp.problem.clauses import Outcomes
 from gpukcsp.problem.labels import Labels
 from gpukcsp.problem.model import Problem
-from gpukcsp.problem.tables import Tables, assemble
+from gpukcsp.problem.tables import Tables, assemble, every_row
 from gpukcsp.runtime.arrays import Float64s, Int64s
 from gpukcsp.runtime.limits import MAX_WEIGHT, require_domains
 
@@ -50,17 +51,22 @@ def parse(text: Text, logarithmic: bool, evidence: Text | None) -> Problem:
         factors, first = np.array(members).T
         gains = _gains(tokens, first[:, None] + np.arange(math.prod(shape)), logarithmic)
         default[factors] = np.sort(gains, axis=1)[:, gains.shape[1] // 2]  # the majority's value, if there is one
-        table, entry = np.nonzero(gains != default[factors, None])
-        strides = [math.prod(shape[column + 1 :]) for column in range(len(shape))]
-        rows = entry[:, None] // np.array(strides, np.int64) % np.array(shape, np.int64)
+        is_listed = gains != default[factors, None]
+        table, entry = np.nonzero(is_listed)
+        rows, outcomes = every_row(shape).take(entry, axis=0), _outcomes(gains[is_listed])
         scope_array = np.array([scopes[factor] for factor in factors], np.int64).reshape(len(factors), len(shape))
-        seen = fixed[scope_array][table]
-        kept = ((seen < 0) | (seen == rows)).all(axis=1)
-        outcomes = _outcomes(gains[table, entry][kept])
-        batches.append(Tables(factors, scope_array, table[kept], np.where(seen < 0, rows, 0)[kept], outcomes))
+        batch = Tables(factors, scope_array, table, rows, outcomes)
+        batches.append(_under_evidence(batch, fixed) if observed else batch)
     labels = Labels(domains={variable: [value] for variable, value in observed.items()})
     constraints = assemble(np.where(fixed < 0, sizes, 1), _outcomes(default), batches)
     return Problem(*constraints, sense="min", labels=labels)
+
+
+def _under_evidence(batch: Tables, fixed: Int64s) -> Tables:
+    seen, (gain, forbidden) = fixed[batch.scopes][batch.table], batch.outcomes
+    kept = ((seen < 0) | (seen == batch.rows)).all(axis=1)
+    rows = np.where(seen < 0, batch.rows, 0)[kept]
+    return batch._replace(table=batch.table[kept], rows=rows, outcomes=Outcomes(gain[kept], forbidden[kept]))
 
 
 def _scopes(tokens: Tokens, position: int, variables: int) -> tuple[list[list[int]], int]:
@@ -92,10 +98,15 @@ def _gains(tokens: Tokens, indices: Int64s, logarithmic: bool) -> Float64s:
         gains = np.log(np.abs(entries))
     for place in np.flatnonzero((entries < 1e-300) & ~tokens.is_integer[flat]):  # 1e-400 is small, not forbidden
         try:
-            gains[place] = float(Decimal(tokens.word(flat[place])).ln())
+            gains[place] = _exact_logarithm(tokens.word(flat[place]))
         except ArithmeticError:
             raise tokens.error(flat[place], "this entry is negative, or its exponent is too large") from None
     return gains.reshape(indices.shape)
+
+
+@functools.lru_cache
+def _exact_logarithm(word: str) -> float:
+    return float(Decimal(word).ln())
 
 
 def _outcomes(gains: Float64s) -> Outcomes:

@@ -1,6 +1,7 @@
 """From tables in bulk to a problem's constraints. Every reader and the builder come through here."""
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -36,6 +37,14 @@ class Tables(NamedTuple):
 
 def soft(gain: Weights) -> Outcomes:
     return Outcomes(gain, np.zeros(len(gain), bool))
+
+
+def every_row(sizes: tuple[int, ...]) -> Int32s:
+    """The rows of a dense table, with the last variable as the fastest."""
+    rest, rows = np.arange(math.prod(sizes)), np.zeros((math.prod(sizes), len(sizes)), np.int32)
+    for column in reversed(range(len(sizes))):
+        rest, rows[:, column] = np.divmod(rest, sizes[column])
+    return rows
 
 
 class Constraints(NamedTuple):
