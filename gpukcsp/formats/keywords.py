@@ -9,6 +9,7 @@ from gpukcsp.problem.rules import expressions as e
 from gpukcsp.problem.rules.book import RuleBook, naming_the_rule, require_room_for_pairs
 from gpukcsp.problem.rules.expressions import Expression
 from gpukcsp.problem.sums import Sum
+from gpukcsp.runtime.limits import TooLarge
 
 ON_PAIRS = (">=", ">", "<=", "<", "=", "disj", "sdisj")
 _KNOWN = (*ON_PAIRS, "salldiff", "alldiff", "knapsack", "knapsackp", "knapsackv", "clique")
@@ -20,6 +21,8 @@ class Parameters(Protocol):
     def word(self) -> str: ...
 
     def integer(self) -> int: ...
+
+    def integers(self, count: int) -> list[int]: ...
 
     def cost(self) -> int: ...
 
@@ -34,6 +37,9 @@ def add_function(book: RuleBook, keyword: str, scope: Sequence[int], given: Para
         raise InputError(f"the cost function {shown(keyword)} is not supported; these are: {', '.join(_KNOWN)}")
     if keyword in ON_PAIRS and len(scope) != 2:
         raise InputError(f"{shown(keyword)} needs two variables, not {len(scope)}")
+    if keyword == "knapsack":
+        _add_knapsack(book, scope, given)
+        return
     variables = [e.variable(number) for number in scope]
     with naming_the_rule(f"the cost function {shown(keyword)}"):
         if keyword in ON_PAIRS:
@@ -48,19 +54,6 @@ def add_function(book: RuleBook, keyword: str, scope: Sequence[int], given: Para
             require_room_for_pairs([variables], book.domains)
             for pair in itertools.combinations(variables, 2):
                 book.require(e.unequal_unless(*pair, exempt))
-        elif keyword == "knapsack":
-            capacity, weights = given.integer(), [given.integer() for _ in variables]
-            heaviest_first = sorted(zip(weights, variables, strict=True), key=lambda pair: -abs(pair[0]))
-            if any(len(book.domains[number]) > 2 for number in scope):
-                raise InputError("the variables of a knapsack must have two values")
-            ones = [
-                (number, weight)
-                for number, weight in zip(scope, weights, strict=True)
-                if len(book.domains[number]) == 2
-            ]
-            row = Sum([number for number, _ in ones], [1] * len(ones), [weight for _, weight in ones], low=capacity)
-            loads = (e.product([e.constant(weight), variable]) for weight, variable in heaviest_first)
-            book.add_sum(row, lambda: e.at_least(e.total(loads), e.constant(capacity)))
         elif keyword in ("knapsackp", "knapsackv"):
             capacity, terms = given.integer(), _checked_terms(book, _weighted_values(keyword, scope, given))
             row = Sum([it[0] for it in terms], [it[1] for it in terms], [it[2] for it in terms], low=capacity)
@@ -70,6 +63,28 @@ def add_function(book: RuleBook, keyword: str, scope: Sequence[int], given: Para
                 raise InputError(f"a clique must allow 1 of its values, not {most}")
             listed = [[e.constant(given.integer()) for _ in range(given.integer())] for _ in variables]
             book.require(e.at_most(e.total(map(e.among, variables, listed)), e.TRUE))
+
+
+def _add_knapsack(book: RuleBook, scope: Sequence[int], given: Parameters) -> None:
+    capacity, *weights = given.integers(1 + len(scope))
+    sizes = [len(book.domains[number]) for number in scope]
+    if max(sizes, default=0) > 2:
+        raise InputError("the variables of a knapsack must have two values")
+
+    def condition() -> Expression:
+        heaviest_first = sorted(zip(weights, scope, strict=True), key=lambda pair: -abs(pair[0]))
+        loads = (e.product([e.constant(weight), e.variable(number)]) for weight, number in heaviest_first)
+        return e.at_least(e.total(loads), e.constant(capacity))
+
+    row = Sum(scope, [1] * len(scope), weights, capacity)
+    if 1 in sizes:
+        free = [place for place, size in enumerate(sizes) if size == 2]
+        row = Sum([scope[place] for place in free], [1] * len(free), [weights[place] for place in free], capacity)
+    try:
+        book.add_sum(row, condition)
+    except TooLarge:
+        with naming_the_rule("the cost function 'knapsack'"):
+            raise
 
 
 def _count(given: Parameters) -> int:

@@ -6,7 +6,7 @@ import re
 import string
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from gpukcsp.problem.numbers import as_weights
 from gpukcsp.problem.rules import expressions as e
 from gpukcsp.problem.rules.book import RuleBook, index_domains, naming_the_rule
 from gpukcsp.problem.rules.expressions import Expression
-from gpukcsp.problem.sums import Sum
+from gpukcsp.problem.sums import Sum, limits_of
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import starts_of
 from gpukcsp.runtime.limits import require_domains, require_memory
@@ -30,8 +30,10 @@ RELATION = "|".join(_RELATIONS)
 _NUMBER = r"[+-]?\s*+[0-9]++"
 _NAME = r"[^\W\d][^\s;*+~<>=≥≤≠:-]*+"
 _TERM = re.compile(rf"\s*+({_NUMBER}|[+-]?)((?:\s*+(?:\*\s*+)?(?:~\s*+)?{_NAME})++)")
-_PLAIN_TERMS = re.compile(r"(?:[ \t\n]*+[+-][0-9]{1,18}+(?: ~?x[0-9]++)++)*+\s*+")  # as programs write them
-_PLAIN_TERM = re.compile(r"([+-][0-9]++) ([^+-]++)")
+# Terms and constraints as programs write them.
+_PLAIN_TERMS = re.compile(r"(?:[ \t\n]*+[+-][0-9]{1,18}+(?: ~?x[0-9]++)++)*+\s*+")
+_PLAIN_TERM = re.compile(r"([+-][0-9]++) (~?x[0-9]++(?: ~?x[0-9]++)*+)")
+_PLAIN_ROW = re.compile(r"(?:[+-]?[0-9]{1,18}+ ++~?x[0-9]++ ++)++[<>]?= ++[+-]?[0-9]{1,18}+")
 _LITERAL = re.compile(rf"(?:(~)\s*+)?({_NAME})")
 _OBJECTIVE = re.compile(r"(min|max)\s*+:(.*)", re.DOTALL)
 _TOP = re.compile(rf"soft\s*+:\s*+({_NUMBER})?")
@@ -44,8 +46,7 @@ _OTHER_NUMERAL = re.compile(
 _STANDARD_NAME = re.compile(r"x[1-9][0-9]{0,17}")
 _WORDS_AT_A_LINES_END = re.compile(r"(?:\A|(?<=\s)\*)((?:[ \t]*+[^\W\d][^\s*]*+)++)[ \t]*+\n")
 
-Literal = tuple[str, bool]  # a name, and whether it is negated
-Terms = dict[tuple[Literal, ...], int]  # each product's coefficient
+Terms = dict[str, int]  # the coefficient of each product, such as "x1 ~x2"
 
 
 class _Constraint(NamedTuple):
@@ -63,14 +64,24 @@ def _number(word: str) -> int:
     return int(digits + "1" if digits in ("", "+", "-") else digits)
 
 
-def _terms(content: str, literal_of: Callable[[str], Literal]) -> Terms:
-    """`literal_of` reads one word of a plain product."""
-    terms: Terms = {}
+def _added_up(products: list[str], factors: list[int]) -> Terms:
+    terms = dict(zip(products, factors, strict=True))
+    if len(terms) < len(products):
+        terms = dict.fromkeys(products, 0)
+        for product, factor in zip(products, factors, strict=True):
+            terms[product] += factor
+    return terms
+
+
+def _names_in(product: str) -> list[str]:
+    return product.replace("~", "").split()
+
+
+def _terms(content: str) -> Terms:
     if _PLAIN_TERMS.fullmatch(content):
-        for factor, words in _PLAIN_TERM.findall(content):
-            product = tuple(map(literal_of, words.split()))
-            terms[product] = terms.get(product, 0) + int(factor)
-        return terms
+        found = _PLAIN_TERM.findall(content)
+        return _added_up([product for _, product in found], [int(factor) for factor, _ in found])
+    terms: Terms = {}
     if numeral := _OTHER_NUMERAL.search(content):
         raise InputError(
             f"{shown(numeral[0])} is no coefficient: write it in plain digits, and a space before a variable"
@@ -80,14 +91,16 @@ def _terms(content: str, literal_of: Callable[[str], Literal]) -> Terms:
         match = _TERM.match(content, at)
         if match is None or (at and not match[1]):
             raise InputError(f"expected a term such as +2 x1 ~x2, but found {shown(content[at:].strip())}")
-        product = tuple((name, bool(mark)) for mark, name in _LITERAL.findall(match[2]))
+        product = " ".join(mark + name for mark, name in _LITERAL.findall(match[2]))
         terms[product], at = terms.get(product, 0) + _number(match[1]), match.end()
     return terms
 
 
 def _without_remarks(text: Text) -> str:
     """One starts with a * that opens a line or follows a statement."""
-    return _REMARK.sub("", without_lookalikes(text).with_names())
+    content = without_lookalikes(text).with_names()
+    cut = content.find("\n", content.rfind("*") + 1) + 1 or len(content)  # most files have none past their top
+    return _REMARK.sub("", content[:cut]) + content[cut:]
 
 
 def _statements(text: Text) -> Iterator[tuple[int, str]]:
@@ -117,37 +130,39 @@ def _declared(text: Text, what: bytes) -> int | None:
 
 class _Reader:
     def __init__(self, text: Text) -> None:
-        self._literal_of = functools.cache(lambda word: (word.removeprefix("~"), word[0] == "~"))
         self._text, self._maximises = text, False
         self._objective: Terms | None = None
         self._top: int | None = None
         self._is_wbo = False
         self._constraints: list[_Constraint] = []
-        self._numbers: dict[str, int] = {}
+        self._numbers: dict[str, int] = {}  # of each literal's variable
         self._doubtful_uses = Counter[str]()  # of names, in places where they may be a remark
 
     def read(self, line: int, statement: str) -> None:
+        if _PLAIN_ROW.fullmatch(statement):
+            *plain, relation, goal = statement.split()
+            terms = _added_up(plain[1::2], list(map(int, plain[::2])))
+            self._constraints.append(_Constraint(line, terms, relation, int(goal), None))
+            return
         for words in _WORDS_AT_A_LINES_END.findall(statement) if "\n" in statement else ():
             self._doubtful_uses.update(words.split())
         is_first = not (self._constraints or self._is_wbo or self._objective is not None)
         if (match := _OBJECTIVE.fullmatch(statement)) and self._objective is None and not self._is_wbo:
-            self._maximises, self._objective = match[1] == "max", _terms(match[2], self._literal_of)
+            self._maximises, self._objective = match[1] == "max", _terms(match[2])
         elif (match := _TOP.fullmatch(statement)) and is_first:
             self._is_wbo, self._top = True, _number(match[1]) if match[1] else None
         elif match := _CONSTRAINT.fullmatch(statement):
             cost = _number(match[1]) if match[1] else None
             if cost is not None and (cost < 0 or not self._is_wbo):
                 raise InputError("a soft constraint needs a cost of 0 or more, and a line 'soft: TOP ;' at the top")
-            self._constraints.append(
-                _Constraint(line, _terms(match[2], self._literal_of), match[3], _number(match[4]), cost)
-            )
+            self._constraints.append(_Constraint(line, _terms(match[2]), match[3], _number(match[4]), cost))
         else:
             raise InputError(f"expected a constraint such as +1 x1 +2 x2 >= 1, but found {shown(statement)}")
 
     def _names(self) -> list[str]:
         every = [self._objective or {}, *(constraint.terms for constraint in self._constraints)]
-        products = [product for terms in every for product in terms]
-        names = list(dict.fromkeys(name for product in products for name, _ in product))
+        products = list(itertools.chain.from_iterable(every))
+        names = list(dict.fromkeys(_names_in(" ".join(dict.fromkeys(products)))))
         if not all(map(_STANDARD_NAME.fullmatch, names)):
             self._question(names, products)
             return names
@@ -159,13 +174,13 @@ class _Reader:
         require_memory(costs.BYTES_PER_NAME * count, f"a problem of {count} variables")
         return [f"x{number}" for number in range(1, count + 1)]
 
-    def _question(self, names: list[str], products: list[tuple[Literal, ...]]) -> None:
+    def _question(self, names: list[str], products: list[str]) -> None:
         """Any word can name a variable, so a remark or a slip of the hand would silently become one.
 
         One of a numbered family, such as y3 beside y1, is above suspicion.
         """
-        uses = Counter(name for product in products for name, _ in product)
-        alone = {product[0][0] for product in products if len(product) == 1}
+        uses = Counter(_names_in(" ".join(products)))
+        alone = {product.removeprefix("~") for product in products if " " not in product}
         stems = {name.rstrip(string.digits) for name in names if uses[name] > self._doubtful_uses[name]}
         words = [name for name in names if not (name[-1].isdigit() and name.rstrip(string.digits) in stems)]
         for word in words:
@@ -193,41 +208,52 @@ class _Reader:
         found = re.search(rf"(?<![^\W\d]){re.escape(name)}(?!\w)", content)
         return content.count("\n", 0, found.start() if found else 0) + 1
 
-    def _product(self, product: tuple[Literal, ...]) -> Expression:
-        return e.all_of(
-            e.equal(e.variable(self._numbers[name]), e.constant(int(not negated))) for name, negated in product
-        )
+    def _product(self, literals: list[str]) -> Expression:
+        return e.all_of(e.equal(e.variable(self._numbers[it]), e.constant(int(it[0] != "~"))) for it in literals)
 
     def _condition(self, constraint: _Constraint) -> Expression:
         """Heavy terms and much-used variables come first, to settle it soon. Sorting also makes more shapes alike."""
-        uses = Counter(name for product in constraint.terms for name, _ in product)
+        uses = Counter(map(self._numbers.__getitem__, " ".join(constraint.terms).split()))
+
+        def rarity(literal: str) -> int:
+            return -uses[self._numbers[literal]]
+
         terms = [
-            (tuple(sorted(product, key=lambda literal: -uses[literal[0]])), factor)
-            for product, factor in constraint.terms.items()
-            if factor
+            (sorted(product.split(), key=rarity), factor) for product, factor in constraint.terms.items() if factor
         ]
-        terms.sort(key=lambda term: (-uses[term[0][0][0]], -abs(term[1]), term[1], len(term[0]), term[0][0][1]))
+        terms.sort(key=lambda term: (rarity(term[0][0]), -abs(term[1]), term[1], len(term[0]), term[0][0][0] == "~"))
         total = e.total(e.product([e.constant(factor), self._product(product)]) for product, factor in terms)
         return e.COMPARISONS[_RELATIONS[constraint.relation]](total, e.constant(constraint.goal))
 
     def _row(self, constraint: _Constraint) -> Sum | None:
         """None if it has a product."""
-        terms = {product: factor for product, factor in constraint.terms.items() if factor}
-        literals = list(itertools.chain.from_iterable(terms))
-        if len(literals) > len(terms):
+        _, terms, relation, goal, cost = constraint
+        if 0 in terms.values():
+            terms = {product: factor for product, factor in terms.items() if factor}
+        try:
+            variables = list(map(self._numbers.__getitem__, terms))
+        except KeyError:
             return None
-        row = Sum(
-            [self._numbers[name] for name, _ in literals], [not negated for _, negated in literals], [*terms.values()]
-        )
-        return row.compared(_RELATIONS[constraint.relation], constraint.goal)
+        low, high = limits_of(_RELATIONS[relation], goal)
+        return Sum(variables, [literal[0] != "~" for literal in terms], [*terms.values()], low, high, cost)
 
     def _add_objective(self, terms: Terms, book: RuleBook) -> None:
-        literals = list(itertools.chain.from_iterable(terms))
-        variables = np.array([self._numbers[name] for name, _ in literals], np.int64)
-        values = np.array([not negated for _, negated in literals], np.int32)
-        gains = as_weights(np.array(list(terms.values()), object))
-        start = starts_of(np.fromiter(map(len, terms), np.int64, len(terms)))
+        literals = " ".join(terms).split()
+        variables = np.array([self._numbers[literal] for literal in literals], np.int64)
+        values = np.array([literal[0] != "~" for literal in literals], np.int32)
+        gains = as_weights(list(terms.values()))
+        start = starts_of(np.array([product.count(" ") + 1 for product in terms], np.int64))
         book.add_conjunctions(start, variables, values, gains if self._maximises else -gains)
+
+    def _add_constraints(self, book: RuleBook) -> None:
+        for number, constraint in enumerate(self._constraints):
+            row = self._row(constraint)
+            try:
+                book.add_sum(row, functools.partial(self._condition, constraint), constraint.cost)
+            except InputError:
+                what = f"constraint c{number}" + (", a sum of products," if row is None else "")
+                with self._text.locating(lambda: constraint.line), naming_the_rule(what):  # noqa: B023
+                    raise
 
     def problem(self, as_tables: bool) -> Problem:
         text, names, declared = self._text, self._names(), _declared(self._text, b"constraint")
@@ -235,15 +261,9 @@ class _Reader:
             raise text.error("the file has no objective and no constraint", text.line_at(len(text.data)))
         if declared not in (None, len(self._constraints)):
             text.warn(f"the header declares {declared} constraints, but the file has {len(self._constraints)}", 1)
-        self._numbers, book = (
-            {name: number for number, name in enumerate(names)},
-            RuleBook(index_domains([2] * len(names)), as_tables=as_tables),
-        )
-        for number, constraint in enumerate(self._constraints):
-            row = self._row(constraint)
-            what = f"constraint c{number}" + (", a sum of products," if row is None else "")
-            with text.locating(lambda: constraint.line), naming_the_rule(what):  # noqa: B023
-                book.add_sum(row, functools.partial(self._condition, constraint), constraint.cost)
+        self._numbers = {mark + name: number for number, name in enumerate(names) for mark in ("", "~")}
+        book = RuleBook(index_domains([2] * len(names)), as_tables=as_tables)
+        self._add_constraints(book)
         self._add_objective(self._objective or {}, book)
         return Problem(
             *book.constraints(),
@@ -259,7 +279,7 @@ class _Reader:
 
 def parse(text: Text, as_tables: bool = False) -> Problem:
     reader = _Reader(text)
-    for line, statement in _statements(text):
-        with text.locating(lambda: line):  # noqa: B023
+    with text.locating(lambda: line):
+        for line, statement in _statements(text):
             reader.read(line, statement)
     return reader.problem(as_tables)

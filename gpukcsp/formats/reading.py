@@ -1,6 +1,9 @@
 """Reading a problem in any format."""
 
+import contextlib
+import gc
 import os
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -39,6 +42,19 @@ def read(
     return parse(text, format, colors, None if evidence is None else load(evidence), sense)
 
 
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """A reader makes millions of objects and no cycles, and the collector would walk them again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_without_garbage_collection()
 def parse(
     text: Text,
     format: str | None = None,
@@ -80,6 +96,7 @@ def parse(
     )
 
 
+@_without_garbage_collection()
 def _with_tables(format: str, text: Text) -> Problem | None:
     try:
         return _WITH_SUMS[format](replace(text, warnings=[]), as_tables=True)

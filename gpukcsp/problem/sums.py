@@ -29,6 +29,11 @@ from gpukcsp.runtime.arrays import (
 from gpukcsp.runtime.limits import MAX_SUM, MAX_SUM_STEPS, TooLarge
 
 NO_LIMIT = 2 * MAX_SUM  # no load comes near it, and its distance from any load fits in int64
+_LIMITS = {"lt": (None, -1), "le": (None, 0), "ge": (0, None), "gt": (1, None), "eq": (0, 0), "ne": (1, -1)}
+
+
+class Overflow(TooLarge):
+    """The loads or the costs of a row might not fit into 64 bits."""
 
 
 class Sum(NamedTuple):
@@ -46,13 +51,17 @@ class Sum(NamedTuple):
     def checked(self) -> "Sum":
         """Refuse a row on which 64-bit arithmetic could overflow. Limits out of reach are brought closer if need be."""
         size = sum(map(abs, self.amounts))
+        low, high = self.low, self.high
+        is_within_reach = (low is None or -size <= low <= size) and (high is None or -size <= high <= size)
+        if is_within_reach and size < MAX_SUM and not self.per_unit:
+            return self
         advice = "; round them to fewer digits" if self.steps_per_unit > 1 else ""
         if size >= MAX_SUM:
             steps = f", in steps of 1/{self.steps_per_unit:.3g}," if advice else ""
-            raise TooLarge(f"the sum could overflow: its amounts add up{steps} to more than {MAX_SUM:.3g}{advice}")
+            raise Overflow(f"the sum could overflow: its amounts add up{steps} to more than {MAX_SUM:.3g}{advice}")
         low, high = -NO_LIMIT if self.low is None else self.low, NO_LIMIT if self.high is None else self.high
         if self.per_unit and size + max(low, -high, 0) > MAX_SUM_STEPS:
-            raise TooLarge(
+            raise Overflow(
                 f"the cost of the sum could overflow: it could miss by more than {MAX_SUM_STEPS:.3g} steps{advice}"
             )
         if low <= high:
@@ -63,12 +72,6 @@ class Sum(NamedTuple):
             return self._replace(low=None, high=min(max(high, -MAX_SUM), size))
         return self._replace(low=max(low, -size), high=None) if high < -size else self
 
-    def compared(self, relation: str, goal: int) -> "Sum":
-        """These terms under one of lt, le, ge, gt, eq and ne."""
-        low = {"ge": goal, "gt": goal + 1, "eq": goal, "ne": goal + 1}.get(relation)
-        high = {"le": goal, "lt": goal - 1, "eq": goal, "ne": goal - 1}.get(relation)
-        return self._replace(low=low, high=high)
-
     def negated(self) -> "Sum":
         """The row that holds just where this one misses."""
         if self.low is None and self.high is None:
@@ -76,6 +79,12 @@ class Sum(NamedTuple):
         return self._replace(
             low=None if self.high is None else self.high + 1, high=None if self.low is None else self.low - 1
         )
+
+
+def limits_of(relation: str, goal: int) -> tuple[int | None, int | None]:
+    """The low and the high limit of a load under one of lt, le, ge, gt, eq and ne."""
+    above, below = _LIMITS[relation]
+    return None if above is None else goal + above, None if below is None else goal + below
 
 
 def distances(loads: Int64s, low: Int64s, high: Int64s) -> Int64s:
@@ -196,7 +205,7 @@ def sums_of(sizes: Int64s, rows: Sequence[tuple[int, Sum]]) -> Sums:
     """From each constraint's number and its checked row."""
     owner = owners_of(np.array([len(row.amounts) for _, row in rows], np.int64))
     variables, values, amounts = (
-        np.fromiter(itertools.chain.from_iterable(getattr(row, part) for _, row in rows), np.int64, len(owner))
+        np.fromiter(itertools.chain.from_iterable([getattr(row, part) for _, row in rows]), np.int64, len(owner))
         for part in ("variables", "values", "amounts")
     )
     return Sums(

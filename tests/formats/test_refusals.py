@@ -70,7 +70,7 @@ VARIABLE = '<var id="x">0 1</var>'
         ("p.json", '{"variables": {"x": 2},\n"constraints": [', 2, "invalid JSON"),
         ("p.json", '{"format_version": 99}', 1, "upgrade"),
         pytest.param("p.json", "[" * 100000, 1, "nested", id="deep json"),
-        pytest.param("p.xml", "<a>" * 100000, 1, "nested", id="deep xml"),
+        pytest.param("p.xml", "<a>" * 100000 + "</a>" * 100000, 1, "nested", id="deep xml"),
         ("p.xml", '<!DOCTYPE a [\n<!ENTITY b "c">]><a>&b;</a>', 2, "entities"),
         ("p.xml", xcsp(VARIABLE, "\n<circuit>x</circuit>"), 4, "circuit"),
         ("p.xml", xcsp(VARIABLE, "<group><intension>sin(%0)</intension><args>x</args></group>"), 3, "operator"),

@@ -1,23 +1,25 @@
 """The problem in a cfn file. Costs are whole numbers of its last decimal place until the very end."""
 
+import contextlib
+import functools
+import itertools
 import math
+import operator
 import re
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from gpukcsp.errors import InputError, shown, suggestion
 from gpukcsp.formats import keywords
-from gpukcsp.formats.cfn import brackets
-from gpukcsp.formats.cfn.brackets import Group
+from gpukcsp.formats.cfn.brackets import Brackets, Group, Items
 from gpukcsp.formats.text import Text
-from gpukcsp.problem.clauses import Outcomes
 from gpukcsp.problem.labels import Labels
 from gpukcsp.problem.model import Problem
-from gpukcsp.problem.numbers import as_weights
-from gpukcsp.problem.rules.book import RuleBook, index_domains
+from gpukcsp.problem.rules.book import Gain, RuleBook, index_domains
+from gpukcsp.problem.tables import every_row
 from gpukcsp.runtime.arrays import Integers
 from gpukcsp.runtime.limits import require_domains
 
@@ -38,21 +40,34 @@ _PARAMETER_TAGS = (
 _COUNTED_DEPTH = {"clique": 2, "knapsackp": 2, "knapsackv": 1, "alldiff": 1}  # a wcsp file counts the lists this deep
 
 
+_USUAL_FIELDS = (["scope", "costs"], ["scope", "defaultcost", "costs"], ["scope", "type", "params"])
+_REMEMBERED_WORDS = 2**16
+_SHORT_TABLE = 16  # entries; with so few, counting each one is quicker than a Counter
+
+
 class _Table(NamedTuple):
-    sizes: list[int]
+    sizes: tuple[int, ...]
     rows: Integers
-    outcomes: Outcomes
-    default: int | None
-    best: int  # no allowed row gains more
+    gains: list[Gain]
+    default: Gain
+
+    @property
+    def best(self) -> int:
+        """No allowed row gains more."""
+        return max((int(gain) for gain in (*self.gains, self.default) if gain is not None), default=0)
+
+
+_Body = _Table | str | tuple[str, Items]  # or the name of a shared table, or a keyword and its parameters
 
 
 class _Function(NamedTuple):
     name: str | None
-    line: int
+    items: Items
     scope: list[int]
-    body: "_Table | str | tuple[str, Group]"  # or the name of a shared table, or a keyword and its parameters
+    body: _Body
 
 
+@functools.lru_cache(_REMEMBERED_WORDS)
 def _whole(word: str, what: str) -> int:
     if not _WHOLE.fullmatch(word):
         raise InputError(f"expected {what}, a whole number, but found {shown(word)}")
@@ -67,40 +82,67 @@ def _units(word: str, decimals: int) -> int:
     return int(f"{match[1]}0{match[2]}{(match[3] or '')[:decimals].ljust(decimals, '0')}")
 
 
-class _Names(NamedTuple):
-    variables: dict[str, int]
-    values: dict[int, dict[str, int]]  # of the variables that name theirs
-    sizes: list[int]
+class _Indices(dict[str, int]):
+    """The variables, or the values of one, by each word that has stood for them so far."""
 
-    def variable(self, word: str) -> int:
-        return _index(word, self.variables, len(self.sizes), "variable")
+    def __init__(self, known: dict[str, int], count: int, what: str) -> None:
+        self._meaning = known, count, what
+
+    def __missing__(self, word: str) -> int:
+        self[word] = index = _index(word, *self._meaning)
+        return index
+
+
+class _Names:
+    def __init__(self, variables: dict[str, int], values: dict[int, dict[str, int]], sizes: list[int]) -> None:
+        """values: of the variables that name theirs."""
+        self.variable = _Indices(variables, len(sizes), "variable").__getitem__
+        unnamed = {size: _Indices({}, size, "value") for size in set(sizes)}
+        self._values = [
+            _Indices(values[variable], size, "value") if variable in values else unnamed[size]
+            for variable, size in enumerate(sizes)
+        ]
 
     def value(self, variable: int, word: str) -> int:
-        return _index(word, self.values.get(variable, {}), self.sizes[variable], "value")
+        return self._values[variable][word]
+
+    def values(self, variables: list[int], words: list[str]) -> list[int]:
+        return list(map(operator.getitem, map(self._values.__getitem__, variables), words))
 
 
-def _flattened(group: Group, counted_depth: int, depth: int = 0) -> Iterator[str]:
+def _flatten(items: Items, counted_depth: int, flat: Items, depth: int = 0) -> Items:
     if depth == counted_depth:
-        yield str(len(group.items))
-    for item in group.items:
-        if isinstance(item, Group):
-            yield from _flattened(item, counted_depth, depth + 1)
+        flat.append(str(len(items)))
+    for item in items:
+        if not isinstance(item, str):
+            _flatten(item, counted_depth, flat, depth + 1)
         elif depth or item not in _PARAMETER_TAGS:
-            yield item
+            flat.append(item)
+    return flat
+
+
+def _gain_of(sign: int, decimals: int, word: str) -> Gain:
+    return None if word.lower() in ("inf", "-inf") else sign * _units(word, decimals)
 
 
 class _Parameters:
     """A keyword's parameters, in the order of a wcsp file."""
 
-    def __init__(self, keyword: str, group: Group, names: _Names, decimals: int, top: int) -> None:
-        self.flat = Group(group.line, list(_flattened(group, _COUNTED_DEPTH.get(keyword, 2))))
+    def __init__(self, keyword: str, items: Items, names: _Names, decimals: int, top: int) -> None:
+        self.flat = Group(_flatten(items, _COUNTED_DEPTH.get(keyword, 2), []))
         self._names, self._decimals, self._top = names, decimals, top
 
     def word(self) -> str:
         return self.flat.word("a parameter")
 
     def integer(self) -> int:
-        return _whole(self.word(), "a parameter")
+        return _whole(self.flat.word("a parameter"), "a parameter")
+
+    def integers(self, count: int) -> list[int]:
+        words = cast(list[str], self.flat.items[self.flat.taken : self.flat.taken + count])
+        self.flat.taken += len(words)
+        numbers = list(map(_whole, words, itertools.repeat("a parameter")))
+        return numbers if len(numbers) == count else [self.integer()]  # which says that one is missing
 
     def cost(self) -> int:
         word = self.word()
@@ -120,27 +162,32 @@ class _Reader:
         self._variables: dict[str, int] = {}
         self._sizes: list[int] = []
         self._values: dict[int, dict[str, int]] = {}
-        self._names = _Names(self._variables, self._values, self._sizes)
+        self._brackets = Brackets(text)
+        self._every_row = functools.cache(every_row)
 
-    def read(self, whole: Group) -> Problem:
-        with self._text.locating(lambda: whole.line):
+    def _at(self, items: Items) -> contextlib.AbstractContextManager[None]:
+        return self._text.locating(lambda: self._brackets.line_of(items))
+
+    def read(self) -> Problem:
+        whole = self._brackets.whole
+        with self._at(whole.items):
             self._tagged = whole.skips("problem")
             header = whole.group("the problem's name and limit")
             variables, functions = (self._field(whole, tag).group(f"the {tag}") for tag in ("variables", "functions"))
             whole.finish()
-        with self._text.locating(lambda: header.line):
+        with self._at(header.items):
             self._read_header(header)
-        with self._text.locating(lambda: variables.line):
+        with self._at(variables.items):
             while variables.coming is not None:
                 self._read_variable(variables)
             require_domains(len(self._sizes), sum(self._sizes))
-        found: list[_Function] = []
-        while functions.coming is not None:
-            with self._text.locating(lambda: found[-1].line if found else functions.line):
-                name = functions.word("a name") if isinstance(functions.coming, str) else None
-                body = functions.group("a function")
-            with self._text.locating(lambda: body.line):  # noqa: B023
-                found.append(self._function(name, body))
+        self._names = _Names(self._variables, self._values, self._sizes)
+        found, latest = list[_Function](), functions.items
+        with self._text.locating(lambda: self._brackets.line_of(latest)):
+            while (coming := functions.coming) is not None:
+                name = functions.word("a name") if isinstance(coming, str) else None
+                latest = functions.bracketed("a function")
+                found.append(_Function(name, latest, *(self._usual_function(latest) or self._function(Group(latest)))))
         return self._problem(found)
 
     def _field(self, group: Group, tag: str) -> Group:
@@ -157,14 +204,15 @@ class _Reader:
             raise InputError(f"expected a limit such as <100 or >-2.50, but found {shown(word)}")
         self._sign, self._decimals = 1 if match[1] == ">" else -1, len(match[3] or "")
         self._limit = -self._sign * _units(match[2], self._decimals)
+        self._gain = functools.lru_cache(_REMEMBERED_WORDS)(functools.partial(_gain_of, self._sign, self._decimals))
 
     def _read_variable(self, variables: Group) -> None:
         number, coming = len(self._sizes), variables.coming
         name = variables.word("a name") if isinstance(coming, str) and not _WHOLE.fullmatch(coming) else str(number)
         if self._variables.setdefault(name, number) != number:
             raise InputError(f"the variable {shown(name)} is declared twice")
-        if isinstance(variables.coming, Group):
-            values = variables.group("values").words("a value's name")
+        if isinstance(variables.coming, list):
+            values = variables.words("values", "a value's name")
             self._values[number] = {value: index for index, value in enumerate(values)}
             if len(self._values[number]) < len(values):
                 raise InputError(f"the variable {shown(name)} has a value twice")
@@ -174,8 +222,26 @@ class _Reader:
         if not self._sizes[-1]:
             raise InputError(f"the domain of {shown(name)} is empty")
 
-    def _function(self, name: str | None, body: Group) -> _Function:
-        words = self._field(body, "scope").group("the scope").words("a variable")
+    def _usual_function(self, items: Items) -> tuple[list[int], _Body] | None:
+        """A short cut for the fields as programs write them."""
+        tags, fields = items[::2], items[1::2]
+        if not (self._tagged and tags in _USUAL_FIELDS and type(fields[0]) is type(items[-1]) is list):
+            return None
+        names, last = cast("list[str]", fields[0]), cast("list[str]", fields[-1])
+        try:
+            scope = list(map(self._names.variable, names))
+            if len(fields) == 2:
+                return scope, self._dense(scope, last)
+            if not isinstance(word := fields[1], str):
+                return None
+            return scope, (word, cast("Items", last)) if tags[1] == "type" else self._sparse(
+                scope, self._gain(word), last
+            )
+        except TypeError:  # a bracket stands among the words, and cannot be looked up
+            return None
+
+    def _function(self, body: Group) -> tuple[list[int], _Body]:
+        words = self._field(body, "scope").words("the scope", "a variable")
         scope = list(map(self._names.variable, words))
         if self._tagged:
             kind = "type" if body.skips("type") else "sparse" if body.skips("defaultcost") else "costs"
@@ -183,78 +249,76 @@ class _Reader:
             kind = "costs"
         else:
             kind = "sparse" if body.coming == "inf" or _DECIMAL.fullmatch(str(body.coming)) else "type"
-        content: _Table | str | tuple[str, Group]
+        content: _Body
         if kind == "type":
-            content = body.word("a type"), self._field(body, "params").group("the parameters")
+            content = body.word("a type"), self._field(body, "params").bracketed("the parameters")
         elif kind == "sparse":
             default = self._gain(body.word("a default cost"))
-            content = self._sparse(scope, default, self._field(body, "costs").group("the tuples").words("a value"))
+            content = self._sparse(scope, default, self._field(body, "costs").words("the tuples", "a value"))
         elif isinstance(self._field(body, "costs").coming, str):
             content = body.word("a function's name")
         else:
-            content = self._dense(scope, body.group("the costs").words("a cost"))
+            content = self._dense(scope, body.words("the costs", "a cost"))
         body.finish()
-        return _Function(name, body.line, scope, content)
-
-    def _gain(self, word: str) -> int | None:
-        return None if word.lower() in ("inf", "-inf") else self._sign * _units(word, self._decimals)
-
-    def _table(self, scope: list[int], rows: Integers, gains: list[int | None], default: int | None) -> _Table:
-        outcomes = Outcomes(as_weights([gain or 0 for gain in gains]), np.array([it is None for it in gains], bool))
-        best = max((gain for gain in (*gains, default) if gain is not None), default=0)
-        return _Table([self._sizes[variable] for variable in scope], rows, outcomes, default, best)
+        return scope, content
 
     def _dense(self, scope: list[int], words: list[str]) -> _Table:
-        sizes = [self._sizes[variable] for variable in scope]
+        sizes = tuple(map(self._sizes.__getitem__, scope))
         if len(words) != math.prod(sizes):
             raise InputError(f"this table needs {shown(math.prod(sizes))} costs, but has {len(words)}")
-        gains, rest, rows = (
-            list(map(self._gain, words)),
-            np.arange(len(words)),
-            np.zeros((len(words), len(sizes)), np.int32),
-        )
-        for column in reversed(range(len(sizes))):
-            rest, rows[:, column] = np.divmod(rest, sizes[column])
-        commonest = Counter(gains).most_common(1)[0][0]
+        gains = list(map(self._gain, words))
+        commonest = max(gains, key=gains.count if len(gains) <= _SHORT_TABLE else Counter(gains).__getitem__)
         is_exact = commonest is None or not self._decimals  # differences of decimals would be rounded
-        return self._table(scope, rows, gains, commonest if is_exact else 0)
+        return _Table(sizes, self._every_row(sizes), gains, commonest if is_exact else 0)
 
-    def _sparse(self, scope: list[int], default: int | None, words: list[str]) -> _Table:
-        width = len(scope) + 1
-        if len(words) % width:
-            raise InputError(
-                f"each tuple needs {len(scope)} values and a cost, but there are {len(words)} words in all"
-            )
-        rows = np.zeros((len(words) // width, len(scope)), np.int32)
-        for column, variable in enumerate(scope):
-            rows[:, column] = [self._names.value(variable, word) for word in words[column::width]]
-        if len(set(map(tuple, rows.tolist()))) < len(rows):
+    def _sparse(self, scope: list[int], default: Gain, words: list[str]) -> _Table:
+        arity, (count, surplus) = len(scope), divmod(len(words), len(scope) + 1)
+        if surplus:
+            raise InputError(f"each tuple needs {arity} values and a cost, but there are {len(words)} words in all")
+        value_words = words.copy()
+        del value_words[arity :: arity + 1]
+        values = self._names.values(scope * count, value_words)
+        if count > 1 and len(set(zip(*[iter(values)] * arity, strict=True))) < count:
             raise InputError("a tuple is listed twice")
-        return self._table(scope, rows, list(map(self._gain, words[width - 1 :: width])), default)
+        rows, gains = np.array(values, np.int32).reshape(count, arity), list(map(self._gain, words[arity :: arity + 1]))
+        return _Table(tuple(map(self._sizes.__getitem__, scope)), rows, gains, default)
 
     def _shared(self, function: _Function, tables: dict[str | None, _Table]) -> _Function:
         if not isinstance(function.body, str):
             return function
         table = tables.get(function.body)
-        if table is None:
-            raise self._text.error(f"no function named {shown(function.body)} has a table to share", function.line)
-        if table.sizes != [self._sizes[variable] for variable in function.scope]:
-            raise self._text.error(f"the table of {shown(function.body)} has other domain sizes", function.line)
+        if table is None or table.sizes != tuple(map(self._sizes.__getitem__, function.scope)):
+            name = shown(function.body)
+            cause = (
+                f"the table of {name} has other domain sizes"
+                if table
+                else f"no function named {name} has a table to share"
+            )
+            raise self._text.error(cause, self._brackets.line_of(function.items))
         return function._replace(body=table)
 
-    def _problem(self, functions: list[_Function]) -> Problem:
+    def _add_functions(self, functions: list[_Function], book: RuleBook) -> dict[int, Hashable]:
+        """Return the constraints' names."""
         tables = {it.name: it.body for it in functions if isinstance(it.body, _Table)}
-        functions = [self._shared(function, tables) for function in functions]
-        top = self._limit + sum(it.body.best for it in functions if isinstance(it.body, _Table))
-        book, names = RuleBook(index_domains(self._sizes), 10**self._decimals, self._as_tables), dict[int, Hashable]()
-        for number, (name, line, scope, body) in enumerate(functions):
-            first = len(book)
-            with self._text.locating(lambda: line):  # noqa: B023
+        functions, top = [self._shared(function, tables) for function in functions], None
+        names: list[Hashable] = []
+        items: Items = []
+        with self._text.locating(lambda: self._brackets.line_of(items)):
+            for number, function in enumerate(functions):
+                name, items, scope, body = function
                 if isinstance(body, _Table):
-                    book.add_table(scope, body.rows, body.outcomes, body.default)
+                    book.add_table(scope, body.rows, body.gains, body.default)
                 elif isinstance(body, tuple):
-                    self._add_by_keyword(book, body[0], scope, body[1], max(top, 1))
-            names |= dict.fromkeys(range(first, len(book)), name or f"c{number}")
+                    top = top or max(
+                        1, self._limit + sum(it.body.best for it in functions if isinstance(it.body, _Table))
+                    )
+                    self._add_by_keyword(book, body[0], scope, body[1], top)
+                names += [name or f"c{number}"] * (len(book) - len(names))
+        return dict(enumerate(names))
+
+    def _problem(self, functions: list[_Function]) -> Problem:
+        book = RuleBook(index_domains(self._sizes), 10**self._decimals, self._as_tables)
+        names = self._add_functions(functions, book)
         domains: dict[int, Sequence[Hashable]] = {variable: list(values) for variable, values in self._values.items()}
         # Half a unit keeps the round-off in a sum of decimals from deciding.
         limit = (self._limit - 0.5) / 10**self._decimals if self._decimals else self._limit
@@ -268,12 +332,12 @@ class _Reader:
         )
         return problem.in_decimals(self._decimals)
 
-    def _add_by_keyword(self, book: RuleBook, keyword: str, scope: list[int], group: Group, top: int) -> None:
+    def _add_by_keyword(self, book: RuleBook, keyword: str, scope: list[int], items: Items, top: int) -> None:
         if keyword in keywords.ON_PAIRS and self._decimals:
             raise InputError(f"{shown(keyword)} needs a limit with no decimals")
-        if keyword in (*keywords.ON_PAIRS, "salldiff") and self._sign > 0:
+        if self._sign > 0 and keyword in (*keywords.ON_PAIRS, "salldiff"):
             raise InputError(f"{shown(keyword)} needs a problem that is minimised")
-        given = _Parameters(keyword, group, self._names, self._decimals, top)
+        given = _Parameters(keyword, items, self._names, self._decimals, top)
         keywords.add_function(book, keyword, scope, given, top)
         given.flat.finish()
 
@@ -294,4 +358,4 @@ def _index(word: str, known: dict[str, int], count: int, what: str) -> int:
 
 
 def parse(text: Text, as_tables: bool = False) -> Problem:
-    return _Reader(text, as_tables).read(brackets.parse(text))
+    return _Reader(text, as_tables).read()

@@ -7,9 +7,9 @@ import numpy as np
 
 from gpukcsp.errors import InputError, shown
 from gpukcsp.formats.text import Text
-from gpukcsp.formats.xcsp3 import xmltree
 from gpukcsp.formats.xcsp3.tables import instantiation_values
 from gpukcsp.formats.xcsp3.variables import INTEGER, cells_of
+from gpukcsp.formats.xcsp3.xmltree import Document, text_of
 from gpukcsp.problem.labels import Label
 from gpukcsp.problem.model import Problem
 
@@ -23,8 +23,8 @@ def parse(problem: Problem, text: Text, partial: bool) -> dict[Label, Label]:
     Some solvers list an array's holes, the cells that have no domain, and give them a star. Others leave them out.
     """
     data = re.sub(rb"(?m)^v\b", b"", text.data[text.data.rindex(b"<instantiation") :])
-    root = xmltree.parse(Text(text.name, b"".join(data.partition(b"</instantiation>")[:2])))
-    parts = {child.tag: child.text for child in root.children}
+    root = Document(Text(text.name, b"".join(data.partition(b"</instantiation>")[:2]))).root
+    parts = {child.tag: text_of(child) for child in root}
     first_values = problem.named(np.zeros(problem.variable_count, int))
     shapes = problem.labels.array_shapes or _shapes_by_names(first_values)
     cells = [

@@ -1,11 +1,12 @@
 """The objective, as constraints after all the others."""
 
+from xml.etree.ElementTree import Element
+
 import numpy as np
 
 from gpukcsp.errors import InputError, shown
 from gpukcsp.formats.xcsp3.parts import Parts, weighted_items
 from gpukcsp.formats.xcsp3.terms import TermParser
-from gpukcsp.formats.xcsp3.xmltree import Element
 from gpukcsp.problem.numbers import INT64_SAFE
 from gpukcsp.problem.rules import expressions as e
 from gpukcsp.problem.rules.book import RuleBook
@@ -17,7 +18,7 @@ _TYPES = ("expression", "sum", "product", "minimum", "maximum", "nValues")
 
 def add_objective(element: Element, terms: TermParser, book: RuleBook) -> None:
     """A maximum or a minimum adds a variable to the book, which the caller must hide."""
-    kind, sign = element.attributes.get("type", "expression"), 1 if element.tag == "minimize" else -1
+    kind, sign = element.attrib.get("type", "expression"), 1 if element.tag == "minimize" else -1
     if kind not in _TYPES:
         raise InputError(f"an objective of type {shown(kind)} is not supported")
     parts = Parts(element, "list")

@@ -1,10 +1,11 @@
 """The children of one constraint or objective."""
 
 from collections.abc import Callable
+from xml.etree.ElementTree import Element
 
 from gpukcsp.errors import InputError, shown
 from gpukcsp.formats.xcsp3.terms import TermParser
-from gpukcsp.formats.xcsp3.xmltree import Element
+from gpukcsp.formats.xcsp3.xmltree import text_of
 from gpukcsp.problem.rules import expressions as e
 from gpukcsp.problem.rules.expressions import Expression
 
@@ -13,12 +14,13 @@ class Parts:
     """An element's children, each of which must be taken. Bare text stands for the child `bare`."""
 
     def __init__(self, element: Element, bare: str, bind: Callable[[str], str] = str) -> None:
-        self._tag, self._bind, self._left = element.tag, bind, list(element.children)
-        if element.text.strip():
-            self._left.insert(0, Element(bare, {}, element.line, [], element.pieces))
+        self._tag, self._bind, self._left = element.tag, bind, list(element)
+        if text_of(element).strip():
+            self._left.insert(0, Element(bare))
+            self._left[0].text = text_of(element)
         self._attributes: dict[str, str] = {}
-        if nested := next((child for child in self._left if child.children), None):
-            raise InputError(f"<{nested.children[0].tag}> is not supported inside <{nested.tag}>")
+        if (nested := next(filter(len, self._left), None)) is not None:
+            raise InputError(f"<{nested[0].tag}> is not supported inside <{nested.tag}>")
 
     def has(self, tag: str) -> bool:
         return any(child.tag == tag for child in self._left)
@@ -28,8 +30,8 @@ class Parts:
         if place is None:
             raise InputError(f"<{self._tag}> needs a <{tag}>")
         child = self._left.pop(place)
-        self._attributes |= child.attributes
-        return self._bind(child.text)
+        self._attributes |= child.attrib
+        return self._bind(text_of(child))
 
     def start(self, attribute: str) -> int:
         """Return the start index of a child that was taken."""

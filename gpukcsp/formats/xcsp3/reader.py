@@ -1,27 +1,27 @@
 """An XCSP3 instance. With no objective every constraint weighs 1, and with one every constraint is hard."""
 
 import contextlib
+import functools
 import re
-from functools import partial
-
-import numpy as np
+from xml.etree.ElementTree import Element
 
 from gpukcsp.errors import InputError, shown
 from gpukcsp.formats.text import Text
-from gpukcsp.formats.xcsp3 import tables, xmltree
+from gpukcsp.formats.xcsp3 import tables
 from gpukcsp.formats.xcsp3.objectives import add_objective
+from gpukcsp.formats.xcsp3.plain import PlainConstraints, add_listed_rows
 from gpukcsp.formats.xcsp3.rules import RULES, conditions_of
 from gpukcsp.formats.xcsp3.starred import disjoint_rows
 from gpukcsp.formats.xcsp3.terms import TermParser, words_of
 from gpukcsp.formats.xcsp3.totals import Total
 from gpukcsp.formats.xcsp3.variables import INTEGER, Variables
-from gpukcsp.formats.xcsp3.xmltree import Element
-from gpukcsp.problem.clauses import Outcomes
+from gpukcsp.formats.xcsp3.xmltree import Document, text_of
 from gpukcsp.problem.labels import Labels
 from gpukcsp.problem.model import Problem
 from gpukcsp.problem.rules.book import RuleBook, naming_the_rule
 from gpukcsp.problem.rules.expressions import Expression
 from gpukcsp.problem.tables import UNTESTED
+from gpukcsp.runtime.limits import TooLarge
 
 _REMARKS = ("id", "class", "note", "name", "comment", "description")
 # Any other attribute may change what its element means, as type="soft" does.
@@ -43,28 +43,30 @@ _ATTRIBUTES = {
     "conditions": ("startIndex",),
 }
 _IDLE_SETTINGS = (("type", "hard"), ("type", "solution"), ("startIndex", "0"), ("rank", "any"))
+_PLAIN_LIST = re.compile(r"(?:\s*+(?:-?[0-9]++|[A-Za-z]\w*+(?:\[[0-9]++\])*+)(?!\S))*+\s*+")
 _PARAMETER = re.compile(r"%(?:[0-9]{1,9}|\.\.\.)")
 
 
 def parse(text: Text, as_tables: bool = False) -> Problem:
-    root = xmltree.parse(text)
-    reader = _Reader(text, any(child.tag == "objectives" for child in root.children), as_tables)
+    document = Document(text)
+    root, reader = document.root, _Reader(text, document, as_tables)
     with reader.at(root):
-        if root.tag != "instance" or root.attributes.get("format", "").upper() != "XCSP3":
-            old = any(child.tag in ("presentation", "domains") for child in root.children)
+        if root.tag != "instance" or root.attrib.get("format", "").upper() != "XCSP3":
+            old = any(child.tag in ("presentation", "domains") for child in root)
             raise InputError("XCSP 2.1 is not supported" if old else 'expected <instance format="XCSP3">')
-        tags = [child.tag for child in root.children]
+        tags = [child.tag for child in root]
         if "variables" not in tags:
             raise InputError("the instance has no <variables>")
-        kind = root.attributes.get("type", "CSP")
+        kind = root.attrib.get("type", "CSP")
         if kind not in ("CSP", "COP") or tags.count("objectives") > 1 or (kind == "COP" and "objectives" not in tags):
             raise InputError(
                 f"this instance of type {shown(kind)} is not supported; only CSP is, and COP with an objective"
             )
-    for section in sorted(root.children, key=lambda child: child.tag == "objectives"):
-        _refuse_unknown_attributes(text, section)
+    for section in sorted(root, key=lambda child: child.tag == "objectives"):
+        if any(map(Element.keys, section.iter())):
+            _refuse_unknown_attributes(text, document, section)
         if section.tag == "variables":
-            for element in section.children:
+            for element in section:
                 with reader.at(element):
                     reader.variables.declare(element)
         elif section.tag == "constraints":
@@ -72,21 +74,41 @@ def parse(text: Text, as_tables: bool = False) -> Problem:
         elif section.tag == "objectives":
             reader.read_objective(section)
         elif section.tag == "annotations":
-            text.warn("ignored <annotations>, which only advise a search", section.line)
+            text.warn("ignored <annotations>, which only advise a search", document.line_of(section))
         else:
-            raise text.error(f"<{section.tag}> is not supported", section.line)
+            raise text.error(f"<{section.tag}> is not supported", document.line_of(section))
     return reader.problem()
 
 
-def _refuse_unknown_attributes(text: Text, element: Element) -> None:
+def _refuse_unknown_attributes(text: Text, document: Document, element: Element) -> None:
     if element.tag not in _ATTRIBUTES:  # it is refused by its own name
         return
-    for key, setting in element.attributes.items():
+    for key, setting in element.items():
         known = key in _REMARKS or key in _ATTRIBUTES[element.tag] or key.startswith("xml")
         if not known and (key, setting) not in _IDLE_SETTINGS:
-            raise text.error(f"the attribute {key}={shown(setting)} of <{element.tag}> is not supported", element.line)
-    for child in element.children:
-        _refuse_unknown_attributes(text, child)
+            raise text.error(
+                f"the attribute {key}={shown(setting)} of <{element.tag}> is not supported", document.line_of(element)
+            )
+    for child in element:
+        if len(child) or child.keys():
+            _refuse_unknown_attributes(text, document, child)
+
+
+@functools.lru_cache
+def _as_format(content: str) -> str:
+    return _PARAMETER.sub(lambda mark: f"{{{int(mark[0][1:])}}}", content.replace("{", "{{").replace("}", "}}"))
+
+
+def _plain_form(element: Element) -> tuple[tuple[str, ...], list[str]]:
+    """The tags and texts that `PlainConstraints` takes. They match nothing if there is more to the element."""
+    tags, texts, rest = [element.tag], [], element.text or ""
+    if not len(element):
+        return (element.tag,), [rest]
+    for child in element:
+        tags.append("" if len(child) else child.tag)
+        texts.append(child.text or "")
+        rest += child.tail or ""
+    return () if rest.strip() else tuple(tags), texts
 
 
 class _Template:
@@ -98,11 +120,15 @@ class _Template:
                 f"the constraint <{element.tag}> is not supported; these are: {', '.join((*tables.TAGS, *RULES))}"
             )
         self.element, self.table = element, tables.Extension(element) if element.tag in tables.TAGS else None
-        marks = [mark for part in (element, *element.children) for mark in _PARAMETER.findall(part.text)]
+        marks = [mark for part in (element, *element) for mark in _PARAMETER.findall(text_of(part))]
         self.parameters = max((int(mark[1:]) for mark in marks if mark != "%..."), default=-1) + 1
         self.takes_rest = "%..." in marks
+        self.tags, self.texts = _plain_form(element)
 
     def bound(self, arguments: list[str], content: str) -> str:
+        if not self.takes_rest:
+            return _as_format(content).format(*arguments)
+
         def argument(mark: re.Match[str]) -> str:
             if mark[0] != "%...":
                 return arguments[int(mark[0][1:])]
@@ -113,21 +139,24 @@ class _Template:
 
 
 class _Reader:
-    def __init__(self, text: Text, has_objective: bool, as_tables: bool) -> None:
-        self.text, self._has_objective, self._maximises = text, has_objective, False
+    def __init__(self, text: Text, document: Document, as_tables: bool) -> None:
+        self.text, self._document, self._maximises = text, document, False
+        self._has_objective = document.root.find("objectives") is not None
+        self._cost = None if self._has_objective else 1  # of a constraint
         self.variables = Variables()
         self._book = RuleBook(self.variables.domains, as_tables=as_tables)
+        self._plain = PlainConstraints(self.variables, self._book, self._cost)
         self._names: dict[int, str] = {}
         self._has_warned_of_division = False
 
     def at(self, element: Element) -> contextlib.AbstractContextManager[None]:
-        return self.text.locating(lambda: element.line)
+        return self.text.locating(lambda: self._document.line_of(element))
 
     def read_objective(self, section: Element) -> None:
         with self.at(section):
-            if len(section.children) != 1 or section.children[0].tag not in ("minimize", "maximize"):
+            if len(section) != 1 or section[0].tag not in ("minimize", "maximize"):
                 raise InputError("<objectives> must hold just one <minimize> or <maximize>")
-        element, first = section.children[0], len(self._book)
+        element, first = section[0], len(self._book)
         with self.at(element), naming_the_rule("the objective"):
             add_objective(element, terms := TermParser(self.variables), self._book)
             self._warn_of_division(terms, element)
@@ -135,10 +164,12 @@ class _Reader:
         self._names |= dict.fromkeys(range(first, len(self._book)), "objective")
 
     def read_block(self, block: Element) -> None:
-        if block.text.strip():
-            raise self.text.error(f"found the stray text {shown(block.text.strip())} in <{block.tag}>", block.line)
-        for element in block.children:
-            with self.at(element):
+        if text_of(block).strip():
+            raise self.text.error(
+                f"found the stray text {shown(text_of(block).strip())} in <{block.tag}>", self._document.line_of(block)
+            )
+        with self.text.locating(lambda: self._document.line_of(element)):
+            for element in block:
                 if element.tag == "block":
                     self.read_block(element)
                 elif element.tag == "group":
@@ -147,31 +178,39 @@ class _Reader:
                     self._read_slide(element)
                 else:
                     first = len(self._book)
-                    self._apply(_Template(element), [])
-                    if "id" in element.attributes:
-                        self._names |= dict.fromkeys(range(first, len(self._book)), element.attributes["id"])
+                    if not self._add_plain(*_plain_form(element)):
+                        self._apply(_Template(element), [])
+                    if (name := element.get("id")) is not None:
+                        self._names |= dict.fromkeys(range(first, len(self._book)), name)
+
+    def _add_plain(self, tags: tuple[str, ...], texts: list[str]) -> bool:
+        try:
+            return "%" not in "".join(texts) and self._plain.add(tags, texts)
+        except TooLarge:
+            with naming_the_rule(f"the constraint <{tags[0]}>"):
+                raise
 
     def _read_group(self, group: Element) -> None:
-        if not group.children or any(child.tag != "args" for child in group.children[1:]):
+        if not len(group) or any(child.tag != "args" for child in group[1:]):
             raise InputError("<group> needs one constraint and then only <args>")
-        with self.at(group.children[0]):
-            template = _Template(group.children[0])
-        for arguments in group.children[1:]:
-            with self.at(arguments):
+        with self.at(group[0]):
+            template = _Template(group[0])
+        with self.text.locating(lambda: self._document.line_of(arguments)):
+            for arguments in group[1:]:
                 self._apply(template, self._listed(arguments))
 
     def _read_slide(self, slide: Element) -> None:
-        if len(slide.children) != 2 or slide.children[0].tag != "list":
+        if len(slide) != 2 or slide[0].tag != "list":
             raise InputError("only a <slide> of one <list> and one constraint is supported")
-        listing = slide.children[0]
-        with self.at(slide.children[1]):
-            template = _Template(slide.children[1])
+        listing = slide[0]
+        with self.at(slide[1]):
+            template = _Template(slide[1])
         variables = self._listed(listing)
-        step = listing.attributes.get("offset", slide.attributes.get("offset", "1"))
-        width = listing.attributes.get("collect", "0") if template.takes_rest else template.parameters
+        step = listing.attrib.get("offset", slide.attrib.get("offset", "1"))
+        width = listing.attrib.get("collect", "0") if template.takes_rest else template.parameters
         if not all(re.fullmatch(r"[1-9][0-9]{0,8}", str(number)) for number in (step, width)):
             raise InputError("<slide> needs a positive offset, and a template with parameters such as %0")
-        circular = slide.attributes.get("circular", "false").lower() in ("true", "1")
+        circular = slide.attrib.get("circular", "false").lower() in ("true", "1")
         if circular and int(width) > len(variables):
             raise InputError("the template of this <slide> is wider than its list")
         for first in range(0, len(variables) - (0 if circular else int(width) - 1), int(step)):
@@ -180,7 +219,9 @@ class _Reader:
     def _listed(self, element: Element) -> list[str]:
         """Its words, with compact lists written out."""
         listed: list[str] = []
-        for word in words_of(element.text):
+        if _PLAIN_LIST.fullmatch(text_of(element)):
+            return text_of(element).split()
+        for word in words_of(text_of(element)):
             if "(" not in word and ("[]" in word or ("[" in word and ".." in word)):
                 listed += [self.variables.names[variable] for variable in self.variables.expand(word)]
             else:
@@ -190,10 +231,12 @@ class _Reader:
     def _apply(self, template: _Template, arguments: list[str]) -> None:
         if len(arguments) < template.parameters or (len(arguments) > template.parameters and not template.takes_rest):
             raise InputError(f"the template takes {template.parameters} arguments, not {len(arguments)}")
-        bind = partial(template.bound, arguments)
+        bind = functools.partial(template.bound, arguments)
         if template.table is not None:
             words = bind(" ".join(template.table.words)).split()
             self._add_table(template.table, [variable for word in words for variable in self.variables.expand(word)])
+            return
+        if arguments and self._add_plain(template.tags, list(map(bind, template.texts))):
             return
         with naming_the_rule(f"the constraint <{template.element.tag}>"):
             terms = TermParser(self.variables)
@@ -206,7 +249,7 @@ class _Reader:
             return terms.guarded(condition.expression() if isinstance(condition, Total) else condition)
 
         row = condition.row(self._book) if isinstance(condition, Total) and not terms.has_guards else None
-        self._book.add_sum(row, expression, None if self._has_objective else 1)
+        self._book.add_sum(row, expression, self._cost)
 
     def _warn_of_division(self, terms: TermParser, element: Element) -> None:
         if not self._has_warned_of_division and terms.may_divide_by_zero:
@@ -214,7 +257,7 @@ class _Reader:
             self.text.warn(
                 "a divisor may be 0, which counts as a violation even in a branch that if, imp or or does not take; "
                 "other solvers may differ",
-                element.line,
+                self._document.line_of(element),
             )
 
     def _add_table(self, table: tables.Extension, scope: list[int]) -> None:
@@ -222,10 +265,7 @@ class _Reader:
         rows = table.rows(domains)
         if (rows == UNTESTED).any():
             rows, scope = disjoint_rows(rows, scope, list(map(len, domains)))
-        failing = None if self._has_objective else -1
-        listed, default = (0, failing) if table.supports else (failing, 0)
-        outcomes = Outcomes(np.full(len(rows), listed or 0), np.full(len(rows), listed is None))
-        self._book.add_table(scope, rows, outcomes, default, stake=int(not self._has_objective))
+        add_listed_rows(self._book, scope, rows, table.supports, self._cost)
 
     def problem(self) -> Problem:
         domains, names = self.variables.domains, self.variables.names

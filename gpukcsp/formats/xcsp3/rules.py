@@ -2,12 +2,12 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from xml.etree.ElementTree import Element
 
 from gpukcsp.errors import InputError, shown
 from gpukcsp.formats.xcsp3.parts import Parts
 from gpukcsp.formats.xcsp3.terms import TermParser
 from gpukcsp.formats.xcsp3.totals import TOTALS, Total
-from gpukcsp.formats.xcsp3.xmltree import Element
 from gpukcsp.problem.rules import expressions as e
 from gpukcsp.problem.rules.book import require_room_for_pairs
 from gpukcsp.problem.rules.expressions import Expression

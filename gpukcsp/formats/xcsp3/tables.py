@@ -1,12 +1,13 @@
 """The constraints that list their tuples."""
 
 import re
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from gpukcsp.errors import InputError, shown
 from gpukcsp.formats.xcsp3.variables import INTEGER, value_ranges
-from gpukcsp.formats.xcsp3.xmltree import Element
+from gpukcsp.formats.xcsp3.xmltree import text_of
 from gpukcsp.problem.tables import UNTESTED
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int64s, Integers
@@ -23,15 +24,15 @@ class Extension:
 
     def __init__(self, element: Element) -> None:
         bodies = ("values",) if element.tag == "instantiation" else ("supports", "conflicts")
-        parts = sorted(element.children, key=lambda child: child.tag != "list")
-        if len(parts) != 2 or parts[0].tag != "list" or parts[1].tag not in bodies or any(p.children for p in parts):
+        parts = sorted(element, key=lambda child: child.tag != "list")
+        if len(parts) != 2 or parts[0].tag != "list" or parts[1].tag not in bodies or any(map(len, parts)):
             raise InputError(f"<{element.tag}> needs a <list> and then <{'> or <'.join(bodies)}>")
-        self.words = parts[0].text.split()
+        self.words = text_of(parts[0]).split()
         self.supports = parts[1].tag != "conflicts"
         self._tuples: Int64s | None = None
         self._spans: list[tuple[int, int]] = []
         self._rows: dict[tuple[int, ...], Integers] = {}
-        body = parts[1].text
+        body = text_of(parts[1])
         if element.tag == "instantiation":
             self._tuples = _tuples("(" + ",".join(instantiation_values(body)) + ")")
         elif "(" in body:

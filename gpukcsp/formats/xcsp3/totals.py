@@ -11,7 +11,7 @@ from gpukcsp.problem.rules import expressions as e
 from gpukcsp.problem.rules.book import BYTES_PER_RULE, RuleBook
 from gpukcsp.problem.rules.expressions import Expression
 from gpukcsp.problem.rules.linear import linear_terms
-from gpukcsp.problem.sums import Sum
+from gpukcsp.problem.sums import Sum, limits_of
 from gpukcsp.runtime.limits import MAX_RULE_TERMS, TooLarge, require_memory
 
 
@@ -31,7 +31,8 @@ class Total(NamedTuple):
             return None
         row, constant = linear
         if span is None:
-            return row.compared(relation, -constant)
+            low, high = limits_of(relation, -constant)
+            return row._replace(low=low, high=high)
         within = row._replace(low=span[0] - constant, high=span[1] - constant)
         return within if relation == "in" else within.negated()
 

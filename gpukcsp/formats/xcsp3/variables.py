@@ -4,11 +4,12 @@ import itertools
 import math
 import re
 from collections.abc import Iterator, Mapping
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from gpukcsp.errors import InputError, shown, suggestion
-from gpukcsp.formats.xcsp3.xmltree import Element
+from gpukcsp.formats.xcsp3.xmltree import text_of
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int64s
 from gpukcsp.runtime.limits import require_domains, require_memory
@@ -56,17 +57,17 @@ class Variables:
     def __init__(self) -> None:
         self.names: list[str] = []
         self.domains: list[Int64s] = []  # sorted values
-        self._index: dict[str, int] = {}
+        self.index: dict[str, int] = {}
         self.shapes: dict[str, tuple[int, ...]] = {}
         self._value_count = 0
 
     def declare(self, element: Element) -> None:
-        name, kind = element.attributes.get("id"), element.attributes.get("type", "integer")
+        name, kind = element.attrib.get("id"), element.attrib.get("type", "integer")
         if element.tag not in ("var", "array") or kind != "integer":
             raise InputError(f"<{element.tag}> of type {shown(kind)} is not supported; only integer variables are")
         if not name or name in self.shapes or not re.fullmatch(r"[^\[\]\s%]+", name):
             raise InputError(f"<{element.tag}> needs a new, plain id, not {shown(name)}")
-        size = "".join(element.attributes.get("size", "").split())
+        size = "".join(element.attrib.get("size", "").split())
         if not re.fullmatch(r"(\[[0-9]{1,18}\])+" if element.tag == "array" else "", size):
             raise InputError(f"the size {shown(size)} does not suit <{element.tag}>; an array needs one like [3][4]")
         shape = tuple(map(int, re.findall(r"[0-9]+", size)))
@@ -80,27 +81,27 @@ class Variables:
         for cell in cells_of(name + "[]" * len(shape), self.shapes):
             domain = by_cell.get(cell, common)
             if domain is not None:
-                self._index[cell] = len(self.names)
+                self.index[cell] = len(self.names)
                 self.names.append(cell)
                 self.domains.append(domain)
                 self._value_count += len(domain)
 
     def _cell_domains(self, element: Element, name: str) -> tuple[Int64s | None, dict[str, Int64s]]:
-        if (model := element.attributes.get("as")) is not None:
+        if (model := element.attrib.get("as")) is not None:
             if model == name or self.shapes.get(model) != self.shapes[name]:
                 raise InputError(f"as={shown(model)} names no earlier variable of the same shape")
             cells = [
-                cell for cell in cells_of(model + "[]" * len(self.shapes[name]), self.shapes) if cell in self._index
+                cell for cell in cells_of(model + "[]" * len(self.shapes[name]), self.shapes) if cell in self.index
             ]
-            return None, {name + cell[len(model) :]: self.domains[self._index[cell]] for cell in cells}
-        if not element.children:
-            return _domain(element.text), {}
+            return None, {name + cell[len(model) :]: self.domains[self.index[cell]] for cell in cells}
+        if not len(element):
+            return _domain(text_of(element)), {}
         common, by_cell = None, {}
-        for child in element.children:
-            if child.tag != "domain" or "for" not in child.attributes or element.text.strip():
+        for child in element:
+            if child.tag != "domain" or "for" not in child.attrib or text_of(element).strip():
                 raise InputError(f"expected either values or <domain for=...> elements, but found <{child.tag}>")
-            domain = _domain(child.text)
-            for word in child.attributes["for"].split():
+            domain = _domain(text_of(child))
+            for word in child.attrib["for"].split():
                 if word == "others":
                     common = domain
                     continue
@@ -112,9 +113,9 @@ class Variables:
 
     def expand(self, word: str) -> list[int]:
         """The variables that a name or a compact list stands for, in row-major order."""
-        if word in self._index:
-            return [self._index[word]]
-        found = [self._index[cell] for cell in cells_of(word, self.shapes) if cell in self._index]
+        if word in self.index:
+            return [self.index[word]]
+        found = [self.index[cell] for cell in cells_of(word, self.shapes) if cell in self.index]
         if not found and "[]" not in word and ".." not in word:
             raise InputError(f"{shown(word)} has no domain, so it does not exist")
         return found
@@ -123,9 +124,9 @@ class Variables:
         """The rows of a compact list that ranges over two of its array's axes."""
         cells, indices = list(cells_of(word, self.shapes)), re.findall(r"\[([^\]]*)\]", word)
         axes = [axis for axis, index in enumerate(indices) if not index or ".." in index]
-        if len(axes) != 2 or not all(cell in self._index for cell in cells):
+        if len(axes) != 2 or not all(cell in self.index for cell in cells):
             raise InputError(
                 f"expected a matrix such as x[][], in which every cell has a domain, but found {shown(word)}"
             )
         rows = itertools.groupby(cells, lambda cell: cell.split("[")[1 + axes[0]])
-        return [[self._index[cell] for cell in row] for _, row in rows]
+        return [[self.index[cell] for cell in row] for _, row in rows]

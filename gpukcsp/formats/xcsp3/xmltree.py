@@ -1,49 +1,54 @@
-"""A small XML tree whose elements know their line. Entity declarations and deep nesting are refused."""
+"""An XML tree that can tell an element's line. Entity declarations and deep nesting are refused."""
 
-from dataclasses import dataclass, field
+from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
 from gpukcsp.formats.text import Text
 from gpukcsp.runtime.limits import MAX_NESTING
 
 
-@dataclass
-class Element:
-    tag: str
-    attributes: dict[str, str]
-    line: int
-    children: list["Element"] = field(default_factory=list)
-    pieces: list[str] = field(default_factory=list)
-
-    @property
-    def text(self) -> str:
-        return "".join(self.pieces)
+def text_of(element: Element) -> str:
+    """What stands in it outside its children."""
+    own = element.text or ""
+    return own + "".join([child.tail or "" for child in element]) if len(element) else own
 
 
-def parse(text: Text) -> Element:
-    content = text.with_names()
-    body = content.lstrip()  # editors leave blank lines before the declaration, which XML forbids
-    skipped = content.count("\n", 0, len(content) - len(body))
-    parser = expat.ParserCreate("utf-8")
-    parser.buffer_text = True
-    stack = [Element("", {}, 0)]
+class Document:
+    """The tree is built without a call of Python, so lines are found only when a message needs one."""
 
-    def start(tag: str, attributes: dict[str, str]) -> None:
-        element = Element(tag, attributes, parser.CurrentLineNumber + skipped)
-        if len(stack) > MAX_NESTING:
-            raise text.error(f"elements are nested more than {MAX_NESTING} deep", element.line)
-        stack[-1].children.append(element)
-        stack.append(element)
+    def __init__(self, text: Text) -> None:
+        content = text.with_names()
+        body = content.lstrip()  # editors leave blank lines before the declaration, which XML forbids
+        self._body, self._skipped = body.encode(), content.count("\n", 0, len(content) - len(body))
+        self._text, builder, parser = text, TreeBuilder(), expat.ParserCreate("utf-8")
+        parser.StartElementHandler, parser.EndElementHandler = builder.start, builder.end
+        parser.CharacterDataHandler, parser.buffer_text = builder.data, True
+        self._parse(parser)
+        self.root = builder.close()
+        level = [self.root]
+        for _ in range(MAX_NESTING):
+            level = [child for element in filter(len, level) for child in element]
+        if level:
+            raise text.error(f"elements are nested more than {MAX_NESTING} deep", self.line_of(level[0]))
 
-    def refuse_entity(*_: object) -> None:
-        raise text.error("XML entities are not supported", parser.CurrentLineNumber + skipped)
+    def _parse(self, parser: expat.XMLParserType) -> None:
+        def refuse_entity(*_: object) -> None:
+            raise self._text.error("XML entities are not supported", parser.CurrentLineNumber + self._skipped)
 
-    parser.StartElementHandler = start
-    parser.EndElementHandler = lambda _: stack.pop()
-    parser.CharacterDataHandler = lambda piece: stack[-1].pieces.append(piece)
-    parser.EntityDeclHandler = parser.SkippedEntityHandler = refuse_entity
-    try:
-        parser.Parse(body.encode(), True)
-    except expat.ExpatError as error:
-        raise text.error(f"invalid XML: {expat.ErrorString(error.code)}", error.lineno + skipped) from None
-    return stack[0].children[0]
+        parser.EntityDeclHandler = parser.SkippedEntityHandler = refuse_entity
+        try:
+            parser.Parse(self._body, True)
+        except expat.ExpatError as error:
+            raise self._text.error(
+                f"invalid XML: {expat.ErrorString(error.code)}", error.lineno + self._skipped
+            ) from None
+        finally:
+            parser.EntityDeclHandler = parser.SkippedEntityHandler = None  # or a cycle would keep the tree alive
+
+    def line_of(self, element: Element) -> int:
+        parser, lines = expat.ParserCreate("utf-8"), list[int]()
+        parser.StartElementHandler = lambda *_: lines.append(parser.CurrentLineNumber)
+        self._parse(parser)
+        return self._skipped + next(
+            line for line, other in zip(lines, self.root.iter(), strict=True) if other is element
+        )

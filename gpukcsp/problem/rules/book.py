@@ -1,6 +1,7 @@
 """Constraints gathered one by one, as tables or as rules. Rules of one shape share their tree."""
 
 import contextlib
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -10,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpukcsp.problem.clauses import Outcomes
-from gpukcsp.problem.numbers import INT64_SAFE, Number, Weights, as_weights, joined_weights
+from gpukcsp.problem.numbers import INT64_SAFE, Number, Weights, as_weights
 from gpukcsp.problem.rules.expressions import FALSE, TRUE, Expression, fails, truth
 from gpukcsp.problem.rules.tree import Tree, tree_of
-from gpukcsp.problem.sums import Sum, Sums, sums_of
+from gpukcsp.problem.sums import Overflow, Sum, Sums, sums_of
 from gpukcsp.problem.tables import UNTESTED, Constraints, Tables, assemble, single_rows, soft
 from gpukcsp.runtime import costs
 from gpukcsp.runtime.arrays import Int64s, Integers, owners_of
@@ -58,7 +59,16 @@ class _Table(NamedTuple):
     constraint: int
     scope: Sequence[int]
     rows: Integers
-    outcomes: Outcomes
+    gains: Sequence[Gain]
+
+
+class Rule(NamedTuple):
+    """A constraint of the book, which `repeat` can put on other variables."""
+
+    uses: _Uses
+    scope: list[int]
+    factor: Number
+    stake: int
 
 
 class Function(NamedTuple):
@@ -92,29 +102,26 @@ class RuleBook:
         return len(self._defaults)
 
     def add_table(
-        self, scope: Sequence[int], rows: Integers, outcomes: Outcomes, default: Gain, stake: int = 0
+        self, scope: Sequence[int], rows: Integers, gains: Sequence[Gain], default: Gain, stake: int = 0
     ) -> None:
-        self._tables[len(scope)].append(_Table(len(self), scope, rows, outcomes))
+        self._tables[len(scope)].append(_Table(len(self._defaults), scope, rows, gains))
         self._note(default, stake, rows.size + len(scope))
 
-    def require(self, condition: Expression) -> None:
-        self.add_cost(FALSE, 0, truth(condition))
+    def require(self, condition: Expression) -> Rule:
+        return self.add_cost(FALSE, 0, truth(condition))
 
-    def charge(self, condition: Expression, cost: int) -> None:
+    def charge(self, condition: Expression, cost: int) -> Rule:
         """The cost is paid when the condition fails."""
-        self.add_cost(fails(condition), cost, stake=cost)
+        return self.add_cost(fails(condition), cost, stake=cost)
 
     def add_sum(self, row: Sum | None, condition: Callable[[], Expression], cost: int | None = None) -> None:
         """Add a constraint that is hard, or has this cost. It is kept as its row if it has one that cannot overflow."""
         overflow = ""
-        if row is not None and not self._as_tables:
-            try:
-                self._sums.append((len(self), row._replace(loss=cost).checked()))
-            except TooLarge as error:
-                overflow = f"{error.cause}, and "
-            else:
-                self._note(0, 0, len(row.amounts))
+        try:
+            if row is not None and self.add_row(row if row.loss == cost else row._replace(loss=cost)):
                 return
+        except Overflow as error:
+            overflow = f"{error.cause}, and "
         try:
             if cost is None:
                 self.require(condition())
@@ -123,6 +130,13 @@ class RuleBook:
         except TooLarge as error:
             raise TooLarge(overflow + error.cause) from None
 
+    def add_row(self, row: Sum) -> bool:
+        """Return False if sums are to be tables. Raises Overflow."""
+        if not self._as_tables:
+            self._sums.append((len(self._defaults), row.checked()))
+            self._note(0, 0, len(row.amounts))
+        return not self._as_tables
+
     def add_conjunctions(self, start: Int64s, variables: Int64s, values: Integers, gains: Weights) -> None:
         """Add a constraint for each conjunction of these ragged arrays, which gains so much if it holds."""
         for tables in single_rows(start, variables, values, soft(self._divided(gains))):
@@ -130,10 +144,16 @@ class RuleBook:
         self._defaults += [0] * len(gains)
         self._stakes += [0] * len(gains)
 
-    def add_cost(self, cost: Expression, factor: Number = 1, allowed: Expression = TRUE, stake: int = 0) -> None:
+    def add_cost(self, cost: Expression, factor: Number = 1, allowed: Expression = TRUE, stake: int = 0) -> Rule:
         """The gain is −factor·cost. The variables are tested in the order in which they first stand."""
-        uses, scope = self._shape_of(allowed, cost)
-        uses.constraints.append(len(self))
+        rule = Rule(*self._shape_of(allowed, cost), factor, stake)
+        self.repeat(rule, rule.scope)
+        return rule
+
+    def repeat(self, rule: Rule, scope: list[int]) -> None:
+        """Add the rule on these variables, which must be distinct, and have the domains of its own."""
+        uses, _, factor, stake = rule
+        uses.constraints.append(len(self._defaults))
         uses.scopes.append(scope)
         uses.factors.append(-factor)
         tree = uses.tree
@@ -196,8 +216,13 @@ class RuleBook:
         return assemble(self._sizes, self.defaults(), self.tables())
 
     def defaults(self) -> Outcomes:
-        forbidden = np.array([gain is None for gain in self._defaults], bool)
-        return Outcomes(self._divided(as_weights([gain or 0 for gain in self._defaults])), forbidden)
+        return self._outcomes(self._defaults)
+
+    def _outcomes(self, gains: list[Gain]) -> Outcomes:
+        if (whole := np.array(gains)).dtype == np.int64:
+            return soft(self._divided(as_weights(whole)))
+        forbidden = np.array([gain is None for gain in gains], bool)
+        return Outcomes(self._divided(as_weights([gain or 0 for gain in gains])), forbidden)
 
     def tables(self) -> Iterator[Tables]:
         yield from self._conjunctions
@@ -207,8 +232,7 @@ class RuleBook:
                 owners_of(np.array([len(it.rows) for it in members])),
                 np.concatenate([it.rows for it in members]),
             )
-            gain = self._divided(joined_weights([it.outcomes.gain for it in members]))
-            outcomes = Outcomes(gain, np.concatenate([it.outcomes.forbidden for it in members]))
+            outcomes = self._outcomes(list(itertools.chain.from_iterable(it.gains for it in members)))
             yield Tables(np.array([it.constraint for it in members]), scopes, table, rows, outcomes)
         for uses in (it for it in self._shapes.values() if it.constraints):
             tree, count = uses.tree, len(uses.constraints)

@@ -30,7 +30,7 @@ def linear_terms(items: Iterable[Expression], book: RuleBook) -> tuple[Sum, int]
             continue
         function: Function | None
         if summand.operation == "variable":
-            function = Function(0, summand.numbers[0], *_nonzero(book.domains[summand.numbers[0]]))
+            function = Function(0, summand.numbers[0], *nonzero_values(book.domains[summand.numbers[0]]))
         elif (function := book.function_of(summand)) is None:
             return None
         constant += factor * function.constant
@@ -40,5 +40,6 @@ def linear_terms(items: Iterable[Expression], book: RuleBook) -> tuple[Sum, int]
     return Sum(variables, values, amounts), constant
 
 
-def _nonzero(domain: Int64s) -> tuple[list[int], list[int]]:
+def nonzero_values(domain: Int64s) -> tuple[list[int], list[int]]:
+    """Return their places, and the values."""
     return domain.nonzero()[0].tolist(), domain[domain != 0].tolist()
