@@ -7,31 +7,62 @@ from pathlib import Path
 import numpy as np
 
 import gpukcsp
+from benchmarks.big_files import write_file
 from benchmarks.measure import Plan, in_fresh_process, timed
 from benchmarks.report import met, table
+from gpukcsp.formats.text import load
 
 _ABOUT_TENFOLD = 13
-_CHUNK = 10**5
+_CONSTRAINTS, _MOST_SECONDS = 200_000, 3
+_UAI_TABLES, _LEAST_UAI_RATE = 2000, 15
+_FILES = {
+    "sums.opb": "linear rows of 4 terms",
+    "sums.xml": "`<sum>` of 4 terms",
+    "rules.xml": "`<intension>` on pairs",
+    "group.xml": "the same in one `<group>`",
+    "tables.xml": "`<extension>` of 3 pairs",
+    "tables.cfn": "dense tables of 9 costs",
+    "tuples.cfn": "sparse tables of 2 tuples",
+    "sums.cfn": "`knapsack` of 4 terms",
+}
 
 
-def write_clauses(path: Path, count: int) -> None:
-    """Random weighted clauses of three literals, as wcnf or wcsp."""
-    random, variables = np.random.default_rng(0), count // 10
-    wcsp = path.suffix == ".wcsp"
-    with open(path, "w") as file:
-        file.write(f"random {variables} 2 {count} {10**12}\n{'2 ' * variables}\n" if wcsp else "")
-        for _ in range(count // _CHUNK):
-            scopes = random.integers(variables // 3, size=(_CHUNK, 3)) * 3 + np.arange(3)
-            values, weights = random.integers(2, size=(_CHUNK, 3)), random.integers(1, 1000, _CHUNK)
-            numbers = np.c_[scopes, values, weights] if wcsp else np.c_[weights, (scopes + 1) * (1 - 2 * values)]
-            line = "3 %d %d %d 0 1\n%d %d %d %d\n" if wcsp else "%d %d %d %d 0\n"
-            file.write(line * _CHUNK % tuple(numbers.ravel().tolist()))
-
-
-def reading_seconds(suffix: str, count: int) -> float:
+def reading_seconds(name: str, count: int) -> float:
     with tempfile.TemporaryDirectory() as folder:
-        write_clauses(path := Path(folder, "clauses" + suffix), count)
-        return timed(gpukcsp.read, path)[1]
+        return timed(gpukcsp.read, write_file(folder, name, count))[1]
+
+
+def _reading_rows(plan: Plan) -> Iterator[list[str]]:
+    """Each time is the least of three."""
+
+    def least_seconds(path: Path) -> float:
+        return min(in_fresh_process(_seconds_to_read, path)[0] for _ in range(3))
+
+    with tempfile.TemporaryDirectory() as folder:
+        for name, content in _FILES.items():
+            path = write_file(folder, name, count := plan.size(_CONSTRAINTS))
+            seconds, megabytes = least_seconds(path), path.stat().st_size / 1e6
+            verdict = [f"{_MOST_SECONDS} s", met(seconds <= _MOST_SECONDS)]
+            yield [
+                f"{path.suffix}, {count:,}: {content}",
+                f"{megabytes:.0f}",
+                f"{seconds:.2f}",
+                f"{megabytes / seconds:.1f}",
+                *verdict,
+            ]
+        tables = {".uai, dense tables of random decimals": write_file(folder, "tables.uai", plan.size(_UAI_TABLES))}
+        for instance in plan.instances:
+            if instance.path.name.startswith("pdb"):
+                tables[instance.name] = Path(folder, "unpacked.uai")
+                tables[instance.name].write_bytes(load(instance.path).data)
+        for label, path in tables.items():
+            seconds, megabytes = least_seconds(path), path.stat().st_size / 1e6
+            verdict = [f"{_LEAST_UAI_RATE} MB/s", met(megabytes / seconds >= _LEAST_UAI_RATE)]
+            yield [label, f"{megabytes:.0f}", f"{seconds:.2f}", f"{megabytes / seconds:.1f}", *verdict]
+
+
+def _seconds_to_read(path: Path) -> float:
+    return timed(gpukcsp.read, path)[1]
 
 
 def iteration_seconds(device: str, count: int) -> float:
@@ -68,8 +99,9 @@ def measure(plan: Plan) -> Iterator[str]:
         return [f"{label}, {count:,} clauses", *sizes, f"{large / small:.1f}, {high / low:.1f}", target, verdict]
 
     rows = [
-        row("reading .wcnf", reading_seconds, ".wcnf", plan.size(10**6), 3),
-        row("reading .wcsp", reading_seconds, ".wcsp", plan.size(10**6), 3, gigabytes=2.45),
+        row("reading .wcnf", reading_seconds, "clauses.wcnf", plan.size(10**6), 3),
+        row("reading .wcsp", reading_seconds, "clauses.wcsp", plan.size(10**6), 3, gigabytes=2.45),
         row("a `lowrank` iteration at rank 32", iteration_seconds, plan.device, plan.size(200_000)),
     ]
     yield table(["Work", "At that size", "At ten times", "Ratios", "Target", "Met"], rows)
+    yield table(["Reading", "MB", "Seconds", "MB/s", "Target", "Met"], list(_reading_rows(plan)))
