@@ -125,8 +125,9 @@ def _sniff(data: bytes) -> str | None:
     lines = _first_lines(data)
     opening = data[:4096].lstrip()
     first_line = opening.partition(b"\n")[0].split()
+    end = len(data) if b";" in data else _SAMPLE_BYTES  # the mark of opb would run through a whole file of numbers
     for format, mark in (("mtx", matrix_market.BANNER), ("cfn", _CFN), ("opb", _OPB)):
-        if mark.match(data):
+        if mark.match(data, 0, end if format == "opb" else len(data)):
             return format
     if opening[:1] in (b"{", b"<"):
         return "json" if opening[:1] == b"{" else "xcsp3"

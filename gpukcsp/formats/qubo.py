@@ -48,7 +48,7 @@ def parse(text: Text, dialect: str, sense: Sense | None) -> Problem:
     ends, names = tokens.integers(indices, "a variable") - first, None
     if header.variables is None:
         tokens.refuse((ends < 0) | (ends >= INT64_SAFE), indices, "variable {} is negative, or too large")
-        labels, ends = np.unique(ends, return_inverse=True)
+        labels, ends = _renumbered(ends)
         count, names, ends = len(labels), list(map(str, labels.tolist())), ends.reshape(-1, 2)
     else:
         count = header.variables
@@ -62,6 +62,14 @@ def parse(text: Text, dialect: str, sense: Sense | None) -> Problem:
     sense = sense or header.sense
     constraints = quadratic_constraints(Quadratic(count, ends, weights, _offset(text)), sense, header.spins)
     return Problem(*constraints, sense=sense, labels=quadratic_labels(count, names, header.spins, first))
+
+
+def _renumbered(labels: Int64s) -> tuple[Int64s, Int64s]:
+    """The distinct labels, and each one's place among them. Small ones need no sorting."""
+    if labels.max(initial=0) > labels.size:
+        return np.unique(labels, return_inverse=True)
+    is_used = np.bincount(labels.ravel()) > 0
+    return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[labels]
 
 
 def _overruled_terms(tokens: Tokens, lines: Int64s, ends: Int64s, count: int, dialect: str) -> Bools:
@@ -124,7 +132,7 @@ def _first_problem(tokens: Tokens, starts: Int64s) -> Int64s:
 
 
 def _declared_spins(text: Text, needed: bool = False) -> tuple[int, int] | None:
-    mark = VARTYPE.search(text.data)
+    mark = VARTYPE.search(text.data, 0, text.data.find(b"\n", text.data.rfind(b"#") + 1) + 1 or len(text.data))
     if mark is None:
         if needed:
             text.warn("there is no line '# vartype=BINARY' or '# vartype=SPIN', so the values were taken as 0 and 1", 1)

@@ -1,7 +1,6 @@
 """Whitespace-separated tokens, split and converted in bulk, that still know their line."""
 
 import bisect
-import contextlib
 import itertools
 import re
 from dataclasses import replace
@@ -10,19 +9,17 @@ from functools import cached_property
 import numpy as np
 
 from gpukcsp.errors import InputError, shown
+from gpukcsp.formats.numerals import floats_of, scan, token_edges
 from gpukcsp.formats.text import Text
 from gpukcsp.problem.numbers import INT64_SAFE, Weights, joined_weights
 from gpukcsp.runtime.arrays import Bools, Bytes, Float64s, Int64s
 from gpukcsp.runtime.limits import MAX_WEIGHT
 
 _CHUNK = 1 << 17  # its working arrays stay in the cache
-_FAST_DIGITS = 18
 MOST_DIGITS = 100
-_LONGEST_REAL = 1000
 _TOKEN = re.compile(rb"[^\x00- ]+")
 _SPACE = re.compile(rb"[\x00- ]")
 _INTEGER = re.compile(rb"([+-]?\d{1,%d})(?:\.0*)?" % MOST_DIGITS)
-_REAL = re.compile(rb"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
 _LOOKALIKES = {"\u00a0": b" ", "\u202f": b" ", "\u2009": b" ", "\u3000": b" ", "\u2212": b"-"}
 
 
@@ -31,7 +28,8 @@ def without_comments(text: Text, markers: bytes) -> Text:
     pattern = rb"\n[ \t]*[" + re.escape(markers) + rb"][^\n]*"
     data = _plain(text.data)
     cut = data.find(b"\n", max(0, *map(data.rfind, markers))) + 1 or len(data)  # most files have none past their top
-    return replace(text, data=re.sub(pattern, b"\n", b"\n" + data[:cut])[1:] + data[cut:])
+    top = re.sub(pattern, b"\n", b"\n" + data[:cut])[1:]
+    return replace(text, data=data if len(top) == cut else b"".join([top, memoryview(data)[cut:]]))
 
 
 def without_remarks(text: Text) -> Text:
@@ -62,12 +60,18 @@ class Tokens:
             space = _SPACE.search(text.data, cuts[-1] + _CHUNK)
             cuts.append(space.start() if space else len(data))
         self._chunks, self._cuts = [data[begin:end] for begin, end in itertools.pairwise(cuts)], cuts
-        self._firsts = [0, *itertools.accumulate(int(np.count_nonzero(_edges(chunk))) // 2 for chunk in self._chunks)]
+        self._firsts = [
+            0,
+            *itertools.accumulate(int(np.count_nonzero(token_edges(chunk))) // 2 for chunk in self._chunks),
+        ]
         self._known_offsets: dict[int, Int64s] = {}
         self.values, self.is_integer = np.empty(self._firsts[-1], np.int64), np.empty(self._firsts[-1], bool)
+        self._decimals: dict[int, Float64s] = {}  # by chunk
         for at, chunk in enumerate(self._chunks):
             own = slice(self._firsts[at], self._firsts[at + 1])
-            self.values[own], self.is_integer[own], doubtful = _scan(chunk)
+            self.values[own], self.is_integer[own], doubtful, decimals = scan(chunk)
+            if decimals is not None:
+                self._decimals[at] = decimals
             for index in (own.start + np.flatnonzero(doubtful)).tolist():
                 if match := _INTEGER.fullmatch(self._bytes(index)):
                     self.values[index] = max(-INT64_SAFE, min(INT64_SAFE, int(match[1])))
@@ -78,7 +82,7 @@ class Tokens:
 
     def _offsets_in(self, chunk: int) -> Int64s:
         """Offsets are found again when needed, since most tokens never need theirs."""
-        return self._cuts[chunk] + np.flatnonzero(_edges(self._chunks[chunk]))[::2]
+        return self._cuts[chunk] + np.flatnonzero(token_edges(self._chunks[chunk]))[::2]
 
     def _offset(self, index: int) -> int:
         chunk = bisect.bisect_right(self._firsts, index) - 1
@@ -173,10 +177,14 @@ class Tokens:
     @cached_property
     def _floats(self) -> Float64s:
         """Each token as a float, or NaN if it is no number."""
-        floats, is_open = self.values.astype(np.float64), ~self.is_integer | (np.abs(self.values) == INT64_SAFE)
-        for chunk, (begin, end) in zip(self._chunks, itertools.pairwise(self._firsts), strict=True):
-            if is_open[begin:end].any():
-                floats[begin:end][is_open[begin:end]] = _floats_of(chunk, is_open[begin:end])
+        floats = self.values.astype(np.float64)
+        floats[~self.is_integer | (np.abs(floats) == INT64_SAFE)] = np.nan
+        for at, (begin, end) in enumerate(itertools.pairwise(self._firsts)):
+            own = floats[begin:end]
+            if at in self._decimals:
+                np.copyto(own, self._decimals.pop(at), where=np.isnan(own))
+            if (is_open := np.isnan(own)).any():
+                own[is_open] = floats_of(self._chunks[at], is_open)
         return floats
 
     def weights(self, indices: Int64s, what: str) -> Weights:
@@ -186,56 +194,7 @@ class Tokens:
             return self.exact_integers(indices, what)
         fractions = self.reals(indices[~whole], what)
         self.refuse(np.abs(fractions) > MAX_WEIGHT, indices[~whole], "the weight {} is too large")
-        by_kind = joined_weights([self.exact_integers(indices[whole], what), fractions])
-        return by_kind[np.argsort(np.argsort(~whole, kind="stable"))]
-
-
-def _floats_of(data: Bytes, is_wanted: Bools) -> Float64s:
-    plain = np.maximum(data, ord(" ")).tobytes()
-    words = list(itertools.compress(plain.split(), is_wanted.tolist()))
-    # Python also reads 1_000, which no format allows.
-    if b"_" not in plain and np.diff(np.flatnonzero(_edges(data))).max() <= _LONGEST_REAL:
-        with contextlib.suppress(ValueError):
-            return np.fromiter(map(float, words), np.float64, len(words))
-    return np.array([float(it) if len(it) <= _LONGEST_REAL and _REAL.fullmatch(it) else np.nan for it in words])
-
-
-def _edges(data: Bytes) -> Bools:
-    inside = np.zeros(len(data) + 2, bool)
-    np.greater(data, 32, out=inside[1:-1])
-    return inside[1:] ^ inside[:-1]
-
-
-def _scan(data: Bytes) -> tuple[Int64s, Bools, Bools]:
-    """Values, which tokens are short integers, and which others may be longer ones."""
-    start, end = np.flatnonzero(_edges(data)).reshape(-1, 2).T.copy()
-    end, has_fraction = _ends_of_whole_parts(data, start, end)
-    first = data.take(start)
-    negative = first == ord("-")
-    cursor = start + (negative | (first == ord("+")))
-    digits = (end - cursor) * ~has_fraction
-    last = data.take(end - 1)
-    values = (last - np.uint8(ord("0"))).astype(np.int64)
-    plain, counts = (digits == 1) & (values <= 9), np.minimum(digits, _FAST_DIGITS + 1).astype(np.uint8)
-    for count in range(2, min(int(counts.max(initial=0)), _FAST_DIGITS) + 1):
-        members = np.flatnonzero(counts == count)
-        at = cursor.take(members)
-        total, worst = np.zeros(len(members), np.int64), np.zeros(len(members), np.uint8)
-        for place in range(count if len(members) else 0):
-            digit = data[place:].take(at) - np.uint8(ord("0"))
-            np.maximum(worst, digit, out=worst)
-            total *= 10
-            total += digit
-        values[members], plain[members] = total, worst <= 9
-    values *= plain.view(np.int8) - 2 * (plain & negative).view(np.int8)
-    return values, plain, digits > _FAST_DIGITS
-
-
-def _ends_of_whole_parts(data: Bytes, start: Int64s, end: Int64s) -> tuple[Int64s, Bools]:
-    """Cut off each point that only zeros follow, as in 2.00. Also says which tokens have any other point."""
-    points, has_fraction = np.flatnonzero(data == ord(".")), np.zeros(len(start), bool)
-    if len(points):
-        token, nonzero = np.searchsorted(start, points, "right") - 1, np.cumsum(data != ord("0"), dtype=np.int32)
-        is_idle = nonzero[end[token] - 1] == nonzero[points]
-        end[token[is_idle]], has_fraction[token[~is_idle]] = points[is_idle], True
-    return end, has_fraction
+        by_kind, count = joined_weights([self.exact_integers(indices[whole], what), fractions]), np.count_nonzero(whole)
+        weights = np.empty_like(by_kind)
+        weights[whole], weights[~whole] = by_kind[:count], by_kind[count:]
+        return weights

@@ -90,7 +90,7 @@ def test_a_long_cfn_file_keeps_odd_names_and_knows_its_lines():
 
 
 @given(
-    st.lists(st.from_regex(r"[+-]?([0-9]{1,22}(\.0*|\.[0-9]{1,5})?|\.[0-9])(e-?[0-9]0?)?", fullmatch=True), min_size=1)
+    st.lists(st.from_regex(r"[+-]?([0-9]{1,22}(\.0*|\.[0-9]{1,20})?|\.[0-9])(e-?[0-9]0?)?", fullmatch=True), min_size=1)
 )
 def test_numbers_in_bulk_are_those_of_python(words):
     tokens = Tokens(Text("t", " ".join(words).encode()))
@@ -98,12 +98,20 @@ def test_numbers_in_bulk_are_those_of_python(words):
     assert tokens.is_integer.tolist() == list(map(_is_whole, words))
 
 
+def test_decimals_of_up_to_18_digits_are_rounded_correctly():
+    random = np.random.default_rng(0)
+    digits = [str(number) for number in random.integers(10**18, size=200_000)]
+    words = [f"{it[:point]}.{it[point:]}" for it, point in zip(digits, random.integers(1, 9, len(digits)), strict=True)]
+    tokens = Tokens(Text("t", " ".join(words).encode()))
+    assert tokens.reals(np.arange(len(words)), "it").tolist() == list(map(float, words))
+
+
 def _is_whole(word):
     whole, _, fraction = word.lstrip("+-").partition(".")
     return whole.isdigit() and not fraction.strip("0")
 
 
-@pytest.mark.parametrize("word", ["1_0", "nan", "1.2.0", "1..0", ".", "0x1", "-"])
+@pytest.mark.parametrize("word", ["1_0", "nan", "1.2.0", "1..0", "1.0.0", "1.-2", "-.", "1.5x", ".", "0x1", "-"])
 def test_what_is_no_number_is_refused_among_numbers(word):
     with pytest.raises(gpukcsp.InputError, match="line 2"):
         Tokens(Text("t", f"0.5\n{word} 1.5".encode())).reals(np.arange(3), "it")
