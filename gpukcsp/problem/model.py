@@ -355,10 +355,14 @@ class Problem:
         chosen = self.truth(rows)
         gain, forbidden = (np.tile(part, (len(rows), 1)) for part in self.default)
         if len(self.clauses):
-            holds = np.logical_and.reduceat(chosen.take(self.clauses.literals, axis=1), self.clauses.start[:-1], axis=1)
-            row, clause = np.nonzero(holds)
-            gain[row, self.clauses.constraint[clause]] = self.listed.gain[clause]
-            forbidden[row, self.clauses.constraint[clause]] = self.listed.forbidden[clause]
+            true, start = chosen.take(self.clauses.literals, axis=1), self.clauses.start
+            if self.clauses.longest <= 2:  # a reduction is slow on such short rows
+                holds = true.take(start[:-1], axis=1) & true.take(start[1:] - 1, axis=1)
+            else:
+                holds = np.logical_and.reduceat(true, start[:-1], axis=1)
+            row, clause = np.divmod(np.flatnonzero(holds), holds.shape[1])
+            places = row * self.constraint_count + self.clauses.constraint[clause]
+            gain.ravel()[places], forbidden.ravel()[places] = self.listed.gain[clause], self.listed.forbidden[clause]
         return Outcomes(gain, forbidden)
 
     def signed(self, number: Amount) -> Amount:

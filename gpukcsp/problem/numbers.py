@@ -13,14 +13,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpukcsp.errors import InputError, real_number, shown
-from gpukcsp.runtime.arrays import Int64s, groups_of
+from gpukcsp.runtime.arrays import Float64s, Int64s, groups_of
 from gpukcsp.runtime.limits import MAX_WEIGHT
 
 Number = int | float
 Exact = int | Fraction
 Weights = NDArray[Any]  # int64, float64 or objects, as the weights demand
 INT64_SAFE = 2**62  # the difference of two such numbers still fits
-_MANTISSA_BITS = 53
+_MANTISSA_BITS, _HALF_BITS = 53, 27
+_BATCH = 2**15  # floats that are added at once
 _MOST_DECIMAL_UNITS = 2**49
 MOST_DECIMALS = 18
 
@@ -82,12 +83,14 @@ def as_written(weight: Exact | float) -> Number:
 
 def exact_total(weights: Weights, counts: Int64s | None = None) -> Exact:
     """Σ weights, or Σ weights·counts, with no rounding at all."""
-    if weights.dtype.kind == "f":
+    if weights.dtype.kind == "f" and counts is None:
+        return sum((_total_of_floats(weights[at : at + _BATCH]) for at in range(0, len(weights), _BATCH)), Fraction(0))
+    if weights.dtype.kind == "f" and counts is not None:
         mantissas, exponents = np.frexp(weights)
         digits = np.ldexp(mantissas, _MANTISSA_BITS).astype(np.int64)
         lowest, total = int(exponents.min(initial=0)), 0
         for shift, members in groups_of(exponents - lowest):
-            total += int(exact_total(digits[members], None if counts is None else counts[members])) << shift
+            total += int(exact_total(digits[members], counts[members])) << shift
         return total * Fraction(2) ** (lowest - _MANTISSA_BITS)
     if counts is not None:
         return sum((weights.astype(object) * counts.astype(object)).tolist())
@@ -96,9 +99,21 @@ def exact_total(weights: Weights, counts: Int64s | None = None) -> Exact:
     return (int((weights >> 32).sum()) << 32) + int((weights & 0xFFFFFFFF).sum())
 
 
+def _total_of_floats(weights: Float64s) -> Fraction:
+    """Halves of the mantissas are added for each exponent. They are so short that floats hold their sums exactly."""
+    mantissas, exponents = np.frexp(weights.astype(np.float64, copy=False))
+    lowest, scaled = int(exponents.min()), mantissas * 2.0**_HALF_BITS
+    highs, places = np.trunc(scaled), (exponents - lowest).astype(np.intp)
+    halves = (np.bincount(places, part).tolist() for part in (highs, (scaled - highs) * 2.0**_HALF_BITS))
+    total = sum(
+        ((int(high) << _HALF_BITS) + int(low)) << at for at, (high, low) in enumerate(zip(*halves, strict=True))
+    )
+    return total * Fraction(2) ** (lowest - 2 * _HALF_BITS)
+
+
 def exact_sum(weights: Weights) -> Number:
     """The sum: exact for integers, correctly rounded for fractions."""
-    if weights.dtype.kind == "f":
+    if weights.dtype.kind == "f" and len(weights) < _BATCH:
         return math.fsum(weights.tolist()) + 0.0
     return as_number(exact_total(weights))
 

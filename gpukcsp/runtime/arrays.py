@@ -20,6 +20,7 @@ Floats = NDArray[np.floating]  # of any width
 Strings = NDArray[np.str_]
 Objects = NDArray[np.object_]
 Entry = TypeVar("Entry", bound=np.generic)
+_IDEMPOTENT = (np.minimum, np.maximum, np.logical_and, np.logical_or)
 
 
 def from_tensor(given: object) -> object:
@@ -73,8 +74,8 @@ def grouped(keys: Integers, count: int) -> tuple[Int64s, Int64s]:
 
 def stable_order(keys: Integers) -> Int64s:
     """A stable argsort of non-negative integers."""
-    shift = len(keys).bit_length()
-    if int(keys.max(initial=0)).bit_length() + shift > 63:
+    shift, is_a_few_runs = len(keys).bit_length(), np.count_nonzero(keys[1:] < keys[:-1]) < 4
+    if is_a_few_runs or int(keys.max(initial=0)).bit_length() + shift > 63:
         return np.argsort(keys, kind="stable")
     # Sorting values is vectorised in NumPy, and several times faster than a stable argsort.
     tagged = (keys.astype(np.int64) << shift) | np.arange(len(keys))
@@ -97,8 +98,12 @@ def reduce_rows(operation: np.ufunc, entries: NDArray[Entry], start: Integers, e
     """Reduce each row; a row with no entries gives `empty`."""
     filled = start[1:] > start[:-1]
     if len(filled) and filled.all():  # the usual case needs no masks, and rows of one entry no reduction
-        is_flat = len(entries) == len(filled)
-        return entries.copy() if is_flat else operation.reduceat(entries, start[:-1]).astype(entries.dtype, copy=False)
+        if len(entries) == len(filled):
+            return entries.copy()
+        if operation in _IDEMPOTENT and len(entries) == start[-1] <= 2 * len(filled) and np.diff(start).max() == 2:
+            reduced: NDArray[Entry] = operation(entries.take(start[:-1]), entries.take(start[1:] - 1))
+            return reduced.astype(entries.dtype, copy=False)
+        return operation.reduceat(entries, start[:-1]).astype(entries.dtype, copy=False)
     result = np.full(len(filled), empty, entries.dtype)
     if filled.any():
         result[filled] = operation.reduceat(entries, start[:-1][filled])
@@ -107,6 +112,8 @@ def reduce_rows(operation: np.ufunc, entries: NDArray[Entry], start: Integers, e
 
 def first_occurrences(keys: Integers) -> Bools:
     """For each key, whether no earlier one equals it."""
+    if np.diff(np.sort(keys)).all():  # the usual case needs no argsort
+        return np.ones(len(keys), bool)
     is_first = np.zeros(len(keys), bool)
     is_first[np.unique(keys, return_index=True)[1]] = True
     return is_first
