@@ -108,13 +108,14 @@ def _cfn_sums(count: int) -> Iterator[str]:
     )
 
 
-def _dense_qubo(variables: int) -> Iterator[str]:
-    """Nearly half of all pairs, with whole weights from −100 to 100."""
+def _dense_qubo(variables: int, has_decimals: bool) -> Iterator[str]:
+    """Nearly half of all pairs, with weights from −100 to 100."""
     random, (rows, columns) = np.random.default_rng(0), np.triu_indices(variables, 1)
-    kept = random.random(len(rows)) < 0.48
+    kept, diagonal = random.random(len(rows)) < 0.48, np.arange(variables)
+    rows, columns = np.append(diagonal, rows[kept]), np.append(diagonal, columns[kept])
+    weights = random.uniform(-100, 100, len(rows)) if has_decimals else random.integers(-100, 101, len(rows))
     yield f"p qubo 0 {variables} {variables} {kept.sum()}\n"
-    yield from _lines("%d %d %d\n", np.arange(variables), np.arange(variables), random.integers(-100, 101, variables))
-    yield from _lines("%d %d %d\n", rows[kept], columns[kept], random.integers(-100, 101, kept.sum()))
+    yield from _lines("%d %d %.6f\n" if has_decimals else "%d %d %d\n", rows, columns, weights)
 
 
 _CONTENTS: dict[str, Callable[[int], Iterator[str]]] = {
@@ -129,7 +130,8 @@ _CONTENTS: dict[str, Callable[[int], Iterator[str]]] = {
     "tables.cfn": _cfn_tables,
     "tuples.cfn": _cfn_tuples,
     "sums.cfn": _cfn_sums,
-    "dense.qubo": _dense_qubo,
+    "whole.qubo": lambda count: _dense_qubo(count, has_decimals=False),
+    "decimal.qubo": lambda count: _dense_qubo(count, has_decimals=True),
 }
 
 

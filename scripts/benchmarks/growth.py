@@ -1,4 +1,4 @@
-"""Time and memory at ten times the size."""
+"""Large problems: time and memory at ten times the size, the speed of the readers, and a big dense QUBO."""
 
 import tempfile
 from collections.abc import Callable, Iterator
@@ -15,6 +15,8 @@ from gpukcsp.formats.text import load
 _ABOUT_TENFOLD = 13
 _CONSTRAINTS, _MOST_SECONDS = 200_000, 3
 _UAI_TABLES, _LEAST_UAI_RATE = 2000, 15
+_LARGE_UAI_BYTES = 10**7
+_QUBO_VARIABLES = 5000  # which have 6 million terms
 _FILES = {
     "sums.opb": "linear rows of 4 terms",
     "sums.xml": "`<sum>` of 4 terms",
@@ -39,22 +41,22 @@ def _reading_rows(plan: Plan) -> Iterator[list[str]]:
         return min(in_fresh_process(_seconds_to_read, path)[0] for _ in range(3))
 
     with tempfile.TemporaryDirectory() as folder:
-        for name, content in _FILES.items():
+        for name, kind in _FILES.items():
             path = write_file(folder, name, count := plan.size(_CONSTRAINTS))
             seconds, megabytes = least_seconds(path), path.stat().st_size / 1e6
             verdict = [f"{_MOST_SECONDS} s", met(seconds <= _MOST_SECONDS)]
             yield [
-                f"{path.suffix}, {count:,}: {content}",
+                f"{path.suffix}, {count:,}: {kind}",
                 f"{megabytes:.0f}",
                 f"{seconds:.2f}",
                 f"{megabytes / seconds:.1f}",
                 *verdict,
             ]
         tables = {".uai, dense tables of random decimals": write_file(folder, "tables.uai", plan.size(_UAI_TABLES))}
-        for instance in plan.instances:
-            if instance.path.name.startswith("pdb"):
-                tables[instance.name] = Path(folder, "unpacked.uai")
-                tables[instance.name].write_bytes(load(instance.path).data)
+        for instance in plan.within("wide").instances():
+            if ".uai" in instance.path.suffixes and len(content := load(instance.path).data) > _LARGE_UAI_BYTES:
+                tables[instance.name] = Path(folder, f"{instance.name}.uai")
+                tables[instance.name].write_bytes(content)
         for label, path in tables.items():
             seconds, megabytes = least_seconds(path), path.stat().st_size / 1e6
             verdict = [f"{_LEAST_UAI_RATE} MB/s", met(megabytes / seconds >= _LEAST_UAI_RATE)]
@@ -63,6 +65,24 @@ def _reading_rows(plan: Plan) -> Iterator[list[str]]:
 
 def _seconds_to_read(path: Path) -> float:
     return timed(gpukcsp.read, path)[1]
+
+
+def _cost_within(path: Path, seconds: float) -> tuple[float, float]:
+    """As on the command line, the limit includes reading. Also returns the seconds of that."""
+    problem, reading = timed(gpukcsp.read, path)
+    return gpukcsp.solve(problem, time_limit=max(0.0, seconds - reading), seed=1).objective, reading
+
+
+def _dense_qubo_rows(plan: Plan) -> Iterator[list[str]]:
+    for weights in ("whole", "decimal"):
+        with tempfile.TemporaryDirectory() as folder:
+            path = write_file(folder, f"{weights}.qubo", variables := plan.size(_QUBO_VARIABLES))
+            (best, _), _ = in_fresh_process(_cost_within, path, plan.seconds(120))
+            (cost, reading), gigabytes = in_fresh_process(_cost_within, path, plan.seconds(10))
+            label = f"{variables:,} variables, {weights} weights, {path.stat().st_size / 1e6:.0f} MB"
+        shortfall = (cost - best) / abs(best)
+        figures = [f"{reading:.1f} s", f"{cost:.0f}", f"{best:.0f}", f"{shortfall:.3%}", f"{gigabytes:.2f} GB"]
+        yield [label, *figures, "0.5%, 3 GB", met(shortfall <= 0.005 and gigabytes < 3)]
 
 
 def iteration_seconds(device: str, count: int) -> float:
@@ -105,3 +125,5 @@ def measure(plan: Plan) -> Iterator[str]:
     ]
     yield table(["Work", "At that size", "At ten times", "Ratios", "Target", "Met"], rows)
     yield table(["Reading", "MB", "Seconds", "MB/s", "Target", "Met"], list(_reading_rows(plan)))
+    headings = ["Dense QUBO", "Read in", f"Cost in {plan.seconds(10):g} s", f"In {plan.seconds(120):g} s", "Short by"]
+    yield table([*headings, "Peak memory", "Target", "Met"], _dense_qubo_rows(plan))
