@@ -1,4 +1,5 @@
 import argparse
+from functools import partial
 from pathlib import Path
 
 from benchmarks import (
@@ -33,7 +34,8 @@ SECTIONS = {
     "estimation": estimation.measure,
     "population": population.measure,
     "peers": answers.against_peers,
-    "hard": answers.on_hard_files,
+    "hard": partial(answers.in_subfolder, "hard"),
+    "wide": partial(answers.in_subfolder, "wide"),
     "sums": sums.measure,
     "modelling": modelling.measure,
     "families": families.measure,

@@ -162,12 +162,12 @@ def against_peers(plan: Plan) -> Iterator[str]:
     )
 
 
-def on_hard_files(plan: Plan) -> Iterator[str]:
-    """The same on the subfolder `hard`."""
-    if plan.hard().folder is None:
-        yield "The rows on hard instances were not run: name a folder with `--instances` that has a subfolder `hard`."
+def in_subfolder(name: str, plan: Plan) -> Iterator[str]:
+    """The same on a subfolder that has its own manifest."""
+    if plan.within(name).folder is None:
+        yield f"These rows were not run: name a folder with `--instances` that has a subfolder `{name}`."
         return
-    yield from against_peers(plan.hard())
+    yield from against_peers(plan.within(name))
 
 
 def _require_peers() -> None:

@@ -45,7 +45,7 @@ def measure(plan: Plan) -> Iterator[str]:
         yield NO_INSTANCES
         return
     losses = defaultdict(list)
-    for instance in plan.instances_with_hard():
+    for instance in plan.all_instances():
         for name, loss in _losses(instance, plan):
             losses[name].append(loss)
     rows = ([name, len(losses[name]), "; ".join(filter(None, losses[name]))] for name in ENGINES)

@@ -76,7 +76,7 @@ def _dense_qubo(plan: Plan) -> Iterator[list[object]]:
 
 
 def measure(plan: Plan) -> Iterator[str]:
-    instances = {it.name: it for it in plan.instances_with_hard()}
+    instances = {it.name: it for it in plan.all_instances()}
     yield table(
         [
             "Answer",

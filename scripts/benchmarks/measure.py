@@ -24,6 +24,7 @@ class Instance(NamedTuple):
     colors: int | None
     best_known: float
     sdp: float | None
+    evidence: Path | None = None
 
     @property
     def name(self) -> str:
@@ -31,7 +32,7 @@ class Instance(NamedTuple):
         return stem + (f", {self.colors} colours" if self.colors not in (None, 2) else "")
 
     def read(self) -> gpukcsp.Problem:
-        return gpukcsp.read(self.path, colors=self.colors)
+        return gpukcsp.read(self.path, colors=self.colors, evidence=self.evidence)
 
 
 @dataclass(frozen=True)
@@ -48,15 +49,13 @@ class Plan:
     def size(self, full: int) -> int:
         return full // 10 if self.quick else full
 
-    def hard(self) -> "Plan":
-        return self.within("hard")
-
     def within(self, name: str) -> "Plan":
         """For this subfolder, if there is one."""
         return replace(self, folder=self.folder / name if self.folder and (self.folder / name).is_dir() else None)
 
-    def instances_with_hard(self) -> list[Instance]:
-        return self.instances() + self.hard().instances()
+    def all_instances(self) -> list[Instance]:
+        """Those of the subfolders `hard` and `wide` too."""
+        return self.instances() + self.within("hard").instances() + self.within("wide").instances()
 
     def instances(self) -> list[Instance]:
         if self.folder is None:
@@ -69,7 +68,11 @@ class Plan:
             rows = [row for row in csv.DictReader(manifest, delimiter="\t") if re.search(self.only, row["file"])]
         return [
             Instance(
-                self.folder / it["file"], given(it, "colors", int), float(it["best_known"]), given(it, "sdp", float)
+                self.folder / it["file"],
+                given(it, "colors", int),
+                float(it["best_known"]),
+                given(it, "sdp", float),
+                self.folder / named[1] if (named := re.search(r"--evidence (\S+)", it.get("flags", ""))) else None,
             )
             for it in rows
             if it["best_known"] != "refuse"

@@ -35,6 +35,8 @@ def toulbar2(instance: Instance, seconds: float, search: str = "") -> Answer:
         path = Path(folder, f"problem.{problem.format if native else 'wcsp'}")
         text = load(instance.path).data.partition(b"\n%")[0] + b"\n" if native else _as_wcsp(problem).encode()
         path.write_bytes(text)
+        if instance.evidence:  # it looks for this name
+            Path(f"{path}.evid").write_bytes(instance.evidence.read_bytes())
         os.dup2(2, 1)  # it prints from C++
         network = pytoulbar2.CFN(resolution=7 if problem.format == "uai" else 0, vns=-4 if search == "vns" else None)
         if search == "pils":
@@ -43,7 +45,7 @@ def toulbar2(instance: Instance, seconds: float, search: str = "") -> Answer:
     solution = network.Solve(timeLimit=max(1, round(seconds)))
     if not solution:
         return Answer(None, network.GetDDualBound() if native and problem.format != "uai" else None)
-    values = list(solution[0][: problem.variable_count])
+    values = np.where(problem.sizes > 1, solution[0][: problem.variable_count], 0).tolist()  # evidence leaves one value
     gap = solution[1] - network.GetDDualBound()  # its costs differ from ours by a constant
     gain = problem.signed(problem.score(values).objective) + gap * (1 if native else rank(problem).scale.unit)
     return Answer(values, problem.signed(gain))

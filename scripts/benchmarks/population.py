@@ -94,7 +94,7 @@ def _beyond_spins(instances: dict[str, Instance], plan: Plan) -> Iterator[list[o
 
 def measure(plan: Plan) -> Iterator[str]:
     import_extra("dwave.samplers", "bench")
-    instances = {it.name: it for it in plan.instances_with_hard()}
+    instances = {it.name: it for it in plan.all_instances()}
     glass = spin_glass(plan.size(2000))
     races = [(name, instances[name].read(), 1.5) for name in _RACED if name in instances]
     races.append((f"dense ±1 spin glass, n={glass.variable_count:,}", glass, 3))

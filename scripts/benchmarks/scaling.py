@@ -189,7 +189,7 @@ def measure(plan: Plan) -> Iterator[str]:
     if plan.folder is None:
         yield NO_INSTANCES
         return
-    instances = {it.name: it for it in plan.instances_with_hard()}
+    instances = {it.name: it for it in plan.all_instances()}
     work = {_gil: _GIL_FILES, _annealer: _ANNEALED_FILES, _memory: [_CHILDREN_FILE], _device: [_DEVICE_FILE]}
     rows = (row(instances[name], plan) for row, names in work.items() for name in names if name in instances)
     yield table(TARGET_HEADERS, rows)
