@@ -86,7 +86,10 @@ class Outcome(NamedTuple):
 
 def _compared(instance: Instance, problem: Problem, ours: Reached, theirs: list[Reached]) -> Outcome:
     own, rival = gain(problem, ours.score), max(gain(problem, it.score) for it in theirs)
-    known, slop = problem.signed(instance.best_known), 0 if problem.integral else 1e-3  # manifests round reals
+    known, slop = (
+        problem.signed(instance.best_known) - instance.uncertainty,
+        0 if problem.integral else 1e-3,
+    )  # manifests round reals
     own_bound = problem.signed(ours.bound)
     rival_bound = min((problem.signed(it.bound) for it in theirs if it.bound is not None), default=math.inf)
     if own_bound < max(known, rival) - slop:

@@ -25,6 +25,7 @@ class Instance(NamedTuple):
     best_known: float
     sdp: float | None
     evidence: Path | None = None
+    uncertainty: float = 0.0  # of the best known value
 
     @property
     def name(self) -> str:
@@ -73,6 +74,7 @@ class Plan:
                 float(it["best_known"]),
                 given(it, "sdp", float),
                 self.folder / named[1] if (named := re.search(r"--evidence (\S+)", it.get("flags", ""))) else None,
+                float(error[1]) if (error := re.search(r"\+-([0-9]*\.?[0-9]+)", it.get("value_source", ""))) else 0.0,
             )
             for it in rows
             if it["best_known"] != "refuse"
