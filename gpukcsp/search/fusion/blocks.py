@@ -1,121 +1,21 @@
-"""Fusion for spins: anneal the blocks on which several parents agree. Answers meet in a tournament.
-
-Good assignments differ by connected patches, which single flips cannot turn. This is Houdayer and Martin's genetic
-renormalisation.
-"""
+"""The searches that feed the fusion of spins with parents."""
 
 import itertools
-from collections.abc import Generator
-from typing import NamedTuple
-
-import numpy as np
 
 from gpukcsp.layouts.spins import SpinGraph
-from gpukcsp.runtime import costs
-from gpukcsp.runtime.arrays import Bools, Int32s
-from gpukcsp.scheduling.task import Found, Step, Steps, TaskState
-from gpukcsp.search.fusion.coarsening import Coarsener
+from gpukcsp.runtime.arrays import Int32s
+from gpukcsp.scheduling.task import Found, Steps, TaskState
+from gpukcsp.search.fusion.fuser import MOST_PARENTS, Fuser, Parent
 from gpukcsp.search.heat import Gaps
-from gpukcsp.search.population.cooling import QUENCH_SWEEPS, Temperatures, gaps_near
-from gpukcsp.search.population.model import SpinModel
+from gpukcsp.search.population.cooling import gaps_near
 from gpukcsp.search.population.noise import LANES
-from gpukcsp.search.population.numba.backend import numba_sweeper
 from gpukcsp.search.population.walkers import Sweeper
 
-_FEWEST_PARENTS, _MOST_PARENTS = 4, 16
-_OPEN_SHARE = 0.33  # of the couplings; parents are added until they disagree on so many
-_SWEEPS_PER_PARENT = 40
 _RUN_SWEEPS = 400  # of the runs that make parents when the annealers have left none
-_STAGES = 12
-_HEAT = 0.5  # of the mean gap
-_RUNNERS = 6  # the walkers of a run on blocks that are fused in their turn
-_FEWEST_BLOCKS = 200  # with fewer, that gains nothing
 _FINAL_EVERY = 8  # turns, the tournament's leaders meet the best of all
 _LEVELS = 32
 _LEADERS_CLAIM = 4
 _CYCLE_SWEEPS, _CYCLE_HEATS = 600, (0.3, 0.6)  # of the temperature at which a run on blocks begins
-_SAMPLED_COUPLINGS = 2048  # on which parents are compared
-
-
-def fusing_ticks(couplings: int) -> int:
-    """Model the work to make the blocks, and lay them out."""
-    return 600_000 + 15 * couplings
-
-
-class _Parent(NamedTuple):
-    found: Found
-    cut: Bools  # for each sampled coupling, whether its ends differ
-
-
-class _Fuser:
-    def __init__(self, graph: SpinGraph, gaps: Gaps, state: TaskState) -> None:
-        self._state = state
-        self._coarsener = Coarsener(graph)
-        self._unreported_ticks = 0
-        start, partners, _ = graph.links
-        sampled = np.arange(0, len(partners), 1 + len(partners) // _SAMPLED_COUPLINGS)
-        self._sampled_ends = np.stack([np.searchsorted(start, sampled, "right") - 1, partners[sampled]])
-        self._hot, self._cold = _HEAT * gaps.mean, min(gaps.small / 6, 0.15 * gaps.mean)
-
-    def step(self, found: Found | None = None) -> Step:
-        ticks, self._unreported_ticks = self._unreported_ticks, 0
-        return Step(ticks, found)
-
-    def anneal(
-        self, sweeper: Sweeper, sweeps: int, wanted: int, start: Int32s | None = None, heat: float = 1.0
-    ) -> Generator[Step, None, Int32s]:
-        """Anneal independent walkers, and return the best few, best first. With no start they begin at random."""
-        scale, everyone = sweeper.model.scale, np.arange(min(LANES, sweeper.population_for(0)))
-        starts = np.zeros((1, len(sweeper.model.sizes)), np.int8) if start is None else start[None]
-        walkers = sweeper.walkers(starts, np.zeros_like(everyone))
-        sweep_ticks, seed = sweeper.sweep_ticks(len(everyone)), int(self._state.random.integers(2**63))
-        stages = min(sweeps, max(_STAGES, sweeps * sweep_ticks // costs.STEP_TICKS))
-        cooling = Temperatures(heat * self._hot * scale, self._cold * scale)
-        temperatures = [
-            cooling.first * (4 if start is None else 1),
-            *(cooling.at(stage / max(stages - 1, 1)) for stage in range(stages)),
-            0.0,
-        ]
-        counts = [QUENCH_SWEEPS, *[sweeps // stages] * stages, QUENCH_SWEEPS]
-        per_step, done = max(1, 2 * costs.STEP_TICKS // (sweeps // stages * sweep_ticks)), 0
-        for first in range(0, len(counts), per_step):
-            own = counts[first : first + per_step]
-            walkers.sweep_stages(temperatures[first : first + per_step], own, seed, done)
-            done += sum(own)
-            self._unreported_ticks += sum(own) * sweep_ticks + 2 * costs.CALL_TICKS
-            if self._unreported_ticks >= costs.STEP_TICKS:
-                yield self.step()
-        return walkers.values(np.argsort(-walkers.totals().soft, kind="stable")[:wanted])
-
-    def fuse(self, graph: SpinGraph, parents: list[Found], level: int) -> Generator[Step, None, Found]:
-        """Return a child that is no worse than any parent. Higher levels of the tournament get more sweeps."""
-        parents = sorted(parents, key=lambda it: -it.key)
-        rows, sweeps = np.array([parent.values for parent in parents], np.int32), _SWEEPS_PER_PARENT * len(parents)
-        return (yield from self._fused(graph, rows, parents[0].key, sweeps * 2**level, fuses_runners=True))
-
-    def _fused(
-        self, graph: SpinGraph, parents: Int32s, first_key: int, sweeps: int, fuses_runners: bool
-    ) -> Generator[Step, None, Found]:
-        coarsening = self._coarsener.coarsened(graph, parents, first_key)
-        coarse = coarsening.graph
-        self._unreported_ticks += fusing_ticks(len(graph.links.partners))
-        fuses_runners = fuses_runners and len(coarse.bias) > _FEWEST_BLOCKS
-        sweeper = numba_sweeper(SpinModel(coarse, for_cpu_only=True))
-        runners = yield from self.anneal(sweeper, sweeps, _RUNNERS if fuses_runners else 1)
-        flips = runners[0]
-        if fuses_runners:
-            sweeps = _SWEEPS_PER_PARENT * len(runners)
-            flips = (yield from self._fused(coarse, runners, coarse.key(flips), sweeps, fuses_runners=False)).values
-        return self._coarsener.child(coarsening, parents[0], flips)
-
-    def are_enough(self, parents: list[_Parent]) -> bool:
-        if len(parents) < _FEWEST_PARENTS or len(parents) >= _MOST_PARENTS:
-            return len(parents) >= _FEWEST_PARENTS
-        cuts = np.array([parent.cut for parent in parents])
-        return np.count_nonzero((cuts != cuts[0]).any(axis=0)) >= _OPEN_SHARE * cuts.shape[1]
-
-    def parent(self, found: Found) -> _Parent:
-        return _Parent(found, np.not_equal(*found.values[self._sampled_ends]))
 
 
 def block_fusion(graph: SpinGraph, sweeper: Sweeper, state: TaskState) -> Steps:
@@ -123,7 +23,7 @@ def block_fusion(graph: SpinGraph, sweeper: Sweeper, state: TaskState) -> Steps:
     model = sweeper.model
     in_model = gaps_near(sweeper, state.best.values, int(state.random.integers(2**63)))
     gaps = Gaps(in_model.mean / model.scale, in_model.small / model.scale)
-    searches = [search(graph, sweeper, _Fuser(graph, gaps, state), state) for search in (_tournament, _thermal_cycling)]
+    searches = [search(graph, sweeper, Fuser(graph, gaps, state), state) for search in (_tournament, _thermal_cycling)]
     work, leader = [0.0, 0.0], 0
     while True:
         turn = int(work[1] < work[0])
@@ -134,21 +34,21 @@ def block_fusion(graph: SpinGraph, sweeper: Sweeper, state: TaskState) -> Steps:
         yield step
 
 
-def _thermal_cycling(graph: SpinGraph, sweeper: Sweeper, fuser: _Fuser, state: TaskState) -> Steps:
+def _thermal_cycling(graph: SpinGraph, sweeper: Sweeper, fuser: Fuser, state: TaskState) -> Steps:
     """Warm copies of the best answer, cool them, and fuse them with it. Hubs and strong clusters stay frozen."""
     own = state.best
     while True:
         own = max(own, state.best, key=lambda found: found.key)
         sweeps = int(min(_CYCLE_SWEEPS, 1 + state.ticks_left / sweeper.sweep_ticks(LANES) / 4))
         copies = yield from fuser.anneal(
-            sweeper, sweeps, _MOST_PARENTS - 1, own.values, state.random.uniform(*_CYCLE_HEATS)
+            sweeper, sweeps, MOST_PARENTS - 1, own.values, state.random.uniform(*_CYCLE_HEATS)
         )
         own = yield from fuser.fuse(graph, [*(Found(graph.key(values), values) for values in copies), own], 0)
         yield fuser.step(own)
 
 
-def _tournament(graph: SpinGraph, sweeper: Sweeper, fuser: _Fuser, state: TaskState) -> Steps:
-    levels: list[list[_Parent]] = [[] for _ in range(_LEVELS)]
+def _tournament(graph: SpinGraph, sweeper: Sweeper, fuser: Fuser, state: TaskState) -> Steps:
+    levels: list[list[Parent]] = [[] for _ in range(_LEVELS)]
     own: list[Int32s] = []
     for turn in itertools.count():
         while not fuser.are_enough(levels[0]):
@@ -166,6 +66,6 @@ def _tournament(graph: SpinGraph, sweeper: Sweeper, fuser: _Fuser, state: TaskSt
             yield fuser.step(child)
         if turn % _FINAL_EVERY == 1:
             finalists = [parent.found for level in levels[::-1] for parent in level[::-1]][
-                : state.random.integers(3, _MOST_PARENTS)
+                : state.random.integers(3, MOST_PARENTS)
             ]
             yield fuser.step((yield from fuser.fuse(graph, [state.best, *finalists], 1)))
