@@ -48,6 +48,7 @@ _PRIORS: dict[str, dict[str, float]] = {
     "sums, nonlinear, few values": {"exchanges": 1, "population": 1.2},
     "dense spins": {"population": 1, "elimination": 0.03},
     "spins": {"population": 1, "elimination": 0.03, "fusion": 1},
+    "spins with hubs": {"population": 0.1, "elimination": 0.03, "fusion": 1},
     "cover": {"annealing": 0.3, "weighting": 2, "elimination": 0.15, "backtracking": 0.1},
     "dense tables": {
         "clauses": 4,
@@ -100,6 +101,7 @@ _PRIORS: dict[str, dict[str, float]] = {
 ENGINE_SET_UP_SHARE = 0.05  # a further engine joins only if its tables cost less
 AMPLE_POPULATION_SWEEPS = 10_000  # with time for fewer, it gets less of the time
 MOST_POPULATION_VALUES = 8  # on average; with more, few visits move, and a walker that keeps its gains is faster
+HUB_DEGREE = 10  # times the median
 LONGEST_FUSED_CLAUSE = 16  # on average; a move reads the whole of each of its clauses
 
 
@@ -129,13 +131,20 @@ def _has_dense_couplings(landscape: Landscape) -> bool:
     return spins_are_dense(problem.variable_count, int(2 * problem.constraint_count * min(1.0, 2 * evenness)))
 
 
+def _has_hubs(problem: Problem) -> bool:
+    uses = np.bincount(problem.variable_of[problem.clauses.literals], minlength=1)
+    return bool(uses.max() > HUB_DEGREE * np.median(uses))
+
+
 def _kind_of(landscape: Landscape) -> str:
     problem, clauses = landscape.problem, landscape.problem.clauses
     has_few_values = problem.literal_count <= MOST_POPULATION_VALUES * problem.variable_count
     if problem.sums:
         return "sums, nonlinear, few values" if has_few_values and not has_linear_objective(problem) else "sums"
     if landscape.is_on_spins:
-        return "dense spins" if _has_dense_couplings(landscape) else "spins"
+        return (
+            "dense spins" if _has_dense_couplings(landscape) else "spins with hubs" if _has_hubs(problem) else "spins"
+        )
     if Cover.of(landscape):
         return "cover"
     if clauses.longest <= 2 and len(clauses) > costs.LEAST_TABLE_ROWS * problem.constraint_count:
@@ -245,7 +254,7 @@ class Engines:
             case "clauses" if clause_model := ClauseModel.of(landscape):
                 return partial(clause_moves, clause_model)
             case "fusion" if graph := landscape.spin_graph:
-                return partial(block_fusion, graph, self._sweeper)
+                return partial(block_fusion, graph, _has_hubs(landscape.problem), self._sweeper)
             case "fusion":
                 return partial(pool_fusion, landscape, landscape.terms)
             case "elimination" if structure := PrimalGraph.of(landscape):

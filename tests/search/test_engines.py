@@ -105,3 +105,15 @@ def test_fusion_turns_the_stretches_of_a_chain_whose_weak_couplings_join_all_spi
     problem, hidden = chain_with_long_range_couplings(300)
     assert "fusion" in priors_of(Landscape(problem, rank(problem)), 10)
     assert problem.score(best_of_fusion(problem, 60).tolist()) == problem.score(hidden.tolist())
+
+
+def test_fusion_settles_hubs_that_their_leaves_hold_fast():
+    """The leaves of each star follow its hub, so the best cut is that of the small graph of hubs, plus every spoke."""
+    random, hubs, leaves = np.random.default_rng(0), 12, 40
+    pairs = [pair for pair in itertools.combinations(range(hubs), 2) if random.random() < 0.5]
+    spokes = [(hub, hubs + hub * leaves + leaf) for hub in range(hubs) for leaf in range(leaves)]
+    problem = cut_problem(hubs * (1 + leaves), pairs + spokes)
+    claims = priors_of(Landscape(problem, rank(problem)), 10)
+    assert claims["fusion"] > 2 * claims["population"]
+    best = max(sum(sides[u] != sides[v] for u, v in pairs) for sides in itertools.product((0, 1), repeat=hubs))
+    assert problem.score(best_of_fusion(problem, 100).tolist()).objective == best + len(spokes)

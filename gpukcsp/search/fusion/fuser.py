@@ -26,6 +26,7 @@ _OPEN_SHARE = 0.33  # of the couplings; parents are added until they disagree on
 _SWEEPS_PER_PARENT = 40
 _STAGES = 12
 _HEAT = 0.5  # of the mean gap
+_EARLY_END = 2  # times the last temperature
 _RUNNERS = 6  # the walkers of a run on blocks that are fused in their turn
 _FEWEST_BLOCKS = 200  # with fewer, that gains nothing
 _SAMPLED_COUPLINGS = 2048  # on which parents are compared
@@ -56,17 +57,25 @@ class Fuser:
         return Step(ticks, found)
 
     def anneal(
-        self, sweeper: Sweeper, sweeps: int, wanted: int, start: Int32s | None = None, heat: float = 1.0
+        self, sweeper: Sweeper, sweeps: int, wanted: int, starts: Int32s | None = None, heat: float | None = None
     ) -> Generator[Step, None, Int32s]:
-        """Anneal independent walkers, and return the best few, best first. With no start they begin at random."""
+        """Anneal independent walkers, and return the best few, best first.
+
+        starts: [count, variables]; without them the walkers begin at random.
+        heat: scales the first temperature, in a run whose walkers are to be fused, and so need not get very cold.
+        """
         scale, everyone = sweeper.model.scale, np.arange(min(LANES, sweeper.population_for(0)))
-        starts = np.zeros((1, len(sweeper.model.sizes)), np.int8) if start is None else start[None]
-        walkers = sweeper.walkers(starts, np.zeros_like(everyone))
+        is_fresh, starts = (
+            starts is None,
+            np.zeros((1, len(sweeper.model.sizes)), np.int32) if starts is None else starts,
+        )
+        walkers = sweeper.walkers(starts, everyone % len(starts))
         sweep_ticks, seed = sweeper.sweep_ticks(len(everyone)), int(self._state.random.integers(2**63))
         stages = min(sweeps, max(_STAGES, sweeps * sweep_ticks // costs.STEP_TICKS))
-        cooling = Temperatures(heat * self._hot * scale, self._cold * scale)
+        cold = self._cold * (1 if heat is None else _EARLY_END)
+        cooling = Temperatures((heat or 1) * self._hot * scale, cold * scale)
         temperatures = [
-            cooling.first * (4 if start is None else 1),
+            cooling.first * (4 if is_fresh else 1),
             *(cooling.at(stage / max(stages - 1, 1)) for stage in range(stages)),
             0.0,
         ]
