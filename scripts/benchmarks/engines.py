@@ -20,7 +20,9 @@ _SLOWER, _LEAST_DELAY = 3, 0.5  # times, and seconds
 def _losses(instance: Instance, plan: Plan) -> Iterator[tuple[str, str]]:
     """Each engine that the file gets, with what is lost without it, if anything."""
     problem, seconds = instance.read(), plan.seconds(_SECONDS)
-    target = problem.signed(problem.signed(instance.best_known) - (0 if problem.integral else 1e-3))
+    target = problem.signed(
+        problem.signed(instance.best_known) - instance.uncertainty - (0 if problem.integral else 1e-3)
+    )
     engines = list(priors_of(Landscape(problem.for_solving, rank(problem.for_solving)), seconds))
 
     def solved(chosen: list[str]) -> tuple[Score, float]:
