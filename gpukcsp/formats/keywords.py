@@ -22,8 +22,6 @@ class Parameters(Protocol):
 
     def integer(self) -> int: ...
 
-    def integers(self, count: int) -> list[int]: ...
-
     def cost(self) -> int: ...
 
     def variable(self) -> int: ...
@@ -38,7 +36,7 @@ def add_function(book: RuleBook, keyword: str, scope: Sequence[int], given: Para
     if keyword in ON_PAIRS and len(scope) != 2:
         raise InputError(f"{shown(keyword)} needs two variables, not {len(scope)}")
     if keyword == "knapsack":
-        _add_knapsack(book, scope, given)
+        add_knapsack(book, scope, given.integer(), [given.integer() for _ in scope])
         return
     variables = [e.variable(number) for number in scope]
     with naming_the_rule(f"the cost function {shown(keyword)}"):
@@ -65,10 +63,9 @@ def add_function(book: RuleBook, keyword: str, scope: Sequence[int], given: Para
             book.require(e.at_most(e.total(map(e.among, variables, listed)), e.TRUE))
 
 
-def _add_knapsack(book: RuleBook, scope: Sequence[int], given: Parameters) -> None:
-    capacity, *weights = given.integers(1 + len(scope))
+def add_knapsack(book: RuleBook, scope: Sequence[int], capacity: int, weights: list[int]) -> None:
     sizes = [len(book.domains[number]) for number in scope]
-    if max(sizes, default=0) > 2:
+    if sizes and max(sizes) > 2:
         raise InputError("the variables of a knapsack must have two values")
 
     def condition() -> Expression:
@@ -76,7 +73,7 @@ def _add_knapsack(book: RuleBook, scope: Sequence[int], given: Parameters) -> No
         loads = (e.product([e.constant(weight), e.variable(number)]) for weight, number in heaviest_first)
         return e.at_least(e.total(loads), e.constant(capacity))
 
-    row = Sum(scope, [1] * len(scope), weights, capacity)
+    row = Sum(scope, (1,) * len(scope), weights, capacity)
     if 1 in sizes:
         free = [place for place, size in enumerate(sizes) if size == 2]
         row = Sum([scope[place] for place in free], [1] * len(free), [weights[place] for place in free], capacity)

@@ -58,9 +58,6 @@ class _KeywordFunctions:
 
     cost = variable = integer
 
-    def integers(self, count: int) -> list[int]:
-        return [self.integer() for _ in range(count)]
-
     def value(self, variable: int) -> int:
         return self.integer()
 

@@ -5,6 +5,7 @@ so a method that leaves the sums out works on a relaxation, and its bounds stay 
 """
 
 import itertools
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from fractions import Fraction
@@ -203,20 +204,19 @@ def whole_if_possible(number: Exact) -> Exact:
 
 def sums_of(sizes: Int64s, rows: Sequence[tuple[int, Sum]]) -> Sums:
     """From each constraint's number and its checked row."""
-    owner = owners_of(np.array([len(row.amounts) for _, row in rows], np.int64))
-    variables, values, amounts = (
-        np.fromiter(itertools.chain.from_iterable([getattr(row, part) for _, row in rows]), np.int64, len(owner))
-        for part in ("variables", "values", "amounts")
-    )
+    own = [row for _, row in rows]
+    *terms, lows, highs, losses, per_unit, steps_per_unit = ([*map(operator.attrgetter(it), own)] for it in Sum._fields)
+    owner = owners_of(np.fromiter(map(len, terms[0]), np.int64, len(own)))
+    variables, values, amounts = (np.fromiter(itertools.chain.from_iterable(it), np.int64, len(owner)) for it in terms)
     return Sums(
         *_laid_out(sizes, Entries(owner, starts_of(sizes)[variables] + values, amounts), len(rows)),
         constraint=np.array([number for number, _ in rows], np.int64),
-        low=np.array([-NO_LIMIT if row.low is None else row.low for _, row in rows], np.int64),
-        high=np.array([NO_LIMIT if row.high is None else row.high for _, row in rows], np.int64),
-        hard=np.array([row.loss is None for _, row in rows], bool),
-        per_unit=np.array([row.per_unit for _, row in rows], bool),
-        losses=np.array([whole_if_possible(row.loss or 0) for _, row in rows], object),
-        steps_per_unit=np.array([row.steps_per_unit for _, row in rows], object),
+        low=np.array([-NO_LIMIT if low is None else low for low in lows], np.int64),
+        high=np.array([NO_LIMIT if high is None else high for high in highs], np.int64),
+        hard=np.array([loss is None for loss in losses], bool),
+        per_unit=np.array(per_unit, bool),
+        losses=np.array([it if type(it) is int else whole_if_possible(it) if it else 0 for it in losses], object),
+        steps_per_unit=np.array(steps_per_unit, object),
     )
 
 

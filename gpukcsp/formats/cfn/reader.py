@@ -46,7 +46,7 @@ _SHORT_TABLE = 16  # entries; with so few, counting each one is quicker than a C
 
 
 class _Table(NamedTuple):
-    sizes: tuple[int, ...]
+    scope: list[int]
     rows: Integers
     gains: list[Gain]
     default: Gain
@@ -125,6 +125,16 @@ def _gain_of(sign: int, decimals: int, word: str) -> Gain:
     return None if word.lower() in ("inf", "-inf") else sign * _units(word, decimals)
 
 
+def _usual_knapsack(items: Items, arity: int) -> list[int] | None:
+    """The capacity and the weights, if they stand as programs write them."""
+    if len(items) != 4 or items[::2] != ["capacity", "weights"] or type(items[3]) is not list or len(items[3]) != arity:
+        return None
+    try:
+        return list(map(_whole, cast("list[str]", [items[1], *items[3]]), itertools.repeat("a parameter")))
+    except TypeError:  # a bracket stands among the words
+        return None
+
+
 class _Parameters:
     """A keyword's parameters, in the order of a wcsp file."""
 
@@ -137,12 +147,6 @@ class _Parameters:
 
     def integer(self) -> int:
         return _whole(self.flat.word("a parameter"), "a parameter")
-
-    def integers(self, count: int) -> list[int]:
-        words = cast(list[str], self.flat.items[self.flat.taken : self.flat.taken + count])
-        self.flat.taken += len(words)
-        numbers = list(map(_whole, words, itertools.repeat("a parameter")))
-        return numbers if len(numbers) == count else [self.integer()]  # which says that one is missing
 
     def cost(self) -> int:
         word = self.word()
@@ -182,13 +186,23 @@ class _Reader:
                 self._read_variable(variables)
             require_domains(len(self._sizes), sum(self._sizes))
         self._names = _Names(self._variables, self._values, self._sizes)
-        found, latest = list[_Function](), functions.items
+        return self._problem(self._functions(functions.items))
+
+    def _functions(self, items: Items) -> list[_Function]:
+        """Each is a bracket, which a name may precede."""
+        found, latest, name = list[_Function](), items, None
         with self._text.locating(lambda: self._brackets.line_of(latest)):
-            while (coming := functions.coming) is not None:
-                name = functions.word("a name") if isinstance(coming, str) else None
-                latest = functions.bracketed("a function")
-                found.append(_Function(name, latest, *(self._usual_function(latest) or self._function(Group(latest)))))
-        return self._problem(found)
+            for item in items:
+                if not isinstance(item, str):
+                    latest = item
+                    scope, body = self._usual_function(item) or self._function(Group(item))
+                    found.append(_Function(name, item, scope, body))
+                elif name is not None:
+                    raise InputError(f"expected a function, in brackets, but found {shown(item)}")
+                name = item if isinstance(item, str) else None
+            if name is not None:
+                raise InputError("expected a function, in brackets, but found nothing more")
+        return found
 
     def _field(self, group: Group, tag: str) -> Group:
         if self._tagged:
@@ -269,7 +283,7 @@ class _Reader:
         gains = list(map(self._gain, words))
         commonest = max(gains, key=gains.count if len(gains) <= _SHORT_TABLE else Counter(gains).__getitem__)
         is_exact = commonest is None or not self._decimals  # differences of decimals would be rounded
-        return _Table(sizes, self._every_row(sizes), gains, commonest if is_exact else 0)
+        return _Table(scope, self._every_row(sizes), gains, commonest if is_exact else 0)
 
     def _sparse(self, scope: list[int], default: Gain, words: list[str]) -> _Table:
         arity, (count, surplus) = len(scope), divmod(len(words), len(scope) + 1)
@@ -281,13 +295,13 @@ class _Reader:
         if count > 1 and len(set(zip(*[iter(values)] * arity, strict=True))) < count:
             raise InputError("a tuple is listed twice")
         rows, gains = np.array(values, np.int32).reshape(count, arity), list(map(self._gain, words[arity :: arity + 1]))
-        return _Table(tuple(map(self._sizes.__getitem__, scope)), rows, gains, default)
+        return _Table(scope, rows, gains, default)
 
     def _shared(self, function: _Function, tables: dict[str | None, _Table]) -> _Function:
         if not isinstance(function.body, str):
             return function
         table = tables.get(function.body)
-        if table is None or table.sizes != tuple(map(self._sizes.__getitem__, function.scope)):
+        if table is None or [self._sizes[it] for it in table.scope] != [self._sizes[it] for it in function.scope]:
             name = shown(function.body)
             cause = (
                 f"the table of {name} has other domain sizes"
@@ -299,8 +313,10 @@ class _Reader:
 
     def _add_functions(self, functions: list[_Function], book: RuleBook) -> dict[int, Hashable]:
         """Return the constraints' names."""
-        tables = {it.name: it.body for it in functions if isinstance(it.body, _Table)}
-        functions, top = [self._shared(function, tables) for function in functions], None
+        if str in {type(function.body) for function in functions}:
+            tables = {it.name: it.body for it in functions if isinstance(it.body, _Table)}
+            functions = [self._shared(function, tables) for function in functions]
+        top: int | None = None
         names: list[Hashable] = []
         items: Items = []
         with self._text.locating(lambda: self._brackets.line_of(items)):
@@ -308,12 +324,13 @@ class _Reader:
                 name, items, scope, body = function
                 if isinstance(body, _Table):
                     book.add_table(scope, body.rows, body.gains, body.default)
+                    names.append(name or f"c{number}")
                 elif isinstance(body, tuple):
                     top = top or max(
                         1, self._limit + sum(it.body.best for it in functions if isinstance(it.body, _Table))
                     )
                     self._add_by_keyword(book, body[0], scope, body[1], top)
-                names += [name or f"c{number}"] * (len(book) - len(names))
+                    names += [name or f"c{number}"] * (len(book) - len(names))
         return dict(enumerate(names))
 
     def _problem(self, functions: list[_Function]) -> Problem:
@@ -333,6 +350,9 @@ class _Reader:
         return problem.in_decimals(self._decimals)
 
     def _add_by_keyword(self, book: RuleBook, keyword: str, scope: list[int], items: Items, top: int) -> None:
+        if keyword == "knapsack" and (numbers := _usual_knapsack(items, len(scope))):
+            keywords.add_knapsack(book, scope, numbers[0], numbers[1:])
+            return
         if keyword in keywords.ON_PAIRS and self._decimals:
             raise InputError(f"{shown(keyword)} needs a limit with no decimals")
         if self._sign > 0 and keyword in (*keywords.ON_PAIRS, "salldiff"):

@@ -31,6 +31,12 @@ def _tuples_of_width(width: int) -> re.Pattern[str]:
     return re.compile(rf"\s*+(?:\({_NUMBER}(?:,{_NUMBER}){{{width - 1}}}\)\s*+)++")
 
 
+@functools.lru_cache(2**12)
+def _limits_in(condition: str) -> tuple[int | None, int | None] | None:
+    comparison = _CONDITION.fullmatch(condition)
+    return limits_of(comparison[1], int(comparison[2])) if comparison else None
+
+
 def _places_in(domain: Int64s, known: dict[int, dict[str, int]]) -> dict[str, int]:
     """The place of each value, as it is written."""
     if id(domain) not in known:
@@ -96,15 +102,15 @@ class PlainConstraints:
         return True
 
     def _sum(self, names: str, factors: str | None, condition: str) -> bool:
-        scope, comparison = self._scope(names.split()), _CONDITION.fullmatch(condition)
-        if not scope or not comparison or not (factors is None or _NUMBERS.fullmatch(factors)):
+        scope, limits = self._scope(names.split()), _limits_in(condition)
+        if not scope or not limits or not (factors is None or _NUMBERS.fullmatch(factors)):
             return False
         amounts = [1] * len(scope) if factors is None else list(map(int, factors.split()))
         if len(amounts) != len(scope):
             return False
-        low, high = limits_of(comparison[1], int(comparison[2]))
+        variables, values, amounts = self._terms(scope, amounts)
         try:
-            return self._book.add_row(Sum(*self._terms(scope, amounts), low, high, self._cost))
+            return self._book.add_row(Sum(variables, values, amounts, limits[0], limits[1], self._cost))
         except Overflow:
             return False
 

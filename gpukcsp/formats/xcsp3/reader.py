@@ -63,7 +63,7 @@ def parse(text: Text, as_tables: bool = False) -> Problem:
                 f"this instance of type {shown(kind)} is not supported; only CSP is, and COP with an objective"
             )
     for section in sorted(root, key=lambda child: child.tag == "objectives"):
-        if any(map(Element.keys, section.iter())):
+        if any(map(Element.keys, section.iter())):  # few files have any
             _refuse_unknown_attributes(text, document, section)
         if section.tag == "variables":
             for element in section:
@@ -177,10 +177,10 @@ class _Reader:
                 elif element.tag == "slide":
                     self._read_slide(element)
                 else:
-                    first = len(self._book)
+                    first = 0 if (name := element.get("id")) is None else len(self._book)
                     if not self._add_plain(*_plain_form(element)):
                         self._apply(_Template(element), [])
-                    if (name := element.get("id")) is not None:
+                    if name is not None:
                         self._names |= dict.fromkeys(range(first, len(self._book)), name)
 
     def _add_plain(self, tags: tuple[str, ...], texts: list[str]) -> bool:
