@@ -77,7 +77,7 @@ def test_usual_cfn_functions(functions):
     quick = outcome(content, "cfn")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cfn._Reader, "_usual_function", lambda *_: None)
-        patch.setattr(cfn, "_usual_knapsack", lambda *_: None)
+        patch.setattr(cfn, "usual_knapsack", lambda *_: None)
         general = outcome(content, "cfn")
     assert quick == general or ("[]" in body and isinstance(quick, str) and isinstance(general, str))
 

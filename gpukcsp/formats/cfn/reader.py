@@ -2,9 +2,7 @@
 
 import contextlib
 import functools
-import itertools
 import math
-import operator
 import re
 from collections import Counter
 from collections.abc import Hashable, Sequence
@@ -12,9 +10,11 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from gpukcsp.errors import InputError, shown, suggestion
+from gpukcsp.errors import InputError, shown
 from gpukcsp.formats import keywords
 from gpukcsp.formats.cfn.brackets import Brackets, Group, Items
+from gpukcsp.formats.cfn.parameters import Parameters, usual_knapsack
+from gpukcsp.formats.cfn.words import DECIMAL, REMEMBERED_WORDS, WHOLE, Names, gain_in, units_in, whole_in
 from gpukcsp.formats.text import Text
 from gpukcsp.problem.labels import Labels
 from gpukcsp.problem.model import Problem
@@ -23,25 +23,8 @@ from gpukcsp.problem.tables import every_row
 from gpukcsp.runtime.arrays import Integers
 from gpukcsp.runtime.limits import require_domains
 
-_WHOLE = re.compile(r"[+-]?[0-9]{1,100}")
-_DECIMAL = re.compile(r"([+-]?)(?=\.?[0-9])([0-9]{0,80})(?:\.([0-9]*))?")
 _LIMIT = re.compile(r"([<>])([+-]?[0-9]*(?:\.([0-9]{0,18}))?)")
-_PARAMETER_TAGS = (
-    "metric",
-    "cost",
-    "capacity",
-    "weights",
-    "weightedvalues",
-    "rhs",
-    "values",
-    "exceptedvalues",
-    "deltacosts",
-)
-_COUNTED_DEPTH = {"clique": 2, "knapsackp": 2, "knapsackv": 1, "alldiff": 1}  # a wcsp file counts the lists this deep
-
-
 _USUAL_FIELDS = (["scope", "costs"], ["scope", "defaultcost", "costs"], ["scope", "type", "params"])
-_REMEMBERED_WORDS = 2**16
 _SHORT_TABLE = 16  # entries; with so few, counting each one is quicker than a Counter
 
 
@@ -65,98 +48,6 @@ class _Function(NamedTuple):
     items: Items
     scope: list[int]
     body: _Body
-
-
-@functools.lru_cache(_REMEMBERED_WORDS)
-def _whole(word: str, what: str) -> int:
-    if not _WHOLE.fullmatch(word):
-        raise InputError(f"expected {what}, a whole number, but found {shown(word)}")
-    return int(word)
-
-
-def _units(word: str, decimals: int) -> int:
-    """Truncated towards zero."""
-    match = _DECIMAL.fullmatch(word)
-    if match is None:
-        raise InputError(f"expected a cost, a decimal number with no exponent, but found {shown(word)}")
-    return int(f"{match[1]}0{match[2]}{(match[3] or '')[:decimals].ljust(decimals, '0')}")
-
-
-class _Indices(dict[str, int]):
-    """The variables, or the values of one, by each word that has stood for them so far."""
-
-    def __init__(self, known: dict[str, int], count: int, what: str) -> None:
-        self._meaning = known, count, what
-
-    def __missing__(self, word: str) -> int:
-        self[word] = index = _index(word, *self._meaning)
-        return index
-
-
-class _Names:
-    def __init__(self, variables: dict[str, int], values: dict[int, dict[str, int]], sizes: list[int]) -> None:
-        """values: of the variables that name theirs."""
-        self.variable = _Indices(variables, len(sizes), "variable").__getitem__
-        unnamed = {size: _Indices({}, size, "value") for size in set(sizes)}
-        self._values = [
-            _Indices(values[variable], size, "value") if variable in values else unnamed[size]
-            for variable, size in enumerate(sizes)
-        ]
-
-    def value(self, variable: int, word: str) -> int:
-        return self._values[variable][word]
-
-    def values(self, variables: list[int], words: list[str]) -> list[int]:
-        return list(map(operator.getitem, map(self._values.__getitem__, variables), words))
-
-
-def _flatten(items: Items, counted_depth: int, flat: Items, depth: int = 0) -> Items:
-    if depth == counted_depth:
-        flat.append(str(len(items)))
-    for item in items:
-        if not isinstance(item, str):
-            _flatten(item, counted_depth, flat, depth + 1)
-        elif depth or item not in _PARAMETER_TAGS:
-            flat.append(item)
-    return flat
-
-
-def _gain_of(sign: int, decimals: int, word: str) -> Gain:
-    return None if word.lower() in ("inf", "-inf") else sign * _units(word, decimals)
-
-
-def _usual_knapsack(items: Items, arity: int) -> list[int] | None:
-    """The capacity and the weights, if they stand as programs write them."""
-    if len(items) != 4 or items[::2] != ["capacity", "weights"] or type(items[3]) is not list or len(items[3]) != arity:
-        return None
-    try:
-        return list(map(_whole, cast("list[str]", [items[1], *items[3]]), itertools.repeat("a parameter")))
-    except TypeError:  # a bracket stands among the words
-        return None
-
-
-class _Parameters:
-    """A keyword's parameters, in the order of a wcsp file."""
-
-    def __init__(self, keyword: str, items: Items, names: _Names, decimals: int, top: int) -> None:
-        self.flat = Group(_flatten(items, _COUNTED_DEPTH.get(keyword, 2), []))
-        self._names, self._decimals, self._top = names, decimals, top
-
-    def word(self) -> str:
-        return self.flat.word("a parameter")
-
-    def integer(self) -> int:
-        return _whole(self.flat.word("a parameter"), "a parameter")
-
-    def cost(self) -> int:
-        word = self.word()
-        return self._top if word.lower() == "inf" else _units(word, self._decimals)
-
-    def variable(self) -> int:
-        return self._names.variable(self.word())
-
-    def value(self, variable: int) -> int:
-        return self._names.value(variable, self.word())
 
 
 class _Reader:
@@ -185,7 +76,7 @@ class _Reader:
             while variables.coming is not None:
                 self._read_variable(variables)
             require_domains(len(self._sizes), sum(self._sizes))
-        self._names = _Names(self._variables, self._values, self._sizes)
+        self._names = Names(self._variables, self._values, self._sizes)
         return self._problem(self._functions(functions.items))
 
     def _functions(self, items: Items) -> list[_Function]:
@@ -217,12 +108,12 @@ class _Reader:
         if (match := _LIMIT.fullmatch(word)) is None:
             raise InputError(f"expected a limit such as <100 or >-2.50, but found {shown(word)}")
         self._sign, self._decimals = 1 if match[1] == ">" else -1, len(match[3] or "")
-        self._limit = -self._sign * _units(match[2], self._decimals)
-        self._gain = functools.lru_cache(_REMEMBERED_WORDS)(functools.partial(_gain_of, self._sign, self._decimals))
+        self._limit = -self._sign * units_in(match[2], self._decimals)
+        self._gain = functools.lru_cache(REMEMBERED_WORDS)(functools.partial(gain_in, self._sign, self._decimals))
 
     def _read_variable(self, variables: Group) -> None:
         number, coming = len(self._sizes), variables.coming
-        name = variables.word("a name") if isinstance(coming, str) and not _WHOLE.fullmatch(coming) else str(number)
+        name = variables.word("a name") if isinstance(coming, str) and not WHOLE.fullmatch(coming) else str(number)
         if self._variables.setdefault(name, number) != number:
             raise InputError(f"the variable {shown(name)} is declared twice")
         if isinstance(variables.coming, list):
@@ -232,7 +123,7 @@ class _Reader:
                 raise InputError(f"the variable {shown(name)} has a value twice")
             self._sizes.append(len(values))
         else:
-            self._sizes.append(abs(_whole(variables.word("a domain"), f"the domain size of {shown(name)}")))
+            self._sizes.append(abs(whole_in(variables.word("a domain"), f"the domain size of {shown(name)}")))
         if not self._sizes[-1]:
             raise InputError(f"the domain of {shown(name)} is empty")
 
@@ -262,7 +153,7 @@ class _Reader:
         elif len(body.items) - body.taken < 2:
             kind = "costs"
         else:
-            kind = "sparse" if body.coming == "inf" or _DECIMAL.fullmatch(str(body.coming)) else "type"
+            kind = "sparse" if body.coming == "inf" or DECIMAL.fullmatch(str(body.coming)) else "type"
         content: _Body
         if kind == "type":
             content = body.word("a type"), self._field(body, "params").bracketed("the parameters")
@@ -350,31 +241,16 @@ class _Reader:
         return problem.in_decimals(self._decimals)
 
     def _add_by_keyword(self, book: RuleBook, keyword: str, scope: list[int], items: Items, top: int) -> None:
-        if keyword == "knapsack" and (numbers := _usual_knapsack(items, len(scope))):
+        if keyword == "knapsack" and (numbers := usual_knapsack(items, len(scope))):
             keywords.add_knapsack(book, scope, numbers[0], numbers[1:])
             return
         if keyword in keywords.ON_PAIRS and self._decimals:
             raise InputError(f"{shown(keyword)} needs a limit with no decimals")
         if self._sign > 0 and keyword in (*keywords.ON_PAIRS, "salldiff"):
             raise InputError(f"{shown(keyword)} needs a problem that is minimised")
-        given = _Parameters(keyword, items, self._names, self._decimals, top)
+        given = Parameters(keyword, items, self._names, self._decimals, top)
         keywords.add_function(book, keyword, scope, given, top)
         given.flat.finish()
-
-
-def _index(word: str, known: dict[str, int], count: int, what: str) -> int:
-    if not word[0].isdigit():
-        if word not in known:
-            raise InputError(f"unknown {what} {shown(word)}{suggestion(word, known)}")
-        return known[word]
-    if word in known and word != str(known[word]):
-        raise InputError(
-            f"{shown(word)} is the name of a {what}, but would be read as an index; no name may start with a digit"
-        )
-    index = _whole(word, f"a {what}")
-    if index >= count:
-        raise InputError(f"{what} {shown(index)} is outside 0..{count - 1}")
-    return index
 
 
 def parse(text: Text, as_tables: bool = False) -> Problem:
