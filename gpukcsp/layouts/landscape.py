@@ -81,7 +81,7 @@ class Landscape:
         return true
 
     def key(self, values: Integers) -> int:
-        if vars(self).get("spin_graph") and self.spin_graph:  # once it is laid out, it is far quicker than the clauses
+        if "spin_graph" in vars(self) and self.spin_graph:  # once it is laid out, it is far quicker than the clauses
             return self.spin_graph.key(values.astype(np.int32, copy=False))
         clauses, sums, true = self.problem.clauses, self.problem.sums, self.truth(values)
         key = int(_key(clauses.start, clauses.literals, self.weights, true))

@@ -142,9 +142,9 @@ def _kind_of(landscape: Landscape) -> str:
     if problem.sums:
         return "sums, nonlinear, few values" if has_few_values and not has_linear_objective(problem) else "sums"
     if landscape.is_on_spins:
-        return (
-            "dense spins" if _has_dense_couplings(landscape) else "spins with hubs" if _has_hubs(problem) else "spins"
-        )
+        if _has_dense_couplings(landscape):
+            return "dense spins"
+        return "spins with hubs" if _has_hubs(problem) else "spins"
     if Cover.of(landscape):
         return "cover"
     if clauses.longest <= 2 and len(clauses) > costs.LEAST_TABLE_ROWS * problem.constraint_count:

@@ -139,9 +139,9 @@ class _Reader:
                 return scope, self._dense(scope, last)
             if not isinstance(word := fields[1], str):
                 return None
-            return scope, (word, cast("Items", last)) if tags[1] == "type" else self._sparse(
-                scope, self._gain(word), last
-            )
+            if tags[1] == "type":
+                return scope, (word, cast("Items", last))
+            return scope, self._sparse(scope, self._gain(word), last)
         except TypeError:  # a bracket stands among the words, and cannot be looked up
             return None
 
