@@ -36,7 +36,7 @@ def add_function(book: RuleBook, keyword: str, scope: Sequence[int], given: Para
     if keyword in ON_PAIRS and len(scope) != 2:
         raise InputError(f"{shown(keyword)} needs two variables, not {len(scope)}")
     if keyword == "knapsack":
-        add_knapsack(book, scope, given.integer(), [given.integer() for _ in scope])
+        _add_knapsack(book, scope, given.integer(), [given.integer() for _ in scope])
         return
     variables = [e.variable(number) for number in scope]
     with naming_the_rule(f"the cost function {shown(keyword)}"):
@@ -63,7 +63,7 @@ def add_function(book: RuleBook, keyword: str, scope: Sequence[int], given: Para
             book.require(e.at_most(e.total(map(e.among, variables, listed)), e.TRUE))
 
 
-def add_knapsack(book: RuleBook, scope: Sequence[int], capacity: int, weights: list[int]) -> None:
+def _add_knapsack(book: RuleBook, scope: Sequence[int], capacity: int, weights: list[int]) -> None:
     sizes = [len(book.domains[number]) for number in scope]
     if sizes and max(sizes) > 2:
         raise InputError("the variables of a knapsack must have two values")

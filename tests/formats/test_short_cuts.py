@@ -77,9 +77,26 @@ def test_usual_cfn_functions(functions):
     quick = outcome(content, "cfn")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cfn._Reader, "_usual_function", lambda *_: None)
-        patch.setattr(cfn, "usual_knapsack", lambda *_: None)
+        patch.setattr(cfn.UsualKnapsacks, "add", lambda *_: False)
         general = outcome(content, "cfn")
     assert quick == general or ("[]" in body and isinstance(quick, str) and isinstance(general, str))
+
+
+BITS_AND_OTHERS = st.sampled_from(["a", "b", "a", "b", "fixed", "ternary"])
+AMOUNTS = st.sampled_from([-3, 0, 1, 2, 5, 2**70])
+KNAPSACKS = filled(
+    "[scope [{} {}] type knapsack params [capacity {} weights [{} {}]]]", *[BITS_AND_OTHERS] * 2, *[AMOUNTS] * 3
+)
+
+
+@given(st.lists(KNAPSACKS, min_size=1, max_size=3))
+def test_usual_knapsacks_on_any_domains_and_past_64_bits(knapsacks):
+    body = "\n".join(knapsacks)
+    content = f"[problem [name p mustbe <9] variables [a 2 b 2 fixed 1 ternary 3] functions [\n{body}]]"
+    quick = outcome(content, "cfn")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cfn.UsualKnapsacks, "add", lambda *_: False)
+        assert quick == outcome(content, "cfn")
 
 
 def test_a_long_cfn_file_keeps_odd_names_and_knows_its_lines():
@@ -120,3 +137,10 @@ def test_what_is_no_number_is_refused_among_numbers(word):
 
 def test_the_garbage_collector_runs_again_after_an_error():
     assert "line 1" in outcome("[", "cfn") and gc.isenabled()
+
+
+def test_cfn_costs_past_the_remembered_ones_are_read_alike(monkeypatch):
+    content = "[problem [name p mustbe <99] variables [a 5] functions [[scope [a] costs [4 7 9 7 9]]]]"
+    monkeypatch.setattr(cfn, "REMEMBERED_NUMBERS", 1)
+    problem = gpukcsp.read(io.StringIO(content), format="cfn")
+    assert [problem.score({"a": value}).objective for value in range(5)] == [4, 7, 9, 7, 9]

@@ -1,10 +1,11 @@
 """The parameters of a cost function that a cfn file gives by a keyword."""
 
-import itertools
 from typing import cast
 
 from gpukcsp.formats.cfn.brackets import Group, Items
-from gpukcsp.formats.cfn.words import Names, units_in, whole_in
+from gpukcsp.formats.cfn.words import Names, units_in
+from gpukcsp.problem.rules.book import RuleBook
+from gpukcsp.problem.sums import Overflow, Sum
 
 _PARAMETER_TAGS = (
     "metric",
@@ -31,14 +32,25 @@ def _flatten(items: Items, counted_depth: int, flat: Items, depth: int = 0) -> I
     return flat
 
 
-def usual_knapsack(items: Items, arity: int) -> list[int] | None:
-    """The capacity and the weights, if they stand as programs write them."""
-    if len(items) != 4 or items[::2] != ["capacity", "weights"] or type(items[3]) is not list or len(items[3]) != arity:
-        return None
-    try:
-        return list(map(whole_in, cast("list[str]", [items[1], *items[3]]), itertools.repeat("a parameter")))
-    except TypeError:  # a bracket stands among the words
-        return None
+class UsualKnapsacks:
+    """A short cut for knapsacks as programs write them. It adds just what the general reader would."""
+
+    def __init__(self, book: RuleBook, names: Names) -> None:
+        self._book, self._number = book, names.parameter
+        self._bits = {variable for variable, domain in enumerate(book.domains) if len(domain) == 2}
+
+    def add(self, scope: list[int], items: Items) -> bool:
+        """Return False to leave it to the general reader."""
+        if len(items) != 4 or items[0] != "capacity" or items[2] != "weights" or not self._bits.issuperset(scope):
+            return False
+        capacity, weights = items[1], items[3]
+        if not isinstance(capacity, str) or isinstance(weights, str) or len(weights) != len(scope):
+            return False
+        try:
+            low, amounts = self._number(capacity), list(map(self._number, cast("list[str]", weights)))
+            return self._book.add_row(Sum(scope, (1,) * len(scope), amounts, low))
+        except (TypeError, Overflow):  # a bracket among the weights cannot be looked up
+            return False
 
 
 class Parameters:
@@ -52,7 +64,7 @@ class Parameters:
         return self.flat.word("a parameter")
 
     def integer(self) -> int:
-        return whole_in(self.flat.word("a parameter"), "a parameter")
+        return self._names.parameter(self.word())
 
     def cost(self) -> int:
         word = self.word()

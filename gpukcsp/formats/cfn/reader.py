@@ -6,15 +6,17 @@ import math
 import re
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple, cast
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from gpukcsp.errors import InputError, shown
 from gpukcsp.formats import keywords
 from gpukcsp.formats.cfn.brackets import Brackets, Group, Items
-from gpukcsp.formats.cfn.parameters import Parameters, usual_knapsack
-from gpukcsp.formats.cfn.words import DECIMAL, REMEMBERED_WORDS, WHOLE, Names, gain_in, units_in, whole_in
+from gpukcsp.formats.cfn.meanings import Meanings
+from gpukcsp.formats.cfn.parameters import Parameters, UsualKnapsacks
+from gpukcsp.formats.cfn.words import DECIMAL, REMEMBERED_NUMBERS, WHOLE, Names, gain_in, units_in, whole_in
 from gpukcsp.formats.text import Text
 from gpukcsp.problem.labels import Labels
 from gpukcsp.problem.model import Problem
@@ -28,7 +30,8 @@ _USUAL_FIELDS = (["scope", "costs"], ["scope", "defaultcost", "costs"], ["scope"
 _SHORT_TABLE = 16  # entries; with so few, counting each one is quicker than a Counter
 
 
-class _Table(NamedTuple):
+@dataclass(slots=True)
+class _Table:
     scope: list[int]
     rows: Integers
     gains: list[Gain]
@@ -43,7 +46,8 @@ class _Table(NamedTuple):
 _Body = _Table | str | tuple[str, Items]  # or the name of a shared table, or a keyword and its parameters
 
 
-class _Function(NamedTuple):
+@dataclass(slots=True)
+class _Function:
     name: str | None
     items: Items
     scope: list[int]
@@ -109,7 +113,7 @@ class _Reader:
             raise InputError(f"expected a limit such as <100 or >-2.50, but found {shown(word)}")
         self._sign, self._decimals = 1 if match[1] == ">" else -1, len(match[3] or "")
         self._limit = -self._sign * units_in(match[2], self._decimals)
-        self._gain = functools.lru_cache(REMEMBERED_WORDS)(functools.partial(gain_in, self._sign, self._decimals))
+        self._gain = Meanings(functools.partial(gain_in, self._sign, self._decimals), REMEMBERED_NUMBERS).__getitem__
 
     def _read_variable(self, variables: Group) -> None:
         number, coming = len(self._sizes), variables.coming
@@ -200,7 +204,7 @@ class _Reader:
                 else f"no function named {name} has a table to share"
             )
             raise self._text.error(cause, self._brackets.line_of(function.items))
-        return function._replace(body=table)
+        return replace(function, body=table)
 
     def _add_functions(self, functions: list[_Function], book: RuleBook) -> dict[int, Hashable]:
         """Return the constraints' names."""
@@ -210,11 +214,14 @@ class _Reader:
         top: int | None = None
         names: list[Hashable] = []
         items: Items = []
+        knapsacks = UsualKnapsacks(book, self._names)
         with self._text.locating(lambda: self._brackets.line_of(items)):
             for number, function in enumerate(functions):
-                name, items, scope, body = function
+                name, items, scope, body = function.name, function.items, function.scope, function.body
                 if isinstance(body, _Table):
                     book.add_table(scope, body.rows, body.gains, body.default)
+                    names.append(name or f"c{number}")
+                elif isinstance(body, tuple) and body[0] == "knapsack" and knapsacks.add(scope, body[1]):
                     names.append(name or f"c{number}")
                 elif isinstance(body, tuple):
                     top = top or max(
@@ -241,9 +248,6 @@ class _Reader:
         return problem.in_decimals(self._decimals)
 
     def _add_by_keyword(self, book: RuleBook, keyword: str, scope: list[int], items: Items, top: int) -> None:
-        if keyword == "knapsack" and (numbers := usual_knapsack(items, len(scope))):
-            keywords.add_knapsack(book, scope, numbers[0], numbers[1:])
-            return
         if keyword in keywords.ON_PAIRS and self._decimals:
             raise InputError(f"{shown(keyword)} needs a limit with no decimals")
         if self._sign > 0 and keyword in (*keywords.ON_PAIRS, "salldiff"):

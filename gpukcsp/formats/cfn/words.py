@@ -5,14 +5,14 @@ import operator
 import re
 
 from gpukcsp.errors import InputError, shown, suggestion
+from gpukcsp.formats.cfn.meanings import Meanings
 from gpukcsp.problem.rules.book import Gain
 
 WHOLE = re.compile(r"[+-]?[0-9]{1,100}")
 DECIMAL = re.compile(r"([+-]?)(?=\.?[0-9])([0-9]{0,80})(?:\.([0-9]*))?")
-REMEMBERED_WORDS = 2**16
+REMEMBERED_NUMBERS = 2**16  # a file in which all differ would otherwise keep them all
 
 
-@functools.lru_cache(REMEMBERED_WORDS)
 def whole_in(word: str, what: str) -> int:
     if not WHOLE.fullmatch(word):
         raise InputError(f"expected {what}, a whole number, but found {shown(word)}")
@@ -27,24 +27,19 @@ def units_in(word: str, decimals: int) -> int:
     return int(f"{match[1]}0{match[2]}{(match[3] or '')[:decimals].ljust(decimals, '0')}")
 
 
-class _Indices(dict[str, int]):
-    """The variables, or the values of one, by each word that has stood for them so far."""
-
-    def __init__(self, known: dict[str, int], count: int, what: str) -> None:
-        self._meaning = known, count, what
-
-    def __missing__(self, word: str) -> int:
-        self[word] = index = _index(word, *self._meaning)
-        return index
+def _indices(known: dict[str, int], count: int, what: str) -> Meanings[int]:
+    """The variables, or the values of one."""
+    return Meanings(functools.partial(_index, known, count, what))
 
 
 class Names:
     def __init__(self, variables: dict[str, int], values: dict[int, dict[str, int]], sizes: list[int]) -> None:
         """values: of the variables that name theirs."""
-        self.variable = _Indices(variables, len(sizes), "variable").__getitem__
-        unnamed = {size: _Indices({}, size, "value") for size in set(sizes)}
+        self.variable = _indices(variables, len(sizes), "variable").__getitem__
+        self.parameter = Meanings(functools.partial(whole_in, what="a parameter"), REMEMBERED_NUMBERS).__getitem__
+        unnamed = {size: _indices({}, size, "value") for size in set(sizes)}
         self._values = [
-            _Indices(values[variable], size, "value") if variable in values else unnamed[size]
+            _indices(values[variable], size, "value") if variable in values else unnamed[size]
             for variable, size in enumerate(sizes)
         ]
 
@@ -59,7 +54,7 @@ def gain_in(sign: int, decimals: int, word: str) -> Gain:
     return None if word.lower() in ("inf", "-inf") else sign * units_in(word, decimals)
 
 
-def _index(word: str, known: dict[str, int], count: int, what: str) -> int:
+def _index(known: dict[str, int], count: int, what: str, word: str) -> int:
     if not word[0].isdigit():
         if word not in known:
             raise InputError(f"unknown {what} {shown(word)}{suggestion(word, known)}")

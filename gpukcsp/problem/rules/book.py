@@ -55,7 +55,8 @@ class _Uses:
     factors: list[Number] = field(default_factory=list)
 
 
-class _Table(NamedTuple):
+@dataclass(slots=True)
+class _Table:
     constraint: int
     scope: Sequence[int]
     rows: Integers
