@@ -12,6 +12,7 @@ import gpukcsp
 from gpukcsp.formats.cfn import reader as cfn
 from gpukcsp.formats.text import Text
 from gpukcsp.formats.tokens import Tokens
+from gpukcsp.formats.xcsp3 import xmltree
 from gpukcsp.formats.xcsp3.plain import PlainConstraints
 
 
@@ -59,6 +60,21 @@ def test_plain_xcsp3_constraints(constraints, has_objective):
     quick = outcome(content, "xcsp3")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(PlainConstraints, "add", lambda *_: False)
+        assert quick == outcome(content, "xcsp3")
+
+
+@pytest.mark.parametrize(
+    "prolog", ["", '<?xml version="1.0" encoding="ISO-8859-1"?>\n', '<!DOCTYPE a [<!ENTITY b "1">]>']
+)
+@pytest.mark.parametrize("attribute", ["", 'xmlns="urn:a"', 'xml:lang="en"', 'a:b="c"'])
+@pytest.mark.parametrize("value", ["1", "&#49;", "<![CDATA[1]]>", "1<!-- é -->0", "1<?a b?>0", "&b;", "é", "<"])
+def test_both_xml_parsers_give_the_same_problem_or_error(prolog, attribute, value):
+    variables = f'<variables {attribute}><var id="x">0 {value}</var></variables>'
+    constraints = "<constraints><intension>ne(x,1)</intension></constraints>"
+    content = f'{prolog}<instance format="XCSP3">\n{variables}\n{constraints}</instance>'
+    quick = outcome(content, "xcsp3")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(xmltree, "_usual_tree", lambda _: None)
         assert quick == outcome(content, "xcsp3")
 
 
