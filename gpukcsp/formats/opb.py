@@ -140,9 +140,10 @@ class _Reader:
 
     def read(self, line: int, statement: str) -> None:
         if _PLAIN_ROW.fullmatch(statement):
-            *plain, relation, goal = statement.split()
+            plain = statement.split()
+            goal, relation = int(plain.pop()), plain.pop()
             terms = _added_up(plain[1::2], list(map(int, plain[::2])))
-            self._constraints.append(_Constraint(line, terms, relation, int(goal), None))
+            self._constraints.append(_Constraint(line, terms, relation, goal, None))
             return
         for words in _WORDS_AT_A_LINES_END.findall(statement) if "\n" in statement else ():
             self._doubtful_uses.update(words.split())

@@ -5,7 +5,6 @@ so a method that leaves the sums out works on a relaxation, and its bounds stay 
 """
 
 import itertools
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from fractions import Fraction
@@ -205,7 +204,7 @@ def whole_if_possible(number: Exact) -> Exact:
 def sums_of(sizes: Int64s, rows: Sequence[tuple[int, Sum]]) -> Sums:
     """From each constraint's number and its checked row."""
     own = [row for _, row in rows]
-    *terms, lows, highs, losses, per_unit, steps_per_unit = ([*map(operator.attrgetter(it), own)] for it in Sum._fields)
+    *terms, lows, highs, losses, per_unit, steps_per_unit = zip(*own, strict=True) if own else [()] * len(Sum._fields)
     owner = owners_of(np.fromiter(map(len, terms[0]), np.int64, len(own)))
     variables, values, amounts = (np.fromiter(itertools.chain.from_iterable(it), np.int64, len(owner)) for it in terms)
     return Sums(

@@ -7,7 +7,8 @@ import functools
 import itertools
 import operator
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -25,6 +26,8 @@ _NAME = re.compile(r"(?<![^\s(,])([A-Za-z][^\s(),]*+)(?!\s*\()")
 _MOST_VALUES = 1000  # of a domain; a tuple with a later one is left to the general reader
 _LONGEST_TUPLES = 400  # characters; more are quicker as arrays
 
+Description = TypeVar("Description")
+
 
 @functools.lru_cache
 def _tuples_of_width(width: int) -> re.Pattern[str]:
@@ -37,11 +40,23 @@ def _limits_in(condition: str) -> tuple[int | None, int | None] | None:
     return limits_of(comparison[1], int(comparison[2])) if comparison else None
 
 
-def _places_in(domain: Int64s, known: dict[int, dict[str, int]]) -> dict[str, int]:
+def _places_in(domain: Int64s) -> dict[str, int]:
     """The place of each value, as it is written."""
-    if id(domain) not in known:
-        known[id(domain)] = {str(value): place for place, value in enumerate(domain[:_MOST_VALUES].tolist())}
-    return known[id(domain)]
+    return {str(value): place for place, value in enumerate(domain[:_MOST_VALUES].tolist())}
+
+
+def _by_variable(variables: Variables, describe: Callable[[Int64s], Description]) -> Callable[[int], Description]:
+    """The variables of an array share their domain, which is described only once."""
+    by_domain: dict[int, Description] = {}
+
+    @functools.cache
+    def description(variable: int) -> Description:
+        domain = variables.domains[variable]
+        if id(domain) not in by_domain:
+            by_domain[id(domain)] = describe(domain)
+        return by_domain[id(domain)]
+
+    return description
 
 
 class PlainConstraints:
@@ -49,10 +64,9 @@ class PlainConstraints:
         """cost: of each constraint, or None if they are hard."""
         self._variables, self._book, self._cost = variables, book, cost
         self._rules: dict[tuple[object, ...], tuple[Rule, list[int]]] = {}
-        places_by_domain: dict[int, dict[str, int]] = {}
-        self._places_in = functools.cache(lambda variable: _places_in(variables.domains[variable], places_by_domain))
-        self._nonzero = nonzero = functools.cache(lambda variable: nonzero_values(variables.domains[variable]))
-        self._is_bit = functools.cache(lambda variable: nonzero(variable) == ([1], [1]))
+        self._places_in = _by_variable(variables, _places_in)
+        self._nonzero = _by_variable(variables, nonzero_values)
+        self._is_bit = _by_variable(variables, lambda domain: nonzero_values(domain) == ([1], [1]))
 
     def add(self, tags: tuple[str, ...], texts: Sequence[str]) -> bool:
         """The tags are the constraint's and its children's. The texts are theirs, or its own if it has none."""
