@@ -1,8 +1,10 @@
 """What a solve tells of its methods, and how it spends a long time limit."""
 
+import contextlib
 import itertools
 import json
 import math
+import re
 
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from processes import run
 
 import gpukcsp
 from gpukcsp.runtime import children, costs
+from gpukcsp.scheduling.scheduler import Scheduler
 from gpukcsp.solving.passes import pass_seconds
 
 pytestmark = pytest.mark.usefixtures("without_enumeration")
@@ -93,18 +96,42 @@ def test_polish_does_not_wait_for_the_end_of_a_long_rounding(monkeypatch):
 
 
 def test_children_that_would_pass_the_memory_limit_do_not_start(monkeypatch):
-    started, start = [], children.child_running
-    monkeypatch.setattr(children, "child_running", lambda *given: started.append(0) or start(*given))
+    """A slow child is ended and started again, so what counts is how many are alive at once."""
+    alive, counts, warned = [], [0], []
+    child_running = children.child_running
+
+    @contextlib.contextmanager
+    def counted_child(*given):
+        with child_running(*given) as child:
+            alive.append(child)
+            counts.append(len(alive))
+            try:
+                yield child
+            finally:
+                alive.remove(child)
+
+    def overheard_scheduler(budget, threads, warn, *rest):
+        return Scheduler(budget, threads, lambda message: warn(message) or warned.append(message), *rest)
+
+    def stated_caps(warnings):
+        return [int(cap) for cap in re.findall(r"restricted_mip runs on at most (\d+)", " ".join(warnings))]
+
+    def has_reached_its_cap(_):
+        return any(max(counts) >= cap for cap in stated_caps(warned))
+
+    monkeypatch.setattr(children, "child_running", counted_child)
+    monkeypatch.setattr("gpukcsp.solving.pipeline.Scheduler", overheard_scheduler)
     random, builder = np.random.default_rng(0), gpukcsp.ProblemBuilder()
     for name in range(200):
         builder.add_variable(name, 2)
         builder.add_clause({name: 1}, weight=int(random.integers(500, 600)))
     for _ in range(20):
         builder.add_sum(dict(enumerate(random.integers(1, 1000, 200).tolist())), high=25_000, hard=True)
+    options = {"time_limit": 60, "samples": 64, "threads": 32, "sdp": "none", "seed": 1}
     with gpukcsp.memory_limit((costs.LIBRARY_BYTES + 3.5 * costs.CHILD_BYTES) / 1e9):
-        result = gpukcsp.solve(builder.build(), time_limit=3, samples=64, threads=32, sdp="none", seed=1)
-    assert 1 <= len(started) <= 3
-    assert any("restricted_mip runs on at most" in warning for warning in result.warnings)
+        result = gpukcsp.solve(builder.build(), callback=has_reached_its_cap, **options)
+    assert stated_caps(result.warnings) == [max(counts)]
+    assert 1 <= max(counts) <= 3  # the engines may have reserved some of the memory
 
 
 def test_without_polish_a_run_ends_once_its_samples_are_drawn_and_its_provers_have_stalled():
